@@ -1,0 +1,49 @@
+"""The two errors that torchdec raises on purpose, and the argument checks that raise one of them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """An argument, setting or file that cannot be used. The message names the cause."""
+
+
+class NetworkError(RuntimeError):
+    """Another agent did not answer. The message names this agent, the peer and the step."""
+
+
+def number(
+    name: str, value: Any, *, above: float | None = None, least: float | None = None, most: float | None = None
+) -> float:
+    """Return `value` as a float, or refuse it unless it is finite and within the given bounds."""
+    if (
+        isinstance(value, Real)
+        and not isinstance(value, bool)
+        and math.isfinite(result := float(value))
+        and (above is None or result > above)
+        and (least is None or result >= least)
+        and (most is None or result <= most)
+    ):
+        return result
+    bounds = {"above": above, "at least": least, "at most": most}
+    wanted = " and ".join(f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None)
+    raise InputError(f"{name} must be a finite number{' ' if wanted else ''}{wanted}, got {value!r}")
+
+
+def integer(name: str, value: Any, *, least: int = 1, most: int | None = None) -> int:
+    """Return `value` as an int, or refuse it unless it is whole and within the given bounds."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        result = int(value)
+        if result >= least and (most is None or result <= most):
+            return result
+    wanted = f"at least {least}" if most is None else f"from {least} to {most:,}"
+    raise InputError(f"{name} must be a whole number {wanted}, got {value!r}")
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
+    """Return `value`, or refuse it unless it is among `choices`."""
+    if value not in list(choices):
+        raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, got {value!r}")
+    return value

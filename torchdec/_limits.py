@@ -1,0 +1,6 @@
+"""Sizes beyond which input is refused at once instead of exhausting memory."""
+
+MAX_AGENTS = 1_000_000
+MAX_LINKS = 100_000_000
+MAX_FEATURES = 100_000_000
+MAX_UNPACKED_BYTES = 16 * 2**30
