@@ -1,0 +1,2 @@
+# Rows dealt at random, in equal shares.
+_target_: torchdec.data.iid

@@ -1,0 +1,2 @@
+# Each process keeps the rows that it reads itself.
+_target_: null

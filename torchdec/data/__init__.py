@@ -1,0 +1,33 @@
+"""Data sets, file readers, and ways to divide rows among agents."""
+
+from torchdec.data._bundled import breast_cancer, digits
+from torchdec.data._data import Data
+from torchdec.data._file import from_file
+from torchdec.data._images import cifar10, fashion_mnist, mnist
+from torchdec.data._named import a9a, banknote, ijcnn1, spambase, w8a
+from torchdec.data._partitions import contiguous, dirichlet, iid, shards
+from torchdec.data._sampler import Sampler
+from torchdec.data._synthetic import synthetic_classification, synthetic_lasso, synthetic_regression
+
+__all__ = [
+    "Data",
+    "Sampler",
+    "a9a",
+    "banknote",
+    "breast_cancer",
+    "cifar10",
+    "contiguous",
+    "digits",
+    "dirichlet",
+    "fashion_mnist",
+    "from_file",
+    "iid",
+    "ijcnn1",
+    "mnist",
+    "shards",
+    "spambase",
+    "synthetic_classification",
+    "synthetic_lasso",
+    "synthetic_regression",
+    "w8a",
+]

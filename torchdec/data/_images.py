@@ -1,0 +1,113 @@
+"""MNIST, Fashion-MNIST and CIFAR-10, from torchvision's sources and in its folder layout.
+
+Images are float32, shaped [rows, channels, height, width], and hold (pixel / 255 − mean) / std.
+"""
+
+import contextlib
+import math
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from torchdec._errors import InputError
+from torchdec._text import PathLike, read_bytes
+from torchdec.data._data import Data
+from torchdec.data._download import data_root, download, find
+
+_MEAN_AND_STD = {
+    "mnist": ([0.1307], [0.3081]),
+    "fashion_mnist": ([0.2860], [0.3530]),
+    "cifar10": ([0.4914, 0.4822, 0.4465], [0.2470, 0.2435, 0.2616]),
+}
+_IDX_FILES = [f"{part}-{kind}-ubyte" for part in ("train", "t10k") for kind in ("images-idx3", "labels-idx1")]
+# The two sets use the same file names, so their first training labels tell them apart.
+_FIRST_LABELS = {(5, 0, 4, 1, 9, 2, 1, 3): "mnist", (9, 0, 0, 3, 0, 2, 7, 2): "fashion_mnist"}
+
+
+def mnist(root: PathLike | None = None) -> Data:
+    """Handwritten digits (LeCun, Cortes and Burges): 60,000 and 10,000 images shaped [1, 28, 28]."""
+    return _idx_set("mnist", "MNIST", data_root(root))
+
+
+def fashion_mnist(root: PathLike | None = None) -> Data:
+    """Clothing (Xiao, Rasul and Vollgraf): 60,000 and 10,000 images shaped [1, 28, 28]."""
+    return _idx_set("fashion_mnist", "FashionMNIST", data_root(root))
+
+
+def cifar10(root: PathLike | None = None) -> Data:
+    """Photographs (Krizhevsky): 50,000 and 10,000 images shaped [3, 32, 32]."""
+    from torchvision.datasets import CIFAR10
+    from torchvision.datasets.utils import check_integrity, extract_archive
+
+    def check(archive: Path) -> None:
+        if not check_integrity(str(archive), CIFAR10.tgz_md5):
+            raise InputError(f"{archive} has the wrong checksum; replace it with {CIFAR10.url}")
+
+    def read(parent: Path) -> Data:
+        try:
+            parts = [CIFAR10(parent, train=train) for train in (True, False)]
+        except RuntimeError:
+            raise InputError(f"{parent / CIFAR10.base_folder} is incomplete or damaged; remove it") from None
+        arrays = [
+            array for part in parts for array in (part.data.transpose(0, 3, 1, 2), np.array(part.targets))
+        ]
+        return _normalised("cifar10", *arrays)
+
+    folder = data_root(root)
+    if os.path.isdir(folder / CIFAR10.base_folder):
+        return read(folder)
+    archive = find(folder, [CIFAR10.filename]) or download([CIFAR10.url], folder / CIFAR10.filename, check)
+    check(archive)
+    with tempfile.TemporaryDirectory(
+        prefix=".", dir=folder if os.access(folder, os.W_OK) else None
+    ) as scratch:
+        extract_archive(archive, scratch)
+        data = read(Path(scratch))
+        with contextlib.suppress(OSError):  # another process was first, or the root is read-only
+            Path(scratch, CIFAR10.base_folder).rename(folder / CIFAR10.base_folder)
+    return data
+
+
+def _idx_set(name: str, torchvision_name: str, root: Path) -> Data:
+    raw = root / torchvision_name / "raw"
+    arrays = []
+    for file in _IDX_FILES:
+        names = [file, file.replace("-idx", ".idx")]
+        path = find(raw, names) or find(root, names)
+        if path is None:
+            from torchvision import datasets
+
+            urls = [f"{mirror}{file}.gz" for mirror in getattr(datasets, torchvision_name).mirrors]
+            path = download(urls, raw / f"{file}.gz", _read_idx)
+        arrays.append(_read_idx(path))
+    if (found := _FIRST_LABELS.get(tuple(arrays[1][:8].tolist()), name)) != name:
+        raise InputError(
+            f"the files under {root} are {found}, not {name}; set data={found} or another data.root"
+        )
+    return _normalised(name, arrays[0][:, None], arrays[1], arrays[2][:, None], arrays[3])
+
+
+def _read_idx(path: Path) -> np.ndarray:
+    """An IDX file of bytes: four bytes of type and rank, the shape in big-endian, then the values."""
+    content = read_bytes(path)
+    rank = 3 if "images" in path.name else 1
+    shape = [int.from_bytes(content[start : start + 4]) for start in range(4, 4 + 4 * rank, 4)]
+    if content[:4] != bytes([0, 0, 8, rank]) or len(content) != 4 + 4 * rank + math.prod(shape):
+        raise InputError(
+            f"{path} is not a whole IDX file of {'images' if rank == 3 else 'labels'}; copy it again"
+        )
+    return np.frombuffer(content, np.uint8, offset=4 + 4 * rank).reshape(shape)
+
+
+def _normalised(
+    name: str, images: np.ndarray, labels: np.ndarray, test_images: np.ndarray, test_labels: np.ndarray
+) -> Data:
+    mean, std = np.array(_MEAN_AND_STD[name], np.float32)[:, :, None, None]
+    train, test = (pixels.astype(np.float32, order="C") for pixels in (images, test_images))
+    for pixels in (train, test):
+        pixels /= 255
+        pixels -= mean
+        pixels /= std
+    return Data(train, labels, test, test_labels, name)

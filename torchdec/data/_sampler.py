@@ -1,0 +1,130 @@
+"""A sampler that gives each agent its share of a user's Dataset."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch.utils import data
+
+from torchdec import _random
+from torchdec._errors import InputError, integer, one_of
+from torchdec.data import _partitions
+from torchdec.data._data import as_labels
+
+
+class _Agents(Protocol):
+    """What the sampler needs to know of a network."""
+
+    @property
+    def agents(self) -> int: ...
+
+    @property
+    def local_agents(self) -> range: ...
+
+
+class Sampler(data.Sampler[int]):
+    """This process's share of a map-style Dataset, equally long on every agent.
+
+    Agents with fewer rows than the largest share repeat some, so all take the same number of steps and no
+    row is dropped. With several local agents, index k of the stream belongs to local agent k % their number:
+    load batches of `b * len(network.local_agents)` and pass them through `stack`.
+
+    Args:
+        dataset: the whole data set, the same in every process.
+        network: the agents among which to divide it.
+        partition: "iid", "dirichlet" or "shards".
+        labels: one label a row. By default the data set's `targets` or `labels`, or else each item's second
+            element.
+        alpha: the Dirichlet concentration; the smaller, the stronger the skew.
+        shards: the number of label-sorted shards an agent gets.
+        shuffle: whether to visit rows in a random order, which `set_epoch` changes.
+        seed: fixes the shares and the orders. It must be the same in every process.
+    """
+
+    def __init__(
+        self,
+        dataset: Any,
+        network: _Agents,
+        *,
+        partition: str = "iid",
+        labels: Any = None,
+        alpha: float = 0.5,
+        shards: int = 2,
+        shuffle: bool = True,
+        seed: int = 0,
+    ) -> None:
+        one_of("partition", partition, ("iid", "dirichlet", "shards"))
+        if isinstance(dataset, data.IterableDataset) or not hasattr(dataset, "__len__"):
+            raise InputError(f"Sampler needs a map-style Dataset with a length, got {type(dataset).__name__}")
+        self._seed, self._shuffle, self._epoch = integer("seed", seed, least=0), shuffle, 0
+        if labels is not None and len(labels) != len(dataset):
+            raise InputError(f"the data set has {len(dataset):,} rows, but there are {len(labels):,} labels")
+        if partition == "iid":
+            shares = _partitions.iid(dataset, network.agents, seed=seed)
+        else:
+            labels = _labels_of(dataset) if labels is None else labels
+            if partition == "dirichlet":
+                shares = _partitions.dirichlet(labels, network.agents, seed=seed, alpha=alpha)
+            else:
+                shares = _partitions.shards(labels, network.agents, seed=seed, per_agent=shards)
+        self._length = max(map(len, shares))
+        self._shares = {agent: shares[agent] for agent in network.local_agents}
+
+    def __len__(self) -> int:
+        return self._length * len(self._shares)
+
+    def __iter__(self) -> Iterator[int]:
+        streams = []
+        for agent, rows in self._shares.items():
+            passes = np.tile(rows, (-(-self._length // len(rows)), 1))
+            if self._shuffle:
+                passes = _random.generator(self._seed, "sampler", agent, self._epoch).permuted(passes, axis=1)
+            streams.append(passes.ravel()[: self._length])
+        return iter(np.stack(streams, axis=1).ravel().tolist())
+
+    def set_epoch(self, epoch: int) -> None:
+        """Choose the order for this epoch. The rows that an agent holds never change."""
+        self._epoch = integer("epoch", epoch, least=0)
+
+    def stack(self, batch: torch.Tensor) -> torch.Tensor:
+        """Turn a loaded tensor shaped [b * local agents, ...] into one shaped [local agents, b, ...]."""
+        agents = len(self._shares)
+        if not isinstance(batch, torch.Tensor):
+            raise InputError(
+                f"stack takes one tensor, got {type(batch).__name__}; call it on each part of a batch"
+            )
+        if len(batch) % agents:
+            raise InputError(
+                f"a batch of {len(batch)} rows does not divide among {agents} local agents; "
+                f"make batch_size a multiple of {agents}"
+            )
+        return batch.unflatten(0, (-1, agents)).transpose(0, 1).contiguous()
+
+
+def _stored_labels(dataset: Any) -> np.ndarray | None:
+    """The labels, if the data set can give them without loading its items."""
+    if isinstance(dataset, data.Subset):
+        whole = _stored_labels(dataset.dataset)
+        return None if whole is None else whole[np.asarray(dataset.indices, dtype=np.int64)]
+    if isinstance(dataset, data.TensorDataset) and len(dataset.tensors) > 1:
+        return as_labels(dataset.tensors[1])
+    for name in ("targets", "labels"):
+        stored: Any = getattr(dataset, name, None)
+        if hasattr(stored, "__len__") and len(stored) == len(dataset):
+            return as_labels(stored)
+    return None
+
+
+def _labels_of(dataset: Any) -> np.ndarray:
+    if (stored := _stored_labels(dataset)) is not None:
+        return stored
+    labels = []
+    for row in range(len(dataset)):
+        item = dataset[row]
+        if not isinstance(item, tuple | list) or len(item) < 2:
+            raise InputError(
+                "the data set's items are not (input, label) pairs; pass labels=... to the Sampler"
+            )
+        labels.append(item[1].tolist() if isinstance(item[1], torch.Tensor) else item[1])
+    return as_labels(labels)
