@@ -44,3 +44,8 @@ def uniform(seed: int, purpose: str, step: int, agents: Sequence[int], count: in
 def generator(seed: int, purpose: str, *counters: int) -> np.random.Generator:
     """A NumPy generator of its own for these arguments."""
     return np.random.default_rng(key(seed, purpose, *counters))
+
+
+def batch(seed: int, step: int, agents: Sequence[int], rows: np.ndarray, size: int) -> np.ndarray:
+    """For each agent, `size` of its row numbers, drawn with replacement."""
+    return (uniform(seed, "batch", step, agents, size) * rows[:, None]).astype(np.int64)

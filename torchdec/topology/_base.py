@@ -1,0 +1,152 @@
+"""The `Topology` type: a checked, repeating sequence of mixing matrices."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchdec._errors import InputError, integer
+from torchdec._limits import MAX_AGENTS
+from torchdec.topology._spectrum import Spectrum, spectrum_of
+from torchdec.topology._weights import completed
+
+if TYPE_CHECKING:
+    import networkx as nx
+    from scipy.sparse import csr_array
+
+_TOLERANCE = 1e-6  # admits weights that were rounded to float32 or printed with seven digits
+
+
+class Topology:
+    """Who talks to whom at each step, and with which weights.
+
+    Row i of a matrix holds the weights that agent i gives to what it receives. Columns must sum to 1.
+
+    Args:
+        matrices: One square mixing matrix for a fixed graph, or several that take turns. Each may be
+            disconnected as long as their union is not.
+
+    Attributes:
+        agents: The number of agents.
+        fixed: Whether every step uses the same matrix.
+        symmetric: Whether links are undirected, with the same weight both ways.
+        doubly_stochastic: Whether rows sum to 1 too. Where they do not, methods need push-sum.
+    """
+
+    def __init__(self, *matrices: Any) -> None:
+        if not matrices:
+            raise InputError("a topology needs at least one mixing matrix")
+        self._matrices = [_checked(matrix) for matrix in matrices]
+        sizes = sorted({matrix.shape[0] for matrix in self._matrices})
+        if len(sizes) > 1:
+            raise InputError(f"the mixing matrices of one topology must have one size, got sizes {sizes}")
+        self.agents: int = sizes[0]
+        self.fixed: bool = len(matrices) == 1
+        self.symmetric: bool = all(abs(w - w.T).max() < 1e-14 for w in self._matrices)
+        self.doubly_stochastic: bool = all(abs(w.sum(axis=1) - 1).max() < 1e-12 for w in self._matrices)
+        self._mean: csr_array = sum(self._matrices[1:], self._matrices[0]) / len(matrices)
+        _check_connected(self._mean)
+        if self.fixed and self.agents > 1 and not self._mean.diagonal().any() and self.spectrum.gap < 1e-9:
+            raise InputError(
+                "the mixing matrix is periodic, so values circle and never agree; "
+                "give an agent a positive weight for itself"
+            )
+
+    def matrix(self, step: int = 0) -> csr_array:
+        """The mixing matrix of a step, as a SciPy sparse array. Do not change it."""
+        return self._matrices[step % len(self._matrices)]
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """The spectrum of the matrix, or of the mean matrix where it varies."""
+        return spectrum_of(self._mean, self.symmetric)
+
+    def graph(self) -> nx.Graph:
+        """Every link that can occur, as a networkx graph, or a digraph with arcs from sender to receiver."""
+        import networkx as nx
+
+        graph = nx.from_scipy_sparse_array(self._mean.T, create_using=nx.Graph if self.symmetric else nx.DiGraph)
+        graph.remove_edges_from(list(nx.selfloop_edges(graph)))
+        return graph
+
+    @property
+    def _period(self) -> int | None:
+        """After how many steps the matrices repeat; None if they never do."""
+        return len(self._matrices)
+
+    def _fingerprint(self) -> str:
+        """Tells topologies apart, between processes and between a run and its checkpoint."""
+        checksum = 0
+        samples: Sequence[csr_array] = [
+            self._mean,
+            *(self.matrix(step) for step in range(self._period or 16)),
+        ]
+        for w in samples:
+            links = w.tocoo()
+            real = links.row != links.col
+            for part in (links.row[real], links.col[real], np.round(links.data[real] * 1e6 + 0.123)):
+                checksum = zlib.crc32(part.astype(np.int64).tobytes(), checksum)
+        return f"{self.agents} agents, checksum {checksum:08x}"
+
+
+def _checked(matrix: Any) -> csr_array:
+    """`matrix` as a sparse array whose columns sum to 1 exactly, or an error that says why it is not one."""
+    from scipy.sparse import coo_array, issparse
+
+    if not issparse(matrix):
+        try:
+            matrix = np.array(matrix.tolist() if hasattr(matrix, "detach") else matrix, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError(
+                "a topology is a name, a networkx graph, a square matrix of numbers or a Topology, "
+                f"got a {type(matrix).__name__} that is none of these"
+            ) from None
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"a mixing matrix must be square, got shape {tuple(matrix.shape)}")
+    agents = integer("the number of agents", matrix.shape[0], most=MAX_AGENTS)
+    w = coo_array(matrix, dtype=np.float64).tocsr().tocoo()
+    bad = np.flatnonzero(~(np.isfinite(w.data) & (w.data >= -1e-12)))
+    if bad.size:
+        k = bad[0]
+        raise InputError(
+            f"mixing weights must be finite and not negative, but row {w.row[k]}, column {w.col[k]} holds {w.data[k]}"
+        )
+    columns, rows = w.sum(axis=0), w.sum(axis=1)
+    worst, rows_ok = np.abs(columns - 1).argmax(), np.abs(rows - 1).max() <= _TOLERANCE
+    if abs(columns[worst] - 1) > _TOLERANCE:
+        hint = "; its rows do sum to 1, so its transpose would serve, with the links reversed" if rows_ok else ""
+        raise InputError(
+            f"the mixing matrix is not column-stochastic: column {worst} sums to {columns[worst]:.7g}, not 1{hint}"
+        )
+    if abs(w - w.T).max() <= _TOLERANCE / agents:
+        w = ((w + w.T) / 2).tocoo()
+    elif rows_ok:
+        _balance(w)
+    link = (w.row != w.col) & (w.data > 0)
+    return completed(agents, w.row[link], w.col[link], w.data[link])
+
+
+def _balance(w: Any) -> None:
+    """Remove rounding from a nearly doubly stochastic matrix, by Sinkhorn's scaling."""
+    for _ in range(1000):
+        w.data /= w.sum(axis=0)[w.col]
+        rows = w.sum(axis=1)
+        if np.abs(rows - 1).max() < 1e-14:
+            return
+        w.data /= rows[w.row]
+
+
+def _check_connected(matrix: csr_array) -> None:
+    from scipy.sparse.csgraph import connected_components
+
+    for connection, fault in (("weak", "disconnected"), ("strong", "not strongly connected")):
+        parts, part_of = connected_components(matrix > 0, connection=connection)
+        if parts > 1:
+            raise InputError(
+                f"the graph is {fault}: it has {parts} parts, and agents 0 and "
+                f"{np.flatnonzero(part_of != part_of[0])[0]} cannot both reach each other"
+            )

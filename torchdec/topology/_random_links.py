@@ -1,0 +1,73 @@
+"""Topologies whose links are drawn anew at each step from a base graph."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchdec._errors import InputError, number, one_of
+from torchdec._random import key, uniform
+from torchdec.topology._base import Topology
+from torchdec.topology._weights import completed
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class _RandomLinks(Topology):
+    """Each link is up with probability `p`, or exactly one is where `p` is None."""
+
+    def __init__(self, base: Topology, weights: str, p: float | None, seed: int) -> None:
+        from scipy.sparse import triu
+
+        one_of("weights", weights, ("metropolis", "laplacian"))
+        if not (base.fixed and base.symmetric):
+            raise InputError("random links are drawn from a fixed, undirected base graph, and this one is not")
+        self.agents, self._p, self._seed = base.agents, p, seed
+        edges = triu(base.matrix(), k=1).tocoo()
+        self._ends = np.stack([edges.row, edges.col])
+        degree = np.bincount(self._ends.ravel(), minlength=base.agents)
+        if p is None:
+            self._weights = np.full(edges.nnz, 0.5)
+        elif weights == "laplacian":
+            self._weights = np.full(edges.nnz, 0.5 / max(degree.max(), 1))
+        else:
+            self._weights = 1 / (1 + degree[self._ends].max(axis=0))
+        super().__init__(self._with(slice(None), scale=p or 1 / max(edges.nnz, 1)))
+        self.fixed = False
+
+    def matrix(self, step: int = 0) -> csr_array:
+        links = len(self._weights)
+        if self._p is not None:
+            return self._with(uniform(self._seed, "links", step, [0], links)[0] < self._p)
+        chosen = key(self._seed, "links", step) % max(links, 1)
+        return self._with(slice(chosen, chosen + 1))
+
+    @property
+    def _period(self) -> None:
+        return None
+
+    def _with(self, up: slice | np.ndarray, scale: float = 1.0) -> csr_array:
+        ends, weights = self._ends[:, up], scale * self._weights[up]
+        return completed(self.agents, ends.ravel(), ends[::-1].ravel(), np.concatenate([weights, weights]))
+
+
+def bernoulli(
+    agents: int, *, p: float = 0.5, base: Any = "ring", weights: str = "metropolis", seed: int = 0
+) -> Topology:
+    """At each step, each link of the `base` graph is up with probability `p`.
+
+    A link that is up has its Metropolis weight in the base graph, or with `weights="laplacian"` the
+    weight 1 / (2 · largest degree).
+    """
+    from torchdec.topology._convert import as_topology
+
+    return _RandomLinks(as_topology(base, agents), weights, number("p", p, above=0, most=1), seed)
+
+
+def random_gossip(agents: int, *, base: Any = "ring", weights: str = "metropolis", seed: int = 0) -> Topology:
+    """At each step, the two ends of one uniformly drawn link of `base` average, under either `weights`."""
+    from torchdec.topology._convert import as_topology
+
+    return _RandomLinks(as_topology(base, agents), weights, None, seed)

@@ -1,0 +1,58 @@
+"""Mixing weights for a set of links. Entry (i, j) is the weight that i gives to what j sends."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchdec._errors import one_of
+from torchdec.topology._spectrum import largest_eigenvalue
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+def adjacency(agents: int, senders: np.ndarray, receivers: np.ndarray, *, directed: bool) -> csr_array:
+    """The 0/1 matrix of these links, without loops and repeats."""
+    from scipy.sparse import csr_array
+
+    if not directed:
+        senders, receivers = np.concatenate([senders, receivers]), np.concatenate([receivers, senders])
+    real = senders != receivers
+    links = csr_array((np.ones(real.sum()), (receivers[real], senders[real])), shape=(agents, agents))
+    links.data[:] = 1.0
+    return links
+
+
+def completed(agents: int, receivers: np.ndarray, senders: np.ndarray, weights: np.ndarray) -> csr_array:
+    """The matrix with these weights off the diagonal, in which each sender keeps what it does not give."""
+    from scipy.sparse import csr_array
+
+    everyone = np.arange(agents)
+    kept = np.maximum(1 - np.bincount(senders, weights, agents), 0.0)
+    rows, columns = np.concatenate([receivers, everyone]), np.concatenate([senders, everyone])
+    order = np.lexsort((columns, rows))
+    starts = np.searchsorted(rows[order], np.arange(agents + 1))
+    return csr_array((np.concatenate([weights, kept])[order], columns[order], starts), shape=(agents, agents))
+
+
+def undirected(links: csr_array, weights: str) -> csr_array:
+    """Metropolis weights, 1 / (1 + the larger degree), or Laplacian ones, I − L / λmax(L)."""
+    from scipy.sparse import csr_array, diags_array
+
+    one_of("weights", weights, ("metropolis", "laplacian"))
+    edges = links.tocoo()
+    if weights == "metropolis" or not edges.nnz:
+        degree = np.diff(links.indptr)
+        values = 1 / (1 + np.maximum(degree[edges.row], degree[edges.col]))
+    else:
+        values = edges.data / largest_eigenvalue(csr_array(diags_array(links.sum(axis=1)) - links))
+    return completed(links.shape[0], edges.row, edges.col, values)
+
+
+def column_stochastic(links: csr_array) -> csr_array:
+    """Each agent splits its value evenly between itself and those it sends to."""
+    agents, arcs = links.shape[0], links.tocoo()
+    share = 1 / (1 + np.bincount(arcs.col, minlength=agents))
+    return completed(agents, arcs.row, arcs.col, share[arcs.col])
