@@ -1,0 +1,23 @@
+"""SciPy's sparse matrices as torch tensors."""
+
+import warnings
+from typing import Any
+
+import torch
+
+
+def csr_tensor(matrix: Any, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    """A CSR tensor, with the 32-bit indices that the fast kernels want wherever they fit."""
+    matrix = matrix.tocsr()
+    matrix.sum_duplicates()
+    index = torch.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else torch.int64
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+        return torch.sparse_csr_tensor(
+            torch.tensor(matrix.indptr, dtype=index),
+            torch.tensor(matrix.indices, dtype=index),
+            torch.tensor(matrix.data, dtype=dtype),
+            size=matrix.shape,
+            device=device,
+            check_invariants=False,
+        )

@@ -1,0 +1,145 @@
+"""The processes of a network: which agents each holds, and the collectives of set-up and evaluation."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import json
+from collections.abc import Iterator, Mapping
+from datetime import timedelta
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchdec._errors import InputError, NetworkError
+
+_FIRST_TAG = 0x7D000  # clear of the small tags that a user's own messages have
+_tags: WeakKeyDictionary[dist.ProcessGroup, Iterator[int]] = WeakKeyDictionary()
+
+
+class Group:
+    """Agents spread over processes in consecutive runs. With one process every collective is the identity."""
+
+    def __init__(self, process_group: dist.ProcessGroup | None, agents: int | None, timeout: float) -> None:
+        self.process_group: Any = process_group
+        self.rank = 0 if process_group is None else process_group.rank()
+        self.size = 1 if process_group is None else process_group.size()
+        self.agents = agents or self.size
+        self.timeout = timedelta(seconds=timeout)
+        self.step = 0  # the step under way, for error messages
+        if self.agents < self.size:
+            raise InputError(f"agents={self.agents} is fewer than the {self.size} processes, which need one each")
+        self.starts = [rank * self.agents // self.size for rank in range(self.size + 1)]
+        self.local = self.agents_of(self.rank)
+
+    def agents_of(self, rank: int) -> range:
+        return range(self.starts[rank], self.starts[rank + 1])
+
+    def name_of(self, rank: int) -> str:
+        agents = self.agents_of(rank)
+        return f"agent {agents[0]}" if len(agents) == 1 else f"agents {agents[0]} to {agents[-1]}"
+
+    def backend(self, device: torch.device) -> str | None:
+        """The backend that carries this device's tensors, if any."""
+        pairs = (pair.split(":") for pair in dist.get_backend_config(self.process_group).split(","))
+        return dict(pairs).get(device.type)
+
+    def new_tag(self) -> int:
+        """A tag that no other channel has. Processes create channels in one order, so they agree on it."""
+        return next(_tags.setdefault(self.process_group, itertools.count(_FIRST_TAG)))
+
+    @contextlib.contextmanager
+    def talking_to(self, rank: int | None) -> Iterator[None]:
+        """Turn a backend's error into one that names this agent, the peer (None for all) and the step."""
+        try:
+            yield
+        except RuntimeError as error:
+            silent = "timed out" in str(error).lower() or "timeout" in str(error).lower()
+            raise NetworkError(
+                f"{self.name_of(self.rank)} lost contact with "
+                f"{'another agent' if rank is None else self.name_of(rank)} at step {self.step}: "
+                + (f"no answer within {self.timeout.total_seconds():g} s" if silent else "the connection closed")
+                + ". The peer is dead, frozen or cut off, or the agents have unequal numbers of batches "
+                "(torchdec.Sampler evens them)."
+            ) from error
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """Sum over the processes, in place."""
+        return self._reduce(tensor, dist.ReduceOp.SUM)
+
+    def max(self, tensor: Tensor) -> Tensor:
+        """The elementwise maximum over the processes, in place."""
+        return self._reduce(tensor, dist.ReduceOp.MAX)
+
+    def broadcast(self, tensor: Tensor, root: int = 0) -> Tensor:
+        """Overwrite `tensor` with that of process `root`."""
+        if self.size > 1:
+            options = dist.BroadcastOptions()
+            options.rootRank = root
+            self._collective(self.process_group.broadcast, tensor, options)
+        return tensor
+
+    def share(self, data: bytes | None, root: int) -> bytes:
+        """The bytes that process `root` passes."""
+        length = int(self.broadcast(torch.tensor([len(data or b"")]), root))
+        buffer = bytearray(data if data and self.rank == root else length)
+        if length:
+            self.broadcast(torch.frombuffer(buffer, dtype=torch.uint8), root)
+        return bytes(buffer)
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every process's value, sent as JSON: nothing from the network is ever unpickled."""
+        text = json.dumps(value).encode()
+        if self.size == 1:
+            return [json.loads(text)]
+        lengths = torch.zeros(self.size, dtype=torch.int64)
+        lengths[self.rank] = len(text)
+        parts = torch.zeros(int(self.sum(lengths).sum()), dtype=torch.uint8)
+        views = parts.split(lengths.tolist())
+        views[self.rank].copy_(torch.frombuffer(bytearray(text), dtype=torch.uint8))
+        self.sum(parts)
+        return [json.loads(view.numpy().tobytes()) for view in views]
+
+    def require_same(self, settings: Mapping[str, Any]) -> None:
+        """Refuse, on all processes alike, settings that differ between them."""
+        first, *others = self.gather(settings)
+        for rank, theirs in enumerate(others, start=1):
+            for name in {**first, **theirs}:
+                ours, other = first.get(name, "absent"), theirs.get(name, "absent")
+                if ours != other:
+                    raise InputError(
+                        f"the agents differ in {name}: {ours} on {self.name_of(0)}, {other} on {self.name_of(rank)}"
+                    )
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block, which must hold no collective, refuses its input on one process, raise that on all."""
+        fault = None
+        try:
+            yield
+        except InputError as error:
+            if self.size == 1:
+                raise
+            fault = str(error)
+        faults = self.gather(fault)
+        for rank, message in enumerate(faults):
+            if message is not None:
+                raise InputError(message if len(set(faults)) == 1 else f"{self.name_of(rank)}: {message}")
+
+    def _reduce(self, tensor: Tensor, operation: Any) -> Tensor:
+        if self.size > 1:
+            options = dist.AllreduceOptions()
+            options.reduceOp = operation
+            self._collective(self.process_group.allreduce, tensor, options)
+        return tensor
+
+    def _collective(self, call: Any, tensor: Tensor, options: Any) -> None:
+        options.timeout = self.timeout
+        carried = (tensor if self.backend(tensor.device) else tensor.cuda()).contiguous()
+        with self.talking_to(None):
+            call([carried], options).wait()
+        if carried is not tensor:
+            tensor.copy_(carried)
