@@ -1,0 +1,38 @@
+"""The step that an optimizer effectively takes, which is the step its prox must have.
+
+At a minimum, x = prox(x − t · g, t). An optimizer that moves by t · g under a steady gradient g but is given
+a prox step other than t settles at the minimum of a differently weighted penalty.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import SGD, Adagrad, Adam, AdamW, Optimizer, RMSprop
+
+from torchdec.prox._operator import Step
+
+
+def effective_step(optimizer: Optimizer, group: dict[str, Any], param: Tensor) -> Step | None:
+    """A number, a tensor with one step an entry, or None for an optimizer that is not known."""
+    lr = float(group["lr"])
+    if isinstance(optimizer, SGD):
+        beta = group["momentum"]
+        return lr * (1 - group["dampening"]) / (1 - beta) if beta else lr
+    if not isinstance(optimizer, Adam | AdamW | RMSprop | Adagrad):
+        return None
+    state = optimizer.state.get(param)
+    if not state or not float(state["step"]):
+        return 0.0  # the parameter has had no gradient yet
+    if isinstance(optimizer, Adagrad):
+        lr, square = lr / (1 + (float(state["step"]) - 1) * group["lr_decay"]), state["sum"]
+    elif isinstance(optimizer, RMSprop):
+        lr, square = lr / (1 - group["momentum"]), state["square_avg"]
+        if group["centered"]:
+            square = torch.addcmul(square, state["grad_avg"], state["grad_avg"], value=-1).clamp_min_(0)
+    else:
+        square = state["max_exp_avg_sq" if group["amsgrad"] else "exp_avg_sq"]
+        square = square / (1 - float(group["betas"][1]) ** float(state["step"]))
+    return square.sqrt().add_(group["eps"]).reciprocal_().mul_(lr)
