@@ -1,0 +1,74 @@
+"""What every method must do, driven by the table."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.optim.table import CASES, IDS, TABLE, Problem, iterates, paper_iterates
+from tests.support import metrics, spawn, train, weights
+from torchdec.training._methods import built_in_methods
+
+
+@pytest.fixture(autouse=True)
+def _rows(_isolated):
+    Problem().save()
+
+
+def test_the_table_has_every_method():
+    assert {row.algorithm for row in TABLE} == set(built_in_methods())
+
+
+@pytest.mark.parametrize(("row", "graph"), CASES, ids=IDS)
+def test_iterates_equal_the_papers(row, graph):
+    ours, _ = iterates(row.settings(graph), 50)
+    assert np.abs(ours[-1]).max() > 1e-2
+    np.testing.assert_allclose(ours, paper_iterates(row, graph, 50), rtol=0, atol=1e-10)
+
+
+VARIANTS = [
+    TABLE[0].settings(graph) + extra
+    for graph in ("ring", "random_directed", "one_peer_exponential", "bernoulli")
+    for extra in (" algorithm.overlap=true", " algorithm.overlap=true algorithm.p=0.5 batch_size=2")
+]
+SETTINGS = [row.settings(graph) for row, graph in CASES] + VARIANTS
+
+
+def all_iterates(rank):
+    return [iterates(settings, 100) for settings in SETTINGS]
+
+
+def test_launch_modes_agree():
+    simulated = all_iterates(0)
+    for processes in (2, 4):
+        for settings, (expected, traffic), *ranks in zip(
+            SETTINGS, simulated, *spawn(processes, all_iterates, seconds=500), strict=True
+        ):
+            joined = np.concatenate([outputs for outputs, _ in ranks], axis=1)
+            np.testing.assert_allclose(joined, expected, rtol=0, atol=1e-10, err_msg=settings)
+            assert all(theirs == traffic for _, theirs in ranks), settings
+            assert traffic.bytes_sent > 0
+
+
+def _hardest(row):
+    """The last graph that the method supports, and mini-batches if it takes them."""
+    return row.settings(row.graphs()[-1]) + (" batch_size=2" if row.supports.stochastic and not row.batch else "")
+
+
+RESUMED = {row.id: _hardest(row) for row in TABLE} | {
+    "overlap": VARIANTS[-1],
+    "overlap-push-sum": VARIANTS[3],
+    "overlap-bfloat16": VARIANTS[4] + " algorithm.message_dtype=bfloat16",
+    "push-sum-adam": TABLE[2].settings("random_directed") + " optimizer=adam schedule.warmup=30 batch_size=2",
+    "push-diging": next(row for row in TABLE if row.algorithm == "push_diging").settings("random_directed"),
+    "net": TABLE[5].settings("ring") + " model=mlp model.dropout=0.2 optimizer=momentum batch_size=5",
+}
+
+
+@pytest.mark.parametrize("settings", RESUMED.values(), ids=RESUMED)
+def test_a_resumed_run_equals_an_unbroken_one_bit_for_bit(settings):
+    train(f"{settings} eval_every=5 steps=40", "unbroken")
+    train(f"{settings} eval_every=5 steps=17")
+    train(f"{settings} eval_every=5 steps=40 resume=true")
+    assert all(torch.equal(tensor, weights("unbroken")[name]) for name, tensor in weights().items())
+    resumed, unbroken = ([row | {"train_seconds": 0} for row in metrics(out)] for out in ("run", "unbroken"))
+    assert resumed == unbroken

@@ -1,0 +1,163 @@
+"""APD and APD-SC: accelerated Push-DIGing, for directed graphs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchdec._errors import number
+from torchdec.network import Network
+from torchdec.optim._method import Method
+from torchdec.optim._supports import Supports
+from torchdec.optim._tuning import Curvature, search
+from torchdec.topology import Topology
+
+
+class _AcceleratedPush(Method):
+    vectors = {"y": "start", "z": "start", "tracker": "scratch", "correction": "zeros"}
+    message = ("y", "z", "tracker")
+
+    def _constants(self) -> tuple[float, float, float]:
+        """αₖ, β and τₖ₊₁."""
+        raise NotImplementedError
+
+    def update(self, x: Tensor, g: Tensor) -> None:
+        v, lr = self.v, self.lr
+        alpha, beta, tau = self._constants()
+        x.mul_(self._weights())
+        torch.add(v.correction, g, out=v.tracker)  # (3.3e), with correction = C G − g_old
+        torch.sub(x, v.tracker, alpha=lr, out=v.y)  # (3.3b)
+        v.z.lerp_(x, beta).sub_(v.tracker, alpha=alpha * lr)  # (3.3c)
+        self.mix(v.message)
+        torch.sub(v.tracker, g, out=v.correction)
+        torch.lerp(v.y, v.z, tau, out=x).div_(self._push_weights())  # (3.3d), (3.3a)
+
+    def output(self, x: Tensor) -> Tensor:
+        return self.v.y / self._weights()
+
+
+class APD(_AcceleratedPush):
+    """Accelerated Push-DIGing for smooth convex losses, at the rate 1/k² on a directed graph.
+
+        v⁺ = C v,   y⁺ = C (x − η G),   z⁺ = C ((1 − β) z + β x − αₖ η G)
+        x⁺ = (1 − τₖ₊₁) y⁺ + τₖ₊₁ z⁺,    G⁺ = C G + g⁺ − g
+
+    Here αₖ = 1 + w1 · k, τₖ = c / αₖ and β = 0. The parameters hold x / v, and the output is y / v.
+
+    Args:
+        params: The parameters.
+        network: The agents and their graph, which must be fixed.
+        lr: η.
+        c: The paper's c₊, at most 1/4 in its theorem.
+        w1: How fast αₖ grows, at most c / 5 in the theorem.
+        options: `broadcast` and `force`, as for `torchdec.optim.Method`.
+
+    Example:
+        >>> x = torch.ones(8, 3, requires_grad=True)
+        >>> optimizer = APD([x], Network("random_directed", agents=8), lr=0.01)
+        >>> x.square().sum().backward()
+        >>> optimizer.step()
+
+    "Accelerated Push-DIGing", Algorithm 3.1, Option I.
+    """
+
+    supports = Supports(directed=True)
+
+    def __init__(
+        self,
+        params: ParamsT,
+        network: Network,
+        *,
+        lr: float,
+        c: float = 0.25,
+        w1: float = 0.01,
+        **options: Any,
+    ) -> None:
+        self.c, self.w1 = number("c", c, above=0, most=1), number("w1", w1, least=0)
+        super().__init__(params, network, lr=lr, **options)
+
+    def _constants(self) -> tuple[float, float, float]:
+        alpha = 1 + self.w1 * self.steps
+        return alpha, 0.0, self.c / (alpha + self.w1)
+
+    @classmethod
+    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+        c = given.get("c", 0.25)
+
+        def mode(lr: float, lam: Any, h: Any, x: Any, z: Any, correction: Any) -> tuple[Any, ...]:
+            return _mode(lr, lam, h, x, z, correction, 100.0, 0.0, c / 100)  # α hardly matters, as α τ = c
+
+        found = search(curvature, topology, {**given, "rounds": 1}, mode, pace=lambda lr, mu: _beta(lr, mu, c))
+        return {"lr": found["lr"], "c": c, "w1": c / 5}
+
+
+class APDSC(_AcceleratedPush):
+    """`APD` for strongly convex losses, at a linear rate (Algorithm 3.1, Option II).
+
+    Here α is constant, τ = c / α and β = min(η α μ, τ) / 2.
+
+    Args:
+        params: The parameters.
+        network: The agents and their graph, which must be fixed.
+        lr: η.
+        mu: The strong convexity of the losses.
+        alpha: α ≥ 1, best near √(c / (η μ)).
+        c: The paper's c₊, at most 1/4 in its theorem.
+        options: `broadcast` and `force`, as for `torchdec.optim.Method`.
+    """
+
+    supports = Supports(directed=True, needs_mu=True)
+
+    def __init__(
+        self,
+        params: ParamsT,
+        network: Network,
+        *,
+        lr: float,
+        mu: float,
+        alpha: float = 5.0,
+        c: float = 0.25,
+        **options: Any,
+    ) -> None:
+        self.mu, self.alpha = number("mu", mu, above=0), number("alpha", alpha, least=1)
+        self.c = number("c", c, above=0, most=1)
+        super().__init__(params, network, lr=lr, **options)
+
+    def _constants(self) -> tuple[float, float, float]:
+        return self.alpha, _beta(self.lr, self.mu, self.c, self.alpha), self.c / self.alpha
+
+    @classmethod
+    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+        mu, c, fixed = given.get("mu", curvature.mu), given.get("c", 0.25), given.get("alpha")
+
+        def mode(lr: float, lam: Any, h: Any, x: Any, z: Any, correction: Any) -> tuple[Any, ...]:
+            alpha = fixed or _best_alpha(lr, mu, c)
+            return _mode(lr, lam, h, x, z, correction, alpha, _beta(lr, mu, c, alpha), c / alpha)
+
+        lr = search(curvature, topology, {**given, "rounds": 1}, mode, pace=lambda lr, mu: _beta(lr, mu, c, fixed))[
+            "lr"
+        ]
+        return {"lr": lr, "mu": mu, "alpha": _best_alpha(lr, mu, c), "c": c}
+
+
+def _best_alpha(lr: float, mu: float, c: float) -> float:
+    """The α at which the two bounds on β meet."""
+    return max(1.0, math.sqrt(c / (lr * mu)))
+
+
+def _beta(lr: float, mu: float, c: float, alpha: float | None = None) -> float:
+    alpha = alpha or _best_alpha(lr, mu, c)
+    return min(lr * alpha * mu, c / alpha) / 2
+
+
+def _mode(
+    lr: float, lam: Any, h: Any, x: Any, z: Any, correction: Any, alpha: float, beta: float, tau: float
+) -> tuple[Any, ...]:
+    tracker = correction + h * x
+    y, z = lam * (x - lr * tracker), lam * (z + beta * (x - z) - alpha * lr * tracker)
+    return y + tau * (z - y), z, lam * tracker - h * x

@@ -1,0 +1,147 @@
+"""Variance-reduced estimates of an agent's gradient, from mini-batches of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdec._errors import InputError, integer, number
+from torchdec._random import batch, uniform
+from torchdec.network import Network
+from torchdec.optim._autograd_rows import AutogradRows, Rows
+from torchdec.optim._flat import Flat
+
+
+class Estimator:
+    """Draws batches with replacement, and weights each agent by its share of all rows."""
+
+    def __init__(
+        self,
+        params: Iterable[Tensor],
+        loss: Callable[[Tensor], Tensor] | Rows,
+        rows: int | Sequence[int],
+        *,
+        batch_size: int = 1,
+        seed: int = 0,
+    ) -> None:
+        if not (callable(loss) or isinstance(loss, Rows)):
+            raise InputError(f"loss must be a function from row numbers to their losses, got {loss!r}")
+        self.params, self._loss, self._given_rows = list(params), loss, rows
+        self.batch_size, self.seed = integer("batch_size", batch_size), integer("seed", seed, least=0)
+        self._state: dict[str, Tensor] = {}
+
+    def _bind(self, flat: Flat, network: Network) -> None:
+        self._agents, given = network.local_agents, self._given_rows
+        with network._group.together():
+            counts = list(given) if isinstance(given, Iterable) else [given] * len(self._agents)
+            if len(counts) != len(self._agents):
+                raise InputError(f"rows needs {len(self._agents)} counts, one a local agent, got {len(counts)}")
+            self._counts = np.array([integer("rows", count) for count in counts])
+        counts_column = torch.from_numpy(self._counts)[:, None]
+        total, self._most = network._group.sum(counts_column.sum()), int(self._counts.max())
+        self._sizes = counts_column.to(flat.x)
+        self._share = (counts_column.double() * network.agents / total).to(flat.x)
+        self._rows = self._loss if isinstance(self._loss, Rows) else AutogradRows(self._loss, flat, self._counts)
+        self._evaluations = np.zeros(len(self._agents), dtype=np.int64)  # gradients of single rows
+
+    def _estimate(self, x: Tensor, step: int, out: Tensor) -> Tensor:
+        indices = torch.from_numpy(batch(self.seed, step, self._agents, self._counts, self.batch_size))
+        torch.mul(self._mean(x, step, indices.to(x.device)), self._share, out=out)
+        return self._rows.add_penalty(x, out)
+
+    def _mean(self, x: Tensor, step: int, indices: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class SAGA(Estimator):
+    """Keeps each row's last gradient: v = mean over the batch of (new − stored) + mean of all stored.
+
+    The table holds a model-sized vector for each row, and a step takes one backward pass for each row of the
+    batch. For a large model use `LSVRG`. The trainer's linear models store one number a row and output.
+
+    Args:
+        params: The parameters.
+        loss: Maps a tensor of row numbers to one loss for each, at the parameters' current values. With
+            `Network(agents=N)` both are shaped [local agents, batch]. Include any smooth penalty in each.
+        rows: How many rows this agent has, or a sequence with one count for each local agent.
+        batch_size: Rows drawn a step on each agent, with replacement.
+        seed: The seed of the draws.
+    """
+
+    def _mean(self, x: Tensor, step: int, indices: Tensor) -> Tensor:
+        rows, state = self._rows, self._state
+        if not state:
+            state["table"], state["mean"] = rows.table(x)
+            self._evaluations += self._counts
+        table = state["table"] = _fitted(state["table"], self._most)
+        where = torch.arange(len(x), device=x.device)[:, None], indices
+        new = rows.slopes(x, indices)
+        change = new - table[where]
+        estimate = rows.total(indices, change).div_(self.batch_size).add_(state["mean"])
+        ordered, order = indices.sort(dim=1, stable=True)
+        repeats = torch.zeros_like(indices, dtype=torch.bool).scatter_(1, order[:, 1:], ordered.diff(dim=1) == 0)
+        state["mean"].addcdiv_(rows.total(indices, change.masked_fill_(repeats[..., None], 0)), self._sizes)
+        table[where[0].expand_as(indices)[~repeats], indices[~repeats]] = new[~repeats]
+        self._evaluations += self.batch_size
+        return estimate
+
+
+class _Snapshots(Estimator):
+    """v = g_batch(x) − g_batch(w) + g_all(w), for a snapshot w."""
+
+    def _reduced(self, x: Tensor, indices: Tensor) -> Tensor:
+        rows, state = self._rows, self._state
+        self._evaluations += 2 * self.batch_size
+        return rows.mean(x, indices).sub_(rows.mean(state["snapshot"], indices)).add_(state["mean"])
+
+    def _snapshot(self, x: Tensor, due: np.ndarray) -> None:
+        if due.any():
+            chosen = torch.from_numpy(due).to(x.device)[:, None]
+            for name, new in (("snapshot", x), ("mean", self._rows.mean(x, None))):
+                self._state[name] = torch.where(chosen, new, self._state.get(name, new))
+            self._evaluations += self._counts * due
+
+
+class LSVRG(_Snapshots):
+    """Loopless SVRG: v = g_batch(x) − g_batch(w) + g_all(w), and w becomes x with probability p.
+
+    It stores two model-sized vectors, and computes about three times as many row gradients as `SAGA`.
+
+    Args:
+        p: The probability of a new snapshot; by default batch_size / rows.
+        The other arguments are `SAGA`'s.
+    """
+
+    def __init__(self, *arguments: Any, p: float | None = None, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.p = None if p is None else number("p", p, above=0, most=1)
+
+    def _mean(self, x: Tensor, step: int, indices: Tensor) -> Tensor:
+        if not self._state:
+            self._snapshot(x, np.ones(len(x), dtype=bool))
+        estimate = self._reduced(x, indices)
+        coins = uniform(self.seed, "snapshot", step, self._agents, 1)[:, 0]
+        self._snapshot(x, coins < (self.p or self.batch_size / self._counts))
+        return estimate
+
+
+class SVRG(_Snapshots):
+    """SVRG with a new snapshot every `period` steps, by default rows / batch_size. Otherwise as `LSVRG`."""
+
+    def __init__(self, *arguments: Any, period: int | None = None, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.period = None if period is None else integer("period", period)
+
+    def _mean(self, x: Tensor, step: int, indices: Tensor) -> Tensor:
+        periods = np.full(len(x), self.period) if self.period else -(-self._counts // self.batch_size)
+        self._snapshot(x, step % periods == 0)
+        return self._reduced(x, indices)
+
+
+def _fitted(table: Tensor, rows: int) -> Tensor:
+    """A table that was padded for other agents, cut to these."""
+    return table if table.shape[1] == rows else table[:, :rows].contiguous()

@@ -1,0 +1,116 @@
+"""Parameters as one flat matrix with a row for each local agent."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchdec._errors import InputError
+
+
+class Flat:
+    """The layout of some parameters in [local agents, size], in at least float32, and their values `x`.
+
+    Where strides and dtype allow, a parameter's storage is moved into `x`, so nothing is copied. That is
+    checked at every use: a parameter whose storage was replaced since is copied in and out instead.
+    """
+
+    def __init__(self, params: Sequence[Tensor], agents: int, stacked: bool) -> None:
+        self.params, self.stacked = list(params), stacked
+        self._kinds = [(p.shape, p.dtype, p.device) for p in params]
+        if not params:
+            raise InputError("no parameter requires a gradient, so there is nothing to train")
+        if len(devices := {str(p.device) for p in params}) > 1:
+            raise InputError(f"the parameters must be on one device, but are on {' and '.join(sorted(devices))}")
+        dtype = torch.float64 if any(p.dtype == torch.float64 for p in params) else torch.float32
+        self._places, size = [], 0
+        for p in params:
+            self._places.append((size, size := size + p.numel() // agents, memory_order(p, stacked)))
+        self.x = torch.empty(agents, size, dtype=dtype, device=params[0].device)
+        self._views: dict[int, tuple[Tensor, list[Tensor]]] = {}
+        self._own = self.views(self.x)
+        self.index = {p: k for k, p in enumerate(params)}
+        for p, view in zip(params, self._own, strict=True):
+            view.copy_(p.detach())
+            if p.requires_grad and interchangeable(p, view):
+                p.data = view
+
+    def views(self, buffer: Tensor) -> list[Tensor]:
+        """The parts of a long-lived [local agents, size] buffer, each shaped as its parameter."""
+        if id(buffer) not in self._views:
+            self._views[id(buffer)] = buffer, self.split(buffer)
+        return self._views[id(buffer)][1]
+
+    def split(self, buffer: Tensor) -> list[Tensor]:
+        views = []
+        for (start, stop, order), (shape, _, _) in zip(self._places, self._kinds, strict=True):
+            shape = shape[1:] if self.stacked else shape
+            view = buffer[:, start:stop].view(len(buffer), *(shape[axis] for axis in order))
+            view = view.permute(0, *(1 + order.index(axis) for axis in range(len(order))))
+            views.append(view if self.stacked else view[0])
+        return views
+
+    def with_axis(self, view: Tensor) -> Tensor:
+        return view if self.stacked else view[None]
+
+    def columns(self, params: Iterable[Tensor]) -> slice:
+        """The columns that these consecutive parameters take."""
+        places = [self._places[self.index[p]] for p in params if p in self.index]
+        return slice(places[0][0], places[-1][1]) if places else slice(0, 0)
+
+    def is_current(self) -> bool:
+        """Whether the parameters still have the shape, dtype and device that they were laid out with."""
+        return self._kinds == [(p.shape, p.dtype, p.device) for p in self.params]
+
+    def gather(self) -> Tensor:
+        """Bring `x` up to date with the parameters."""
+        for p, view in zip(self.params, self._own, strict=True):
+            if p.data_ptr() != view.data_ptr():
+                view.copy_(p)
+            elif not p.requires_grad:
+                p.data = view.clone()  # frozen since: it must no longer follow x
+        return self.x
+
+    def scatter(self, frozen: bool = False) -> None:
+        """Bring the parameters up to date with `x`."""
+        for p, view in zip(self.params, self._own, strict=True):
+            if p.data_ptr() != view.data_ptr() and (frozen or p.requires_grad):
+                p.copy_(view)
+
+    def gradients(self, out: Tensor, grads: Iterable[Tensor | None] | None = None) -> Tensor:
+        """Fill `out` with the gradients. A missing one counts as zero, and a sparse one is made dense."""
+        for grad, view in zip((p.grad for p in self.params) if grads is None else grads, self.views(out), strict=True):
+            if grad is None:
+                view.zero_()
+            else:
+                view.copy_(grad.to_dense() if grad.is_sparse else grad)
+        return out
+
+    @contextlib.contextmanager
+    def holding(self, values: Tensor) -> Iterator[None]:
+        """Have the parameters hold `values` inside the block."""
+        with torch.no_grad():
+            saved = self.gather().clone()
+            self.x.copy_(values)
+            self.scatter(frozen=True)
+        try:
+            yield
+        finally:
+            with torch.no_grad():
+                self.x.copy_(saved)
+                self.scatter(frozen=True)
+
+
+def memory_order(param: Tensor, stacked: bool) -> list[int]:
+    """One agent's axes from the slowest to the fastest in memory, as `channels_last` permutes them."""
+    one = param[0] if stacked else param
+    return list(range(one.ndim)) if one.is_contiguous() else sorted(range(one.ndim), key=lambda k: -one.stride()[k])
+
+
+def interchangeable(param: Tensor, view: Tensor) -> bool:
+    """Whether `view` has the dtype and memory layout of `param`."""
+    strides = zip(param.shape, param.stride(), view.stride(), strict=True)
+    return param.dtype == view.dtype and all(size == 1 or ours == theirs for size, ours, theirs in strides)

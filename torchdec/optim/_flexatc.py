@@ -1,0 +1,159 @@
+"""FlexATC around any optimizer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchdec._errors import number, one_of
+from torchdec.network import Network
+from torchdec.network._polynomial import Polynomial, shrinkage
+from torchdec.optim._supports import Supports
+from torchdec.optim._tuning import ROUND_COST, Curvature, polynomials
+from torchdec.optim._wrapper import Skips, Wrapper
+from torchdec.topology import Topology
+
+_LEAST_RATE = 1e-3  # of the peak: dividing by a smaller rate would blow rounding up into a lasting bias
+
+
+class FlexATC(Wrapper):
+    """Adapt, correct, then combine, at a share p of the steps.
+
+        z = x − η g + y
+        x ← prox(A z),   y ← y − p B z        at a step that communicates
+        x ← prox(z)                           at the others
+
+    `variant="ed"` has A = I − c (I − P) and B = c (I − P): NIDS, MG-ED with more rounds, ProxSkip with
+    p < 1, LED with c = 1 and `periodic`. `variant="gt"` has A = P² and B = (I − P)²: ATC-GT, MG-SONATA and
+    local-GT. P is shifted towards I as far as I − A² − B ⪰ 0 needs. y is kept divided by the learning rate,
+    so schedules work.
+
+    Args:
+        optimizer: The optimizer whose step is x − η g.
+        network: The agents and their graph, which must be fixed and undirected.
+        variant: "ed" or "gt".
+        c: The weight of the neighbours in "ed", in (0, 1].
+        p: The share of steps that communicate. The others send nothing.
+        periodic: Communicate every ⌊1/p⌋ steps instead of at random.
+        rounds: Exchanges in P.
+        acceleration: None, "fastmix" or "chebyshev".
+        message_dtype: `torch.bfloat16` or `torch.float16` to halve the bytes.
+        broadcast: Start from agent 0's parameters.
+        seed: The seed of the coin.
+        force: Run in a setting that the method does not support.
+
+    Example:
+        >>> model = torch.nn.Linear(4, 1)
+        >>> optimizer = FlexATC(torch.optim.SGD(model.parameters(), lr=0.1), Network("ring"), p=0.2)
+        >>> model(torch.ones(4)).sum().backward()
+        >>> optimizer.step()
+
+    Guo, Shi, Xu and Cao, "Local Adapt-Then-Combine Algorithms for Distributed Nonsmooth Optimization",
+    Algorithm 1.
+    """
+
+    supports = Supports(prox=True, stochastic=True)
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        network: Network,
+        *,
+        variant: str = "ed",
+        c: float = 0.5,
+        p: float = 1.0,
+        periodic: bool = False,
+        rounds: int = 1,
+        acceleration: str | None = None,
+        message_dtype: torch.dtype | None = None,
+        broadcast: bool = True,
+        seed: int = 0,
+        force: bool = False,
+    ) -> None:
+        self._variant, self._skips = one_of("variant", variant, ("ed", "gt")), Skips(p, periodic, seed)
+        c = number("c", c, above=0, most=1)
+        self.vectors = {"correction": "zeros", "once": "scratch"}
+        if variant == "gt":
+            self.vectors = {**self.vectors, "twice": "scratch"}
+        super().__init__(
+            optimizer,
+            network,
+            {"variant": variant, "c": c, "p": p, "periodic": periodic, "seed": seed},
+            rounds=rounds,
+            acceleration=acceleration,
+            message_dtype=message_dtype,
+            broadcast=broadcast,
+            force=force,
+        )
+        self._gain = _gain(variant, c, self._polynomial, network.topology)
+        self._shared["peak_rates"] = []
+
+    @classmethod
+    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Theorem 2: the error falls at the slower of η μ and p² σ, σ being B's least non-zero eigenvalue."""
+        lr = given.get("lr", min(1.9 / curvature.L_local, 2 / (curvature.L_local + curvature.mu)))
+        variant, p = given.get("variant", "ed"), given.get("p", 1.0)
+        mixes, pace = (1 if variant == "ed" else 2), min(1.0, lr * curvature._mu)
+        best: tuple[float, dict[str, Any]] = math.inf, {}
+        for mixing, steps in polynomials(topology, given):
+            gap = _gain(variant, given.get("c", 0.5), steps, topology) * (
+                1 - steps.at(topology.spectrum.eigenvalues).real.max()
+            )
+            sigma = max(float(gap) ** mixes, 1e-300)
+            share = min(1.0, math.sqrt(pace / sigma)) if p == "auto" else p
+            work = 1 + ROUND_COST * mixes * mixing["rounds"] * share
+            if (cost := work / min(pace, share**2 * sigma)) < best[0]:
+                best = cost, {"lr": lr, "p": share, **mixing}
+            if share**2 * sigma >= 0.999 * pace:
+                break
+        return best[1]
+
+    def _iterate(self) -> Any:
+        z, correction = self._flat.x, self.v.correction
+        loss = self._local_step()
+        rates = list(self._rates())
+        if not self._overflow:  # the correction offsets a gradient, and there was none
+            for columns, lr, _ in rates:
+                _part(z, columns).add_(_part(correction, columns), alpha=lr)
+        if self._skips.communicates(self.steps):
+            once = self._difference(z, out=self.v.once)  # (P − I) z
+            if self._variant == "ed":
+                z.add_(once, alpha=self._gain)
+                b, scale = once, -self._gain
+            else:
+                b, scale = self._difference(once, out=self.v.twice), self._gain**2
+                z.add_(once, alpha=2 * self._gain).add_(b, alpha=scale)
+            for columns, lr, peak in rates:  # B z = scale · b
+                if lr > 0:
+                    alpha = -self._skips.p * scale / max(lr, _LEAST_RATE * peak)
+                    _part(correction, columns).add_(_part(b, columns), alpha=alpha)
+            self._shared["draws"] += 1
+        self._prox()
+        self._flat.scatter()
+        return loss
+
+    def _rates(self) -> Iterator[tuple[slice | None, float, float]]:
+        """Each group's columns (None for all), its learning rate, and the highest that it has had."""
+        peaks, groups = self._shared["peak_rates"], self.param_groups
+        peaks += [0.0] * (len(groups) - len(peaks))
+        for k, group in enumerate(groups):
+            lr = float(group.get("lr", 1.0))
+            peaks[k] = max(peaks[k], lr, float(group.get("initial_lr", 0.0)))
+            yield (None if len(groups) == 1 else self._flat.columns(group["params"])), lr, peaks[k]
+
+
+def _part(buffer: Tensor, columns: slice | None) -> Tensor:
+    return buffer if columns is None else buffer[:, columns]
+
+
+def _gain(variant: str, c: float, steps: Polynomial, topology: Topology) -> float:
+    """The factor on P − I: c for "ed", times the shift that keeps I − A² − B ⪰ 0."""
+    if variant == "ed" and c <= 0.5 and steps.rounds == ((0.0, 1.0),):
+        return c  # W ⪰ −I always holds, so a large graph's spectrum is not needed
+    least = float(steps.at(topology.spectrum.eigenvalues).real.min())
+    return c * shrinkage(least, 1 - 1 / c) if variant == "ed" else shrinkage(least)

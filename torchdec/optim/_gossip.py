@@ -1,0 +1,134 @@
+"""Gossip around any optimizer."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchdec._errors import InputError
+from torchdec.network import Network
+from torchdec.optim._supports import Supports
+from torchdec.optim._tuning import Curvature, imbalance
+from torchdec.optim._wrapper import Skips, Wrapper
+from torchdec.topology import Topology
+
+
+class Gossip(Wrapper):
+    """Take the optimizer's step, then average the model with the neighbours.
+
+        x ← prox(P (x − η g))
+
+    It sends the least of all methods, but with a constant step it stalls short of the optimum where the
+    agents' data differ. Where W is only column-stochastic it runs push-sum.
+
+    Args:
+        optimizer: The optimizer whose step is the local step.
+        network: The agents and their graph.
+        p: The share of steps that communicate. The others send nothing.
+        overlap: Let each exchange run until the next step that communicates, which applies it:
+            x ← x + (W − I) m, for the model m that was sent. The network average is kept.
+        periodic: Communicate every ⌊1/p⌋ steps instead of at random.
+        rounds: Exchanges in a step that communicates.
+        acceleration: None, "fastmix" or "chebyshev".
+        message_dtype: `torch.bfloat16` or `torch.float16` to halve the bytes.
+        broadcast: Start from agent 0's parameters.
+        seed: The seed of the coin.
+        force: Run in a setting that the method does not support.
+
+    Example:
+        >>> model = torch.nn.Linear(4, 1)
+        >>> optimizer = Gossip(torch.optim.SGD(model.parameters(), lr=0.1), Network("ring"))
+        >>> model(torch.ones(4)).sum().backward()
+        >>> optimizer.step()
+    """
+
+    supports = Supports(prox=True, directed=True, time_varying=True, stochastic=True, exact=False)
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        network: Network,
+        *,
+        p: float = 1.0,
+        overlap: bool = False,
+        periodic: bool = False,
+        rounds: int = 1,
+        acceleration: str | None = None,
+        message_dtype: torch.dtype | None = None,
+        broadcast: bool = True,
+        seed: int = 0,
+        force: bool = False,
+    ) -> None:
+        self._skips, self._overlap = Skips(p, periodic, seed), overlap
+        if overlap and (rounds != 1 or acceleration is not None):
+            raise InputError(f"overlap=True runs one plain round, got rounds={rounds}, acceleration={acceleration}")
+        self._push_sum = isinstance(network, Network) and not network.topology.doubly_stochastic
+        self.vectors = {"surplus": "scratch"} if self._push_sum else {}
+        self._sent: Tensor | None = None  # the message under way
+        super().__init__(
+            optimizer,
+            network,
+            {"p": p, "overlap": overlap, "periodic": periodic, "seed": seed},
+            rounds=rounds,
+            acceleration=acceleration,
+            message_dtype=message_dtype,
+            broadcast=broadcast,
+            force=force,
+        )
+
+    @classmethod
+    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+        return {"lr": 0.5 / (curvature.L_local * imbalance(topology)), "rounds": 1}
+
+    def _iterate(self) -> Any:
+        x = self._flat.x
+        if self._push_sum:  # the parameters hold x / v, and the step is taken on x
+            torch.mul(self._flat.gather(), self._weights() - 1, out=self.v.surplus)
+        loss = self._local_step()
+        if self._push_sum:
+            x.add_(self.v.surplus)
+        communicates = self._skips.communicates(self.steps)
+        if communicates and not self._overlap:
+            self._mix(x)
+            if self._push_sum:
+                self._push_weights()
+        elif communicates:
+            self._receive()
+        if not self._push_sum:
+            self._prox()
+        if communicates:
+            if self._overlap:
+                self._sent = self._channel.start(x, self._shared["draws"])
+            self._shared["draws"] += 1
+        if self._push_sum:
+            x.div_(self._weights())
+            self._prox()
+        self._flat.scatter()
+        return loss
+
+    def _receive(self) -> None:
+        """x ← x + (W − I) m."""
+        if self._sent is not None:
+            draw = self._shared["draws"] - 1
+            if not self._channel.started:  # m comes from a state_dict, so it has yet to be sent
+                self._channel.start(self._sent, draw)
+            self._sent = None
+            self._channel.finish(self._flat.x)
+            if self._push_sum:
+                self._push_weights(draw)
+
+    def _settle(self) -> None:
+        # The layout is about to change. Dropping the correction on all agents keeps the average too.
+        self._channel.abandon()
+        self._sent = None
+
+    def _extra_state(self) -> dict[str, Tensor]:
+        return {} if self._sent is None else {"sent": self._sent}
+
+    def _load_extra_state(self, state: dict[str, Tensor]) -> None:
+        sent, x = state.get("sent"), self._flat.x
+        self._sent = sent.to(x, copy=True) if self._overlap and sent is not None and sent.shape == x.shape else None

@@ -1,0 +1,120 @@
+"""Gradient tracking with variance reduction: PMGT-VR, and the GT-VR methods that it is compared with."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdec._errors import InputError
+from torchdec.network import Network
+from torchdec.optim._estimators import Estimator
+from torchdec.optim._gradient_tracking import tracking_mode
+from torchdec.optim._method import Method
+from torchdec.optim._supports import Supports
+from torchdec.optim._tuning import Curvature, polynomials, search
+from torchdec.topology import Topology
+
+
+class VarianceReduced(Method):
+    """A method whose step asks its estimator for the gradient, so the user calls no `backward()`."""
+
+    def __init__(self, estimator: Estimator, network: Network, *, lr: float, **options: Any) -> None:
+        if not isinstance(estimator, Estimator):
+            raise InputError(f"{type(self).__name__} takes an estimator such as torchdec.SAGA, got {estimator!r}")
+        self.estimator, self._kind = estimator, type(estimator).__name__
+        super().__init__(estimator.params, network, lr=lr, **options)
+
+    def _lay_out(self, params: list[Tensor]) -> None:
+        if self.estimator._state:
+            raise InputError("the parameters changed, and the estimator's tables no longer fit; build a new one")
+        super()._lay_out(params)
+        self.estimator._bind(self._flat, self.network)
+
+    def _evaluate(self, closure: Callable[[], Any] | None) -> Any:
+        with torch.enable_grad():
+            return None if closure is None else closure()
+
+    def _gradient(self) -> Tensor:
+        return self.estimator._estimate(self._flat.x, self.steps, self.v.gradient)
+
+    def _extra_state(self) -> dict[str, Tensor]:
+        return {**self.estimator._state, "evaluations": torch.from_numpy(self.estimator._evaluations)}
+
+    def _load_extra_state(self, state: dict[str, Tensor]) -> None:
+        super()._load_extra_state(state)
+        self.estimator._evaluations = state["evaluations"].cpu().numpy().copy()
+        self.estimator._state = {k: v.to(self._flat.x, copy=True) for k, v in state.items() if k != "evaluations"}
+
+
+class PMGT(VarianceReduced):
+    """Proximal multi-consensus gradient tracking on a variance-reduced estimate v: PMGT-SAGA or PMGT-LSVRG.
+
+        s ← P (s + v − v_old)
+        x ← P (prox(x − η s))
+
+    Args:
+        estimator: A `SAGA` or an `LSVRG`, which holds the parameters and the loss.
+        network: The agents and their graph, which must be fixed and undirected.
+        lr: η.
+        options: `rounds`, `acceleration`, `broadcast` and `force`, as for `torchdec.optim.Method`.
+
+    Example:
+        >>> model, rows, targets = torch.nn.Linear(3, 1), torch.randn(50, 3), torch.randn(50)
+        >>> def loss(indices):
+        ...     return (model(rows[indices]).squeeze(-1) - targets[indices]) ** 2
+        >>> optimizer = PMGT(torchdec.SAGA(model.parameters(), loss, 50, batch_size=4), Network("ring"), lr=0.01)
+        >>> optimizer.step()
+
+    Ye, Xiong and Zhang, "PMGT-VR", Algorithms 1 to 3.
+    """
+
+    supports = Supports(prox=True, stochastic=True)
+    vectors = {"correction": "zeros", "s": "scratch"}  # correction = s − v_old
+
+    def update(self, x: Tensor, v: Tensor) -> None:
+        s = self.mix(torch.add(self.v.correction, v, out=self.v.s))
+        torch.sub(s, v, out=self.v.correction)
+        self.mix(self.prox(x.sub_(s, alpha=self.lr), self.lr))
+
+    @classmethod
+    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Mix until disagreement halves, so that a step averages the noise of many agents' batches."""
+        for mixing, steps in polynomials(topology, given):  # noqa: B007
+            sizes = np.abs(steps.at(topology.spectrum.eigenvalues))
+            if sizes.max() <= 0.5:
+                break
+        share = (1 + (topology.agents - 1) * np.mean(sizes**2)) / topology.agents  # of the noise that remains
+        top = 1 / (curvature.L_local + 3 * share * curvature.L_row / given.get("batch_size", 1))
+        return search(curvature, topology, {**given, **mixing}, tracking_mode, top=top)
+
+
+class GTVR(VarianceReduced):
+    """GT-SAGA and GT-SVRG (Xin, Khan and Kar): x ← W x − η y and y ← W y + v − v_old, in one message.
+
+    The arguments are `PMGT`'s, with a `SAGA` or an `SVRG` as the estimator.
+    """
+
+    supports = Supports(directed="balanced", stochastic=True)
+    vectors = {"x": "scratch", "y": "scratch", "correction": "zeros"}  # correction = W y − v_old
+    message = ("x", "y")
+
+    def update(self, x: Tensor, v: Tensor) -> None:
+        self.v.x.copy_(x)
+        y = torch.add(self.v.correction, v, out=self.v.y)
+        torch.mul(y, -self.lr, out=x)
+        self.mix(self.v.message)
+        x.add_(self.v.x)
+        torch.sub(y, v, out=self.v.correction)
+
+    @classmethod
+    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+        def mode(lr: float, lam: Any, h: Any, x: Any, correction: Any) -> tuple[Any, ...]:
+            y = correction + h * x
+            return lam * x - lr * y, lam * y - h * x
+
+        noisy = curvature._with_batches(given.get("batch_size", 1))
+        return {"lr": search(noisy, topology, {**given, "rounds": 1}, mode)["lr"]}

@@ -1,0 +1,60 @@
+"""The push-sum methods that APD is compared with."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdec.optim._method import Method
+from torchdec.optim._subgradient import diminishing_step
+from torchdec.optim._supports import Supports
+from torchdec.optim._tuning import Curvature, search
+from torchdec.topology import Topology
+
+
+class PushDIGing(Method):
+    """Push-DIGing, or ADD-OPT, as (3.2) of the APD paper has it. The arguments are `Method`'s.
+
+    v ← C v,     x ← C (x − η G),     G ← C G + g − g_old,     with gradients at x / v
+    """
+
+    supports = Supports(directed=True, time_varying=True)
+    vectors = {"x": "scratch", "tracker": "scratch", "correction": "zeros"}  # correction = C G − g_old
+    message = ("x", "tracker")
+
+    def update(self, x: Tensor, g: Tensor) -> None:
+        v = self.v
+        torch.add(v.correction, g, out=v.tracker)
+        torch.mul(x, self._weights(), out=v.x).sub_(v.tracker, alpha=self.lr)
+        self.mix(v.message)
+        torch.sub(v.tracker, g, out=v.correction)
+        torch.div(v.x, self._push_weights(), out=x)
+
+    @classmethod
+    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+        def mode(lr: float, lam: Any, h: Any, x: Any, correction: Any) -> tuple[Any, ...]:
+            tracker = correction + h * x
+            return lam * (x - lr * tracker), lam * tracker - h * x
+
+        return {"lr": search(curvature, topology, {**given, "rounds": 1}, mode)["lr"]}
+
+
+class SubgradientPush(Method):
+    """Subgradient-Push (Nedić and Olshevsky). The arguments are `Method`'s.
+
+    v ← C v,     x ← C x − η / √k · g,     with gradients at x / v
+    """
+
+    supports = Supports(directed=True, time_varying=True, stochastic=True, exact=False)
+
+    def update(self, x: Tensor, g: Tensor) -> None:
+        self.mix(x.mul_(self._weights())).sub_(g, alpha=self.lr / math.sqrt(self.steps + 1))
+        x.div_(self._push_weights())
+
+    @classmethod
+    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+        return {"lr": diminishing_step(curvature, topology)}

@@ -1,0 +1,66 @@
+"""What a method can be used with."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from torchdec.prox import Operator
+from torchdec.topology import Topology
+
+
+@dataclass(frozen=True)
+class Supports:
+    """A method's declaration, which the checks, the docs and the tests read.
+
+    Attributes:
+        prox: Whether it takes prox hooks; "penalties" for all but constraints.
+        directed: Whether it takes directed graphs; "balanced" for doubly stochastic ones only.
+        time_varying: Whether it takes graphs that change from step to step.
+        stochastic: Whether it takes mini-batch gradients.
+        exact: Whether it reaches the optimum with a constant step.
+        needs_mu: Whether it needs a strongly convex objective.
+        centralised: Whether it ignores the graph, as a baseline.
+    """
+
+    prox: bool | Literal["penalties"] = False
+    directed: bool | Literal["balanced"] = False
+    time_varying: bool = False
+    stochastic: bool = False
+    exact: bool = True
+    needs_mu: bool = False
+    centralised: bool = False
+
+    def _obstacle(
+        self,
+        topology: Topology,
+        operators: Sequence[Operator] = (),
+        *,
+        batches: bool = False,
+        mu: float = 1.0,
+    ) -> str | None:
+        """What, if anything, in this setting the method does not support."""
+        if not self.centralised and topology.agents > 1:
+            if not topology.symmetric and not self.directed:
+                return "a directed graph"
+            if not topology.doubly_stochastic and self.directed == "balanced":
+                return "weights that are not doubly stochastic"
+            if not topology.fixed and not self.time_varying:
+                return "a time-varying graph"
+            if operators and self.prox and not topology.doubly_stochastic:
+                return "a prox on weights that are not doubly stochastic"
+        if operators and not self.prox:
+            return "a prox"
+        if self.prox == "penalties" and any(operator.constraint for operator in operators):
+            return "a constraint"
+        if batches and not self.stochastic:
+            return "mini-batches"
+        if self.needs_mu and mu <= 0:
+            return "an objective that is not strongly convex (l2 = 0)"
+        return None
+
+
+def refusal(method: str, obstacle: str, able: Sequence[str], opt_in: str) -> str:
+    others = f"These do: {', '.join(sorted(able))}" if able else "No method does"
+    return f"{method} does not support {obstacle}. {others}. To run it anyway, set {opt_in}."

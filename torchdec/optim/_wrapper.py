@@ -1,0 +1,106 @@
+"""The base of the methods whose local step is a user's optimizer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import LBFGS, Optimizer, SparseAdam
+
+from torchdec._errors import InputError, integer, number
+from torchdec._random import coin
+from torchdec.network import Network
+from torchdec.optim._base import Decentralized
+from torchdec.optim._flat import interchangeable
+from torchdec.prox._apply import apply_hooks, nesting
+
+_NOT_ENTRYWISE = ("LBFGS", "Adafactor", "Muon")
+
+
+class Wrapper(Decentralized):
+    def __init__(self, optimizer: Optimizer, network: Network, settings: Mapping[str, Any], **options: Any) -> None:
+        if not isinstance(optimizer, Optimizer):
+            raise InputError(
+                f"{type(self).__name__} wraps an optimizer instance, such as torch.optim.SGD(model.parameters()), "
+                f"got {optimizer!r}"
+            )
+        kind = type(optimizer).__name__
+        if kind in _NOT_ENTRYWISE and getattr(network, "_stacked", False):
+            raise InputError(f"{kind} would treat the axis of agents as part of the model; use one agent a process")
+        super().__init__(optimizer, network, settings, **options)
+        self._closure: Callable[[], Any] | None = None
+        self._staged: dict[Tensor, Tensor] = {}
+
+    def _evaluate(self, closure: Callable[[], Any] | None) -> Any:
+        if isinstance(self.optimizer, LBFGS):  # it calls the closure as often as it likes
+            self._closure = closure
+            return None
+        return super()._evaluate(closure)
+
+    def _local_step(self) -> Any:
+        """The wrapped optimizer's step, left out after an overflow. Afterwards the flat x is up to date."""
+        loss = None
+        if not self._overflow:
+            loss = self.optimizer.step() if self._closure is None else self.optimizer.step(self._closure)
+        elif isinstance(self.optimizer, Decentralized):  # its neighbours wait for it too
+            vars(self.optimizer)["found_inf"] = True
+            self.optimizer.step()
+            del vars(self.optimizer)["found_inf"]
+        self._closure = None
+        self._flat.gather()
+        return loss
+
+    def _local_step_along(self, direction: Tensor) -> None:
+        """The local step, with `direction` in place of the gradients."""
+        params = self._flat.params
+        grads = [p.grad for p in params]
+        try:
+            for p, grad, view in zip(params, grads, self._flat.views(direction), strict=True):
+                # A parameter that no agent has used gets no weight decay or momentum, as without a network.
+                if p.requires_grad and (grad is not None or view.any()):
+                    p.grad = view if interchangeable(p, view) else self._stage(p).copy_(view)
+            self._local_step()
+        finally:
+            for p, grad in zip(params, grads, strict=True):
+                p.grad = grad
+
+    def _stage(self, param: Tensor) -> Tensor:
+        staged = self._staged.get(param)
+        if staged is None or staged.device != param.device or not interchangeable(param, staged):
+            staged = self._staged[param] = torch.empty_like(param)
+        return staged
+
+    def _prox(self) -> None:
+        """Apply the hooks to the flat x, with the wrapped optimizer's effective step."""
+        if self._hooks and nesting.depth == 1 and not self._overflow:
+            flat, local = self._flat, self.optimizer
+            while isinstance(local, Wrapper):
+                local = local.optimizer
+            views = flat.views(flat.x)
+            apply_hooks(local, lambda p: flat.with_axis(views[flat.index[p]]))
+
+
+class Skips:
+    """Which steps communicate: each with probability p, or every ⌊1/p⌋-th. All agents see the same coin."""
+
+    def __init__(self, p: float, periodic: bool, seed: int) -> None:
+        self.p, self._seed = number("p", p, above=0, most=1), integer("seed", seed, least=0)
+        self._period = int(1 / self.p + 1e-9) if periodic else None
+        if self._period:
+            self.p = 1 / self._period
+
+    def communicates(self, step: int) -> bool:
+        if self._period:
+            return (step + 1) % self._period == 0
+        return self.p == 1 or coin(self._seed, "communicate", step, self.p)
+
+
+def refuse_own_gradients(method: str, optimizer: Optimizer) -> None:
+    """For methods that replace the gradient by a dense one."""
+    if isinstance(optimizer, LBFGS | SparseAdam):
+        raise InputError(
+            f"{method} hands the optimizer one dense gradient a step, which {type(optimizer).__name__} "
+            "cannot use; wrap it in Gossip or FlexATC"
+        )
