@@ -1,0 +1,52 @@
+"""Decentralized machine learning for PyTorch."""
+
+from torchdec import data, optim, prox, topology
+from torchdec._errors import InputError, NetworkError
+from torchdec.data import Sampler
+from torchdec.models._replicate import replicate
+from torchdec.network import Network
+from torchdec.optim import (
+    APD,
+    APDSC,
+    DDA,
+    LSVRG,
+    PMGT,
+    SAGA,
+    FlexATC,
+    Gossip,
+    GradientTracking,
+    Mudag,
+    ProxMudag,
+)
+from torchdec.optim._tuning import Curvature
+from torchdec.training._auto import auto, estimate_curvature
+from torchdec.training._monitor import log
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "APD",
+    "APDSC",
+    "DDA",
+    "LSVRG",
+    "PMGT",
+    "SAGA",
+    "Curvature",
+    "FlexATC",
+    "Gossip",
+    "GradientTracking",
+    "InputError",
+    "Mudag",
+    "Network",
+    "NetworkError",
+    "ProxMudag",
+    "Sampler",
+    "auto",
+    "data",
+    "estimate_curvature",
+    "log",
+    "optim",
+    "prox",
+    "replicate",
+    "topology",
+]

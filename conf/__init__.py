@@ -1,0 +1,1 @@
+"""The config files, shipped as torchdec.conf."""

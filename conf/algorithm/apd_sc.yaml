@@ -1,0 +1,6 @@
+# Accelerated Push-DIGing for strongly convex losses.
+_target_: torchdec.optim.APDSC
+lr: auto
+mu: auto
+alpha: auto
+c: auto

@@ -1,0 +1,10 @@
+# FlexATC in general. p can be auto too.
+_target_: torchdec.optim.FlexATC
+lr: auto
+variant: ed
+c: 0.5
+p: 1.0
+periodic: false
+rounds: auto
+acceleration: auto
+message_dtype: null

@@ -1,0 +1,5 @@
+# GT-SAGA, which PMGT-VR is compared with.
+_target_: torchdec.optim.GTVR
+lr: auto
+estimator:
+  _target_: torchdec.optim.SAGA

@@ -1,0 +1,8 @@
+# Gradient tracking on loopless SVRG estimates.
+_target_: torchdec.optim.PMGT
+lr: auto
+rounds: auto
+acceleration: auto
+estimator:
+  _target_: torchdec.optim.LSVRG
+  p: null

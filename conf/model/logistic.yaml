@@ -1,0 +1,2 @@
+_target_: torchdec.models.logistic
+bias: false

@@ -1,0 +1,3 @@
+_target_: torchdec.models.mlp
+hidden: [64]
+dropout: 0.0

@@ -1,0 +1,2 @@
+_target_: torchdec.models.torchvision_model
+name: resnet18

@@ -1,0 +1,5 @@
+_target_: torch.optim.SGD
+lr: auto
+momentum: 0.0
+nesterov: false
+weight_decay: 0.0

@@ -1,0 +1,2 @@
+_target_: torchdec.prox.L1Ball
+radius: 1.0

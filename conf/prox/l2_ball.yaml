@@ -1,0 +1,2 @@
+_target_: torchdec.prox.L2Ball
+radius: 1.0

@@ -1,0 +1,2 @@
+_target_: torchdec.prox.NuclearNorm
+weight: 1.0e-3

@@ -1,0 +1,2 @@
+_target_: torchdec.prox.Simplex
+radius: 1.0

@@ -1,0 +1,2 @@
+_target_: torchdec.schedules.constant
+warmup: 0

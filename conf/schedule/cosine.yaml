@@ -1,0 +1,2 @@
+_target_: torchdec.schedules.cosine
+warmup: 0

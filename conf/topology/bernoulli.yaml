@@ -1,0 +1,4 @@
+_target_: torchdec.topology.bernoulli
+p: 0.5
+base: ring  # a name, or a topology config such as {_target_: torchdec.topology.erdos_renyi, p: 0.2}
+weights: metropolis

@@ -1,0 +1,2 @@
+_target_: torchdec.topology.complete
+weights: metropolis

@@ -1,0 +1,1 @@
+_target_: torchdec.topology.directed_ring

@@ -1,0 +1,4 @@
+_target_: torchdec.topology.erdos_renyi
+p: null
+gap: null
+weights: metropolis

@@ -1,0 +1,5 @@
+_target_: torchdec.topology.from_file
+path: ???
+directed: false
+format: null  # edges or matrix, where a file could be either
+weights: metropolis

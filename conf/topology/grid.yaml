@@ -1,0 +1,3 @@
+_target_: torchdec.topology.grid
+rows: null
+weights: metropolis

@@ -1,0 +1,1 @@
+_target_: torchdec.topology.one_peer_exponential

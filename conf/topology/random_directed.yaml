@@ -1,0 +1,2 @@
+_target_: torchdec.topology.random_directed
+arcs: null

@@ -1,0 +1,3 @@
+_target_: torchdec.topology.torus
+rows: null
+weights: metropolis

@@ -1,0 +1,121 @@
+"""The commands: torchdec-train, torchdec-plot and torchdec-topology."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import os
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from torchdec.training import _plots
+from torchdec.training._comparison import compare
+from torchdec.training._config import CONF, Config, checked
+from torchdec.training._describe import description
+from torchdec.training._failures import reported, say_once
+from torchdec.training._files import writing
+from torchdec.training._folder import default_path
+from torchdec.training._picture import picture
+from torchdec.training._records import CURVES
+from torchdec.training._run import processes, run, topology_of
+
+__all__: list[str] = []
+
+ConfigStore.instance().store(name="torchdec_schema", node=Config)
+
+
+def train() -> None:
+    """Run what the command line describes: one run, a multirun or an experiment."""
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and errors are shown here
+    _allow_own_modules()
+    default: list[Path] = []
+    failed: list[bool] = []
+
+    def job(composed: DictConfig) -> None:
+        with reported():  # here too, as a multirun would otherwise go on after an error
+            context = HydraConfig.get()
+            config = checked(composed, context.runtime.choices)
+            if config.out is None and not default:
+                default.append(default_path(processes(config)))
+            path = default[0] if config.out is None else Path(config.out).expanduser()
+            if context.mode == RunMode.MULTIRUN:
+                path /= _job_name(context.job.num, list(context.overrides.task))
+            if config.comparison is not None:
+                failed.append(not compare(config, path, list(context.overrides.task), compose))
+            elif (result := run(config, path))["status"] == "diverged":
+                failed.append(True)
+                if processes(config).rank == 0:
+                    say_once(
+                        f"error: the run diverged at step {result['steps']} with lr={result['lr']:g}; lower "
+                        "algorithm.lr or raise algorithm.rounds, leave them at auto, or set data.standardize=true"
+                    )
+
+    # Hydra insists on writing a file about a multirun, and would do so from every rank.
+    with reported(), tempfile.TemporaryDirectory() as scratch:
+        OmegaConf.register_new_resolver("torchdec.scratch", lambda: scratch, replace=True)
+        hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
+    if any(failed):
+        sys.exit(1)
+
+
+def plot() -> None:
+    """Draw the curves of some run folders."""
+    parser = argparse.ArgumentParser(description="Compare runs in one figure.")
+    parser.add_argument("folders", nargs="+", type=Path, help="run folders, or folders with runs below them")
+    parser.add_argument("--out", type=Path, default=Path("figure.png"), help="default: figure.png")
+    parser.add_argument("--metric", choices=CURVES, help="default: suboptimality, or else objective")
+    parser.add_argument("--axes", nargs="+", choices=_plots.X_AXES, default=_plots.DEFAULT_AXES)
+    parser.add_argument("--tau", type=float, default=250.0, help="a round's cost in gradient evaluations (250)")
+    given = parser.parse_args()
+    with reported():
+        runs = _plots.find_runs(given.folders)
+        _plots.plot({"": runs}, given.out, metric=given.metric, axes=given.axes, tau=given.tau)
+        print(f"drew {given.out}")
+
+
+def describe() -> None:
+    """Print a topology's degrees, gap and rounds to consensus, and draw it."""
+    parser = argparse.ArgumentParser(description="Describe a topology before a run.")
+    parser.add_argument("settings", nargs="*", help="as for training, such as topology=torus agents=64")
+    parser.add_argument("--out", type=Path, default=Path("topology.png"), help="default: topology.png")
+    parser.add_argument("--config-dir", type=Path, help="a folder with your own config groups")
+    given = parser.parse_intermixed_args()
+    _allow_own_modules()
+    with reported():
+        own = [f"hydra.searchpath=['file://{given.config_dir.resolve()}']"] if given.config_dir else []
+        topology = topology_of(compose([*given.settings, *own]))
+        for name, value in description(topology).items():
+            print(f"{name:<28}{value}")
+        with writing(given.out):
+            picture(topology).save(given.out, None if given.out.suffix in (".jpg", ".pdf") else "PNG")
+        print(f"drew {given.out}")
+
+
+def compose(overrides: list[str]) -> Config:
+    """The settings for these overrides, within the running Hydra or without one."""
+    with contextlib.ExitStack() as stack:
+        if not GlobalHydra.instance().is_initialized():
+            stack.enter_context(hydra.initialize_config_dir(str(CONF), version_base="1.3"))
+        composed = hydra.compose("config", overrides, return_hydra_config=True)
+    return checked(composed, composed.hydra.runtime.choices)
+
+
+def _job_name(number: int, overrides: list[str]) -> str:
+    """A multirun job's folder: its number, and the settings that were swept."""
+    swept = [override for override in overrides if override not in sys.argv and not override.startswith("out=")]
+    return re.sub(r"[^\w.,=+-]+", "_", "_".join([str(number), *swept]))[:200]
+
+
+def _allow_own_modules() -> None:
+    """Let a `_target_` name a module in the working folder, as it can under `python -m`."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())

@@ -1,0 +1,138 @@
+"""The local agents' feature matrices, multiplied with all their weights at once.
+
+Weights are [agents, outputs, features]. Margins are [slots, outputs], where a slot is a row or padding.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdec._sparse import csr_tensor
+
+
+class Design:
+    """Attributes:
+    slots: The slot of each row, in the order of the agents.
+    starts: The slot of each agent's first row, as a column.
+    size: The number of slots.
+    """
+
+    slots: Tensor
+    starts: Tensor
+    size: int
+
+    def forward(self, weights: Tensor) -> Tensor:
+        """The margins."""
+        raise NotImplementedError
+
+    def backward(self, slopes: Tensor) -> Tensor:
+        """The transpose of `forward`."""
+        raise NotImplementedError
+
+    def batch(self, indices: Tensor) -> Design:
+        """The design of these rows, [agents, batch], of each agent."""
+        raise NotImplementedError
+
+
+def design(features: Any, counts: np.ndarray, dtype: torch.dtype, device: torch.device) -> Design:
+    """The fastest design for `features`, whose rows are the agents' in turn."""
+    if not isinstance(features, np.ndarray) or len(counts) * counts.max() > 2 * counts.sum() + 4096:
+        return _BlockDiagonal(features, counts, dtype, device)
+    padded = torch.zeros(len(counts), int(counts.max()), features.shape[1], dtype=dtype)
+    real = torch.arange(padded.shape[1]) < torch.from_numpy(counts)[:, None]
+    padded[real] = torch.tensor(features, dtype=dtype)
+    result = _Dense(padded.to(device))
+    result.slots = real.flatten().nonzero()[:, 0].to(device)
+    result.starts = torch.arange(len(counts), device=device)[:, None] * padded.shape[1]
+    return result
+
+
+class _Dense(Design):
+    def __init__(self, features: Tensor) -> None:
+        self._features, self.size = features, features.shape[0] * features.shape[1]
+
+    def forward(self, weights: Tensor) -> Tensor:
+        return torch.bmm(weights, self._features.mT).mT.reshape(self.size, -1)
+
+    def backward(self, slopes: Tensor) -> Tensor:
+        return torch.bmm(slopes.view(*self._features.shape[:2], -1).mT, self._features)
+
+    def batch(self, indices: Tensor) -> Design:
+        rows = self._features.flatten(0, 1).index_select(0, (self.starts + indices).flatten())
+        return _Dense(rows.view(*indices.shape, -1))
+
+
+class _Sparse(Design):
+    """Columns are numbered agent · features + feature."""
+
+    def __init__(self, agents: int, features: int, size: int) -> None:
+        self._shape, self.size = (agents, features), size
+
+    def _columns(self, weights: Tensor) -> Tensor:
+        return weights.mT.reshape(-1, weights.shape[1])
+
+    def _weights(self, columns: Tensor) -> Tensor:
+        return columns.view(*self._shape, -1).mT
+
+
+class _BlockDiagonal(_Sparse):
+    """One CSR matrix with a block for each agent, and its transpose stored beside it."""
+
+    def __init__(self, features: Any, counts: np.ndarray, dtype: torch.dtype, device: torch.device) -> None:
+        from scipy.sparse import csr_array
+
+        rows = csr_array(features)
+        super().__init__(len(counts), rows.shape[1], rows.shape[0])
+        owner = np.repeat(np.repeat(np.arange(len(counts)), counts), np.diff(rows.indptr))
+        blocks = csr_array(
+            (rows.data, rows.indices + owner * rows.shape[1], rows.indptr),
+            shape=(rows.shape[0], len(counts) * rows.shape[1]),
+        )
+        self._matrix, self._transpose = csr_tensor(blocks, dtype, device), csr_tensor(blocks.T, dtype, device)
+        self.slots = torch.arange(self.size, device=device)
+        self.starts = torch.from_numpy(np.cumsum(counts) - counts).to(device)[:, None]
+
+    def forward(self, weights: Tensor) -> Tensor:
+        return _product(self._matrix, self._columns(weights))
+
+    def backward(self, slopes: Tensor) -> Tensor:
+        return self._weights(_product(self._transpose, slopes))
+
+    def batch(self, indices: Tensor) -> Design:
+        matrix, rows = self._matrix, (self.starts + indices).flatten()
+        first = matrix.crow_indices()[rows]
+        lengths = matrix.crow_indices()[rows + 1] - first
+        slot = torch.repeat_interleave(lengths.long())
+        entries = torch.arange(len(slot), device=rows.device) + (first - lengths.cumsum(0) + lengths)[slot]
+        return _Entries(self._shape, len(rows), slot, matrix.col_indices()[entries].long(), matrix.values()[entries])
+
+
+class _Entries(_Sparse):
+    """A list of (slot, column, value), which is cheap to build for one batch."""
+
+    def __init__(self, shape: tuple[int, int], size: int, slot: Tensor, column: Tensor, value: Tensor) -> None:
+        super().__init__(*shape, size)
+        self._slot, self._column, self._value = slot, column, value[:, None]
+
+    def forward(self, weights: Tensor) -> Tensor:
+        return self._carry(self._columns(weights), self._column, self._slot, self.size)
+
+    def backward(self, slopes: Tensor) -> Tensor:
+        return self._weights(self._carry(slopes, self._slot, self._column, self._shape[0] * self._shape[1]))
+
+    def _carry(self, source: Tensor, origin: Tensor, target: Tensor, size: int) -> Tensor:
+        if source.shape[1] == 1:  # the kernels for vectors are several times faster
+            terms = source.view(-1).index_select(0, origin).mul_(self._value.view(-1))
+            return source.new_zeros(size).index_add_(0, target, terms)[:, None]
+        terms = source.index_select(0, origin).mul_(self._value)
+        return source.new_zeros(size, source.shape[1]).index_add_(0, target, terms)
+
+
+def _product(matrix: Tensor, columns: Tensor) -> Tensor:
+    if columns.shape[1] == 1:
+        return torch.mv(matrix, columns.view(-1))[:, None]
+    return matrix @ columns.contiguous()

@@ -1,0 +1,96 @@
+"""Linear models: an `nn.Linear` that also knows its loss in closed form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+
+class LinearModel(nn.Linear):
+    """Starts at zero. Margins and targets are both [rows, outputs].
+
+    Attributes:
+        curvature: The least and the largest second derivative of the loss in the margin.
+    """
+
+    curvature: tuple[float, float]
+
+    def reset_parameters(self) -> None:
+        for param in self.parameters():
+            nn.init.zeros_(param)
+
+    def targets(self, labels: Tensor) -> Tensor:
+        """The targets for class numbers or, in a regression, for values."""
+        raise NotImplementedError
+
+    def losses(self, margins: Tensor, targets: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def slopes_(self, margins: Tensor, targets: Tensor) -> Tensor:
+        """The derivative of each row's loss in its margins, which are overwritten."""
+        raise NotImplementedError
+
+
+class _Binary(LinearModel):
+    curvature = (0.0, 0.25)
+
+    def targets(self, labels: Tensor) -> Tensor:
+        return labels[:, None]
+
+    def losses(self, margins: Tensor, targets: Tensor) -> Tensor:
+        return -functional.logsigmoid(margins * (2 * targets - 1))[:, 0]
+
+    def slopes_(self, margins: Tensor, targets: Tensor) -> Tensor:
+        return margins.sigmoid_().sub_(targets)
+
+
+class _Multinomial(LinearModel):
+    curvature = (0.0, 0.5)
+
+    def targets(self, labels: Tensor) -> Tensor:
+        return functional.one_hot(labels, self.out_features)
+
+    def losses(self, margins: Tensor, targets: Tensor) -> Tensor:
+        return margins.logsumexp(1) - (margins * targets).sum(1)
+
+    def slopes_(self, margins: Tensor, targets: Tensor) -> Tensor:
+        return margins.softmax(1).sub_(targets)
+
+
+class _LeastSquares(LinearModel):
+    curvature = (1.0, 1.0)
+
+    def targets(self, labels: Tensor) -> Tensor:
+        return (labels if labels.is_floating_point() else 2 * labels - 1)[:, None]
+
+    def losses(self, margins: Tensor, targets: Tensor) -> Tensor:
+        return (margins - targets).square()[:, 0] / 2
+
+    def slopes_(self, margins: Tensor, targets: Tensor) -> Tensor:
+        return margins.sub_(targets)
+
+
+def logistic(shape: Sequence[int], classes: int, *, bias: bool = False) -> nn.Linear:
+    """Logistic regression: one output for two classes, and one a class for more."""
+    if classes == 2:
+        return _Binary(math.prod(shape), 1, bias)
+    return _Multinomial(math.prod(shape), classes, bias)
+
+
+def least_squares(shape: Sequence[int], *, bias: bool = False) -> nn.Linear:
+    """Half the squared error. Exactly two distinct labels stand for −1 and +1."""
+    return _LeastSquares(math.prod(shape), 1, bias)
+
+
+def predicted(margins: Tensor) -> Tensor:
+    """The class numbers that margins or logits [..., outputs] point to."""
+    return (margins[..., 0] > 0).long() if margins.shape[-1] == 1 else margins.argmax(-1)
+
+
+def joined(weight: Tensor, bias: Tensor | None) -> Tensor:
+    """Stacked parameters as [agents, size], in an optimizer's order."""
+    return weight.detach().flatten(1) if bias is None else torch.cat([weight.detach().flatten(1), bias.detach()], 1)

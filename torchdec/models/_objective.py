@@ -1,0 +1,100 @@
+"""The local agents' losses under a linear model, with batched closed-form gradients."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdec.models._design import Design, design
+from torchdec.models._linear import LinearModel
+
+
+class LinearObjective:
+    """fᵢ(x) = scale · Σ over agent i's rows of their loss + l2ᵢ / 2 · ‖x‖².
+
+    With scale = agents / all rows, the mean of the fᵢ weights every row equally. Points are [local agents,
+    size]: the weight, then the bias. It also serves the variance-reduced estimators, with one slope for each
+    row and output.
+    """
+
+    def __init__(
+        self, model: LinearModel, features: Any, labels: Tensor, counts: np.ndarray, scale: float, l2: Tensor
+    ) -> None:
+        self.model, self.scale, self.l2 = model, scale, l2[:, None]
+        self.features = _with_ones(features) if model.bias is not None else features
+        self.design = design(self.features, counts, l2.dtype, l2.device)
+        self._counts = torch.from_numpy(counts).to(l2.device)[:, None]
+        self._targets = l2.new_zeros(self.design.size, model.out_features)
+        self._targets[self.design.slots] = model.targets(labels).to(l2)
+        self._last: tuple[Tensor, Design, Tensor] | None = None
+
+    def weights(self, x: Tensor) -> Tensor:
+        """x as [agents, outputs, features], the bias being the last feature."""
+        outputs = self.model.out_features
+        if self.model.bias is None or outputs == 1:
+            return x.reshape(len(x), outputs, -1)
+        return torch.cat([x[:, :-outputs].reshape(len(x), outputs, -1), x[:, -outputs:, None]], 2)
+
+    def flat(self, weights: Tensor) -> Tensor:
+        """The inverse of `weights`."""
+        if self.model.bias is None or self.model.out_features == 1:
+            return weights.reshape(len(weights), -1)
+        return torch.cat([weights[:, :, :-1].flatten(1), weights[:, :, -1]], 1)
+
+    def loss_sum(self, x: Tensor) -> Tensor:
+        """The sum of all local rows' losses, in float64."""
+        losses = self.model.losses(self.design.forward(self.weights(x)), self._targets)
+        real = losses if len(losses) == len(self.design.slots) else losses[self.design.slots]
+        return real.sum(dtype=torch.float64)
+
+    def gradient(self, x: Tensor, indices: Tensor | None = None) -> Tensor:
+        """∇fᵢ, or its estimate from these rows."""
+        if indices is None:
+            return self.add_penalty(x, self._total(x, None).mul_(self.scale))
+        return self.add_penalty(x, self.mean(x, indices).mul_(self._counts).mul_(self.scale))
+
+    def slopes(self, x: Tensor, indices: Tensor) -> Tensor:
+        return self._slopes(x, indices).view(*indices.shape, -1)
+
+    def total(self, indices: Tensor, slopes: Tensor) -> Tensor:
+        return self.flat(self._rows(indices)[0].backward(slopes.flatten(0, 1)))
+
+    def table(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        numbers = torch.minimum(torch.arange(int(self._counts.max()), device=x.device), self._counts - 1)
+        return self._slopes(x, None)[self.design.starts + numbers], self.mean(x, None)
+
+    def mean(self, x: Tensor, indices: Tensor | None) -> Tensor:
+        return self._total(x, indices).div_(self._counts if indices is None else indices.shape[1])
+
+    def add_penalty(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return gradient.addcmul_(x, self.l2)
+
+    def _total(self, x: Tensor, indices: Tensor | None) -> Tensor:
+        return self.flat(self._rows(indices)[0].backward(self._slopes(x, indices)))
+
+    def _slopes(self, x: Tensor, indices: Tensor | None) -> Tensor:
+        rows, targets = self._rows(indices)
+        return self.model.slopes_(rows.forward(self.weights(x)), targets).contiguous()
+
+    def _rows(self, indices: Tensor | None) -> tuple[Design, Tensor]:
+        if indices is None:
+            return self.design, self._targets
+        if self._last is None or self._last[0] is not indices:  # an estimator asks about one batch several times
+            self._last = (
+                indices,
+                self.design.batch(indices),
+                self._targets[(self.design.starts + indices).flatten()],
+            )
+        return self._last[1:]
+
+
+def _with_ones(features: Any) -> Any:
+    ones = np.ones((features.shape[0], 1))
+    if isinstance(features, np.ndarray):
+        return np.hstack([features, ones])
+    from scipy.sparse import csr_array, hstack
+
+    return csr_array(hstack([features, csr_array(ones)]))

@@ -1,0 +1,155 @@
+"""Checkpoints: one file a process, keyed by agent, so that any spread of the agents can resume from them.
+
+Format 1 is a `torch.save` of plain containers and tensors, named step-<step>.agents-<first>-<last>.pt:
+
+    format     1
+    step       the steps taken
+    agents     [first, one past the last]
+    run        what all agents share: settings, fingerprints, chosen values, the optimum and the metrics so far
+    model      the agents' state_dicts, stacked
+    optimizer  their optimizer's state_dict
+"""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+import zipfile
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdec._errors import InputError
+from torchdec.network._group import Group
+from torchdec.training._files import save_tensors
+
+FORMAT = 1
+_NAME = re.compile(r"step-(\d+)\.agents-(\d+)-(\d+)\.pt")
+_SHARED = ("run", "shared", "param_groups")  # branches whose tensors have no axis of agents
+
+
+class _File(NamedTuple):
+    step: int
+    agents: range
+    name: str
+
+    def overlap(self, agents: range) -> range:
+        return range(max(agents.start, self.agents.start), min(agents.stop, self.agents.stop))
+
+
+class Checkpoints:
+    """Keeps the newest checkpoint and the one before it."""
+
+    def __init__(self, folder: Path, group: Group) -> None:
+        self._folder, self._group = folder / "checkpoints", group
+        #: The step of the newest checkpoint that all agents have.
+        self.newest: int | None = None
+
+    def save(self, step: int, state: Mapping[str, Any]) -> None:
+        local = self._group.local
+        with self._group.together():
+            path = self._folder / f"step-{step:09d}.agents-{local[0]}-{local[-1]}.pt"
+            save_tensors(path, {"format": FORMAT, "step": step, "agents": [local.start, local.stop], **state})
+        for path in self._folder.iterdir():  # only now that every process has written
+            if (match := _NAME.match(path.name)) and int(match[1]) < (self.newest or 0):
+                path.unlink(missing_ok=True)
+        self.newest = step
+
+    def exist(self) -> bool:
+        return any(self._group.gather(self._names()))
+
+    def load(self) -> dict[str, Any] | None:
+        """The local agents' part of the newest step that is whole for all agents, if there is one."""
+        group, holders = self._group, defaultdict(list)
+        for rank, names in enumerate(group.gather(self._names())):
+            for name in names:
+                step, first, last = map(int, _NAME.findall(name)[0])
+                holders[_File(step, range(first, last + 1), name)].append(rank)
+        for step in sorted({file.step for file in holders}, reverse=True):
+            files = _cover([file for file in holders if file.step == step], 0, group.agents)
+            fault = "lacks some agents"
+            if files is not None:
+                parts = {file: part for file in files if (part := self._fetch(file, holders[file])) is not None}
+                with group.together():
+                    states = {file: _parsed(file, content) for file, content in parts.items()}
+                damaged = [
+                    name for names in group.gather([f.name for f, s in states.items() if s is None]) for name in names
+                ]
+                if not damaged:
+                    self.newest = step
+                    return self._merged(states)
+                fault = f"is damaged ({self._folder / damaged[0]})"
+            if group.rank == 0:
+                warnings.warn(f"the checkpoint of step {step} {fault}; trying the one before", stacklevel=1)
+        return None
+
+    def _names(self) -> list[str]:
+        return sorted(path.name for path in self._folder.glob("*.pt") if _NAME.fullmatch(path.name))
+
+    def _fetch(self, file: _File, holders: list[int]) -> bytes | None:
+        """The file's bytes if it has local agents: from this disk or, where ranks have moved, from another's."""
+        group = self._group
+        needing = [rank for rank in range(group.size) if file.overlap(group.agents_of(rank))]
+        travels, content = not set(needing) <= set(holders), None
+        if group.rank == holders[0] if travels else group.rank in needing:
+            try:
+                content = (self._folder / file.name).read_bytes()
+            except OSError:
+                content = b""
+        if travels:
+            content = group.share(content, holders[0])
+        return content if group.rank in needing else None
+
+    def _merged(self, states: Mapping[_File, Any]) -> dict[str, Any]:
+        local = self._group.local
+        rows = [slice(f.overlap(local).start - f.agents.start, f.overlap(local).stop - f.agents.start) for f in states]
+        merged = _joined(list(states.values()), rows)
+        merged["optimizer"]["torchdec"]["agents"] = [local.start, local.stop]
+        return dict(merged)
+
+
+def _cover(files: Sequence[_File], first: int, agents: int) -> list[_File] | None:
+    """Files that hold the agents from `first` on, each once."""
+    if first >= agents:
+        return []
+    for file in files:
+        if file.agents.start == first and (rest := _cover(files, file.agents.stop, agents)) is not None:
+            return [file, *rest]
+    return None
+
+
+def _parsed(file: _File, content: bytes) -> dict[str, Any] | None:
+    """The state in a file, or None if it is damaged. Nothing but tensors and containers is ever unpickled."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if archive.testzip() is not None:  # torch.load does not look at the checksums
+                return None
+        state = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+        version = state["format"]
+    except Exception:  # damage can surface as nearly any error
+        return None
+    if version != FORMAT:
+        raise InputError(f"{file.name} has checkpoint format {version}, and this torchdec reads {FORMAT}; upgrade it")
+    return (
+        dict(state)
+        if (state.get("step"), state.get("agents")) == (file.step, [file.agents.start, file.agents.stop])
+        else None
+    )
+
+
+def _joined(trees: list[Any], rows: list[slice]) -> Any:
+    """Take these rows of each tree's per-agent tensors, and join them."""
+    first = trees[0]
+    if isinstance(first, dict):
+        return {key: first[key] if key in _SHARED else _joined([tree[key] for tree in trees], rows) for key in first}
+    if not isinstance(first, Tensor) or first.ndim == 0:
+        return first
+    parts = [tree[part] for tree, part in zip(trees, rows, strict=True)]
+    if len({part.shape[1:] for part in parts}) > 1:  # tables with a row each, padded for different agents
+        return torch.nn.utils.rnn.pad_sequence([agent for part in parts for agent in part], batch_first=True)
+    return torch.cat(parts)

@@ -1,0 +1,66 @@
+"""What a run shows in the terminal."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from torchdec.training._records import COLUMNS
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+class Display:
+    """A progress bar in a terminal, and a line now and then in a log. With `quiet` it shows nothing."""
+
+    def __init__(self, quiet: bool) -> None:
+        self._console = Console(quiet=quiet, highlight=False, markup=False, soft_wrap=True)
+        self._shown = time.monotonic()
+        self._bar: Progress | None = None
+
+    def say(self, text: str) -> None:
+        self._console.print(text)
+
+    def progress(self, step: int, steps: int, row: Mapping[str, Any]) -> None:
+        terminal = self._console.is_terminal
+        if time.monotonic() < self._shown + (0.2 if terminal else _SECONDS_BETWEEN_LINES):
+            return
+        self._shown = time.monotonic()
+        name = "suboptimality" if row.get("suboptimality") is not None else "objective"
+        note = f"{name} {row[name]:.3g}, consensus error {row['consensus_error']:.2g}"
+        if not terminal:
+            self.say(f"step {step:,}: {note}")
+            return
+        if self._bar is None:
+            columns = (
+                BarColumn(20),
+                MofNCompleteColumn(),
+                TimeElapsedColumn(),
+                TextColumn("{task.description}"),
+            )
+            self._bar = Progress(*columns, console=self._console, auto_refresh=False, transient=True)
+            self._bar.add_task(note, total=steps)
+            self._bar.start()
+        self._bar.update(self._bar.task_ids[0], completed=step, description=note, refresh=True)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
+
+    def summary(self, result: Mapping[str, Any], folder: Path) -> None:
+        self.say(f"{result['status']} after {result['steps']:,} steps")
+        for name in COLUMNS[1:]:
+            if (value := result[name]) is not None:
+                text = f"{value:,}" if isinstance(value, int) else f"{value:.{12 if name == 'objective' else 4}g}"
+                self.say(f"  {name.replace('_', ' '):<22}{text}")
+        self.say(f"saved in {folder}; for the curves: tensorboard --logdir {folder}")
+
+
+def listing(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{k}={v:.5g}" if isinstance(v, float) else f"{k}={v}" for k, v in values.items())

@@ -1,0 +1,89 @@
+"""Ending a process on an error: a user's mistake in a line or two, and each cause once on a host."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
+
+from torchdec._errors import InputError, NetworkError
+from torchdec.training import _torchrun
+from torchdec.training._loop import Interrupted
+
+
+@contextlib.contextmanager
+def reported() -> Iterator[None]:
+    """Show warnings and errors briefly, and exit non-zero on an error. TORCHDEC_TRACEBACK=1 shows more."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            yield
+    except Interrupted as stop:
+        say_once(str(stop))
+        sys.exit(128 + stop.signal_number)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except NetworkError as error:
+        # Each agent's view helps to find a dead peer, unless a process here has already told the cause.
+        time.sleep(0.02)
+        folder = _torchrun.attempt_folder()
+        if folder is None or not (folder / "torchdec-told").exists():
+            _print(_message(error))
+        sys.exit(1)
+    except Exception as error:
+        say_once(_message(error))
+        sys.exit(1)
+
+
+def say_once(text: str) -> None:
+    """Print to stderr, unless another process of this torchrun attempt on this host came first."""
+    if (folder := _torchrun.attempt_folder()) is not None:
+        try:
+            (folder / "torchdec-told").touch(exist_ok=False)
+        except FileExistsError:
+            time.sleep(0.2)  # this process's exit makes torchrun stop the one that is printing
+            return
+        except OSError:
+            pass  # better twice than never
+    _print(text)
+
+
+def _message(error: Exception) -> str:
+    if os.environ.get("TORCHDEC_TRACEBACK") or not isinstance(
+        error, InputError | NetworkError | HydraException | OmegaConfBaseException
+    ):
+        return "".join(traceback.format_exception(error)).rstrip()
+    return f"error: {error if isinstance(error, InputError | NetworkError) else _config_fault(error)}"
+
+
+def _config_fault(error: Exception) -> str:
+    """Hydra's several paragraphs as one line."""
+    first = str(error).strip().splitlines()[0]
+    if options := getattr(error, "options", None):
+        return f"{first}; the options are {', '.join(options)}"
+    if first.startswith("Could not override") and "defaults list" not in str(error):
+        key = first.split("'")[1]
+        return f"there is no setting {key!r} with these choices; --cfg job lists those that there are"
+    cause = str(error.__cause__ or "").strip().splitlines()
+    return (
+        f"{first}: {cause[0]}"
+        if cause and cause[0] != first and isinstance(error.__cause__, OmegaConfBaseException)
+        else first
+    )
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _print(f"warning: {message}")
+
+
+def _print(text: str) -> None:
+    sys.stderr.write(f"{text}\n")  # one write, so that the lines of several processes do not interleave
+    sys.stderr.flush()

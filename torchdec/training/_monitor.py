@@ -1,0 +1,36 @@
+"""Logging a decentralized optimizer to a user's own TensorBoard writer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from torchdec.optim._base import Decentralized
+
+
+def log(optimizer: Decentralized, writer: Any = None, step: int | None = None) -> dict[str, float]:
+    """Measure how far the agents disagree and what they have sent. All processes call this together.
+
+    Args:
+        optimizer: Any torchdec method.
+        writer: A `SummaryWriter`, or None on the processes that have none. Tags begin with "torchdec/".
+        step: The step to log at; by default the optimizer's own count.
+
+    Returns:
+        `consensus_error` (the root mean square distance of the agents from their mean), `rounds` and
+        `bytes_sent`.
+
+    Example:
+        >>> optimizer = torchdec.Gossip(torch.optim.SGD(torch.nn.Linear(2, 1).parameters()), torchdec.Network())
+        >>> log(optimizer)
+        {'consensus_error': 0.0, 'rounds': 0, 'bytes_sent': 0}
+    """
+    optimizer._refresh()
+    network, x = optimizer.network, optimizer._solution()
+    squares = torch.linalg.vector_norm(x - network._mean(x), dim=1, dtype=torch.float64) ** 2
+    values = {"consensus_error": float(network._mean(squares).sqrt()), **vars(network.traffic)}
+    if writer is not None:
+        for name, value in values.items():
+            writer.add_scalar(f"torchdec/{name}", value, optimizer.steps if step is None else step)
+    return values

@@ -1,0 +1,137 @@
+"""Training any classifier by autograd, on mini-batches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+
+from torchdec._errors import InputError
+from torchdec._random import generator
+from torchdec.models._linear import predicted
+from torchdec.optim._base import Decentralized
+from torchdec.prox._hook import hooks_of
+from torchdec.training._task import Metrics, Task
+
+_CHUNK = 500
+_SAMPLE = 1000  # rows that an evaluation on the way looks at, unless eval_every is set
+_EVALUATIONS = 10
+
+
+class NetTask(Task):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        shards, counts = self.shards, self.shards.counts
+        self._train = self._rows(shards.features), shards.labels.to(self.device)
+        self._test = self._rows(shards.test_features), shards.test_labels.to(self.device)
+        self._starts = torch.from_numpy(np.cumsum(counts) - counts).to(self.device)[:, None]
+        self._share = torch.from_numpy(counts * self.network.agents / shards.rows).to(self.device, self.dtype)
+        self._orders: dict[int, tuple[int, np.ndarray]] = {}
+        self._check_model()
+
+    @property
+    def row_loss(self) -> Callable[[Tensor], Tensor]:
+        # An estimator weights an agent's whole loss by its share of the rows, and l2 is not to be weighted.
+        return lambda indices: self._losses(indices) + (self._l2_terms() / self._share)[:, None]
+
+    def backward(self, step: int) -> None:
+        self.model.zero_grad()
+        indices = torch.from_numpy(np.stack([self._batch(k, step) for k in range(len(self._share))]))
+        (self._losses(indices.to(self.device)).mean(1) * self._share + self._l2_terms()).sum().backward()
+
+    @torch.no_grad()
+    def evaluate(self, optimizer: Decentralized, final: bool) -> Metrics:
+        whole = final or self.config.eval_every is not None
+        x = optimizer._solution()
+        mean = self.network._mean(x)
+        with optimizer.solution(average=True, model=self.model):
+            self.single.load_state_dict(self.model.agent_state_dict())
+        self.single.eval()
+        loss = seen = right = tested = own = asked = 0.0
+        for features, labels in self._chunks(self._train, 1 if whole else self.shards.rows // _SAMPLE):
+            loss += float(cross_entropy(self.single(features), labels, reduction="sum"))
+            seen += len(labels)
+        with optimizer.solution():
+            self.model.eval()
+            for features, labels in self._chunks(self._test, 1 if whole else len(self._test[1]) // _SAMPLE):
+                each = predicted(self.model(features.expand(len(x), *features.shape))) == labels
+                own, asked = own + int(each.sum()), asked + each.numel()
+                if self.shards.tests_average:
+                    right, tested = (
+                        right + int((predicted(self.single(features)) == labels).sum()),
+                        tested + len(labels),
+                    )
+            self.model.train()
+        (loss, seen, right, tested, own, asked), metrics = self._summary(
+            [loss, seen, right, tested, own, asked], x, mean
+        )
+        return {
+            "objective": loss / seen + self._penalties(),
+            "test_accuracy": right / tested if tested else None,
+            "own_test_accuracy": own / asked if asked else None,
+            **metrics,
+        }
+
+    def _spacing(self, step: int) -> int:
+        return max(25, -(-(self.config.steps or 1) // _EVALUATIONS))
+
+    def _rows(self, features: Any) -> Any:
+        """Dense features as a tensor. Sparse ones stay as they are, and are made dense a batch at a time."""
+        return torch.from_numpy(features).to(self.device, self.dtype) if isinstance(features, np.ndarray) else features
+
+    def _take(self, rows: tuple[Any, Tensor], indices: Tensor) -> tuple[Tensor, Tensor]:
+        features, labels = rows
+        if isinstance(features, Tensor):
+            return features.index_select(0, indices), labels[indices]
+        return self._rows(features[indices.cpu().numpy()].toarray()), labels[indices]
+
+    def _chunks(self, rows: tuple[Any, Tensor], stride: int) -> Iterator[tuple[Tensor, Tensor]]:
+        if len(rows[1]):
+            for indices in torch.arange(0, len(rows[1]), max(stride, 1), device=self.device).split(_CHUNK):
+                yield self._take(rows, indices)
+
+    def _losses(self, indices: Tensor) -> Tensor:
+        features, labels = self._take(self._train, (self._starts + indices).flatten())
+        logits = self.model(features.unflatten(0, indices.shape))
+        return cross_entropy(logits.flatten(0, 1), labels, reduction="none").view(indices.shape)
+
+    def _l2_terms(self) -> Tensor:
+        l2 = self.l2.to(self.dtype)
+        if not l2.any():
+            return l2
+        return l2 / 2 * sum(p.square().reshape(len(p), -1).sum(1) for p in self.model.parameters())
+
+    def _penalties(self) -> float:
+        params = [p for p in self.single.parameters() if p.requires_grad]
+        squares = sum(float(p.square().sum()) for p in params) if self.mean_l2 else 0.0
+        return self.mean_l2 / 2 * squares + sum(float(hook._value(hook._params)) for hook in hooks_of(params))
+
+    def _batch(self, k: int, step: int) -> np.ndarray:
+        """Local agent k's rows at a step: it passes over its rows again and again, each time in a new order."""
+        size, rows = self.config.batch_size or 1, int(self.shards.counts[k])
+        parts, position, stop = [], step * size, (step + 1) * size
+        while position < stop:
+            epoch, offset = divmod(position, rows)
+            if self._orders.get(k, (None,))[0] != epoch:
+                rng = generator(self.config.seed, "epoch", self.network.local_agents[k], epoch)
+                self._orders[k] = epoch, rng.permutation(rows)
+            parts.append(self._orders[k][1][offset : offset + stop - position])
+            position += len(parts[-1])
+        return np.concatenate(parts)
+
+    def _check_model(self) -> None:
+        features, _ = self._take(self._train, torch.zeros(2, dtype=torch.int64, device=self.device))
+        single: nn.Module = self.single.eval()
+        try:
+            with torch.no_grad():
+                shape = tuple(single(features).shape)
+        except (RuntimeError, AssertionError) as error:
+            raise InputError(f"the model cannot take rows of shape {tuple(features.shape[1:])}: {error}") from error
+        if shape != (2, len(self.shards.classes or ())):
+            raise InputError(
+                f"the model must give {len(self.shards.classes or ())} logits a row, got shape {shape[1:]}"
+            )

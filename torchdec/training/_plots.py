@@ -1,0 +1,112 @@
+"""Figures that compare run folders."""
+
+from __future__ import annotations
+
+import csv
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchdec._errors import InputError, one_of
+from torchdec.training._files import writing
+from torchdec.training._records import AXES, CURVES
+
+X_AXES = ("step", *AXES, "train_seconds", "cost")
+DEFAULT_AXES = ("step", "gradient_evaluations", "rounds")
+_FLOOR = 1e-16
+
+
+def find_runs(paths: Iterable[Path]) -> dict[str, Path]:
+    """The run folders at or below these paths, each named by what sets its path apart."""
+    folders: list[Path] = []
+    for path in paths:
+        found = sorted(file.parent.resolve() for file in path.rglob("metrics.csv"))
+        if not found:
+            raise InputError(f"{path} holds no run: there is no metrics.csv in it or below it")
+        folders += found
+    root = os.path.commonpath([folder.parent for folder in folders])
+    return {str(folder.relative_to(root)): folder for folder in folders}
+
+
+def plot(
+    panels: Mapping[str, Mapping[str, Path]],
+    out: Path,
+    *,
+    metric: str | None = None,
+    axes: Sequence[str] = DEFAULT_AXES,
+    tau: float = 250.0,
+) -> None:
+    """Draw a row for each panel and a column for each axis, with a curve for each of the panel's runs.
+
+    The axis "cost" is an agent's gradient evaluations plus `tau` for each round.
+    """
+    from matplotlib.figure import Figure
+
+    tables = {title: {label: _read(path, tau) for label, path in runs.items()} for title, runs in panels.items()}
+    every = [table for runs in tables.values() for table in runs.values()]
+    if metric is None:
+        metric = "suboptimality" if all(np.isfinite(t["suboptimality"]).any() for t in every) else "objective"
+    one_of("the metric", metric, CURVES)
+    if not any(np.isfinite(table[metric]).any() for table in every):
+        raise InputError(f"none of the runs has {metric}")
+    labels = list(dict.fromkeys(label for runs in tables.values() for label in runs))
+    figure = Figure(figsize=(4.4 * len(axes), 3.0 * len(panels) + 0.4), layout="constrained")
+    grid = figure.subplots(len(panels), len(axes), squeeze=False, sharey="row")
+    for row, (title, runs) in zip(grid, tables.items(), strict=True):
+        for chart, axis in zip(row, axes, strict=True):
+            _draw(chart, runs, labels, metric, one_of("an axis", axis, X_AXES))
+            chart.set_xlabel(f"gradient evaluations an agent + {tau:g} · rounds" if axis == "cost" else _words(axis))
+        row[0].set_ylabel(_words(metric))
+        row[0].set_title(title, loc="left", fontsize=10, fontweight="bold")
+    lines = {line.get_label(): line for row in grid for line in row[0].get_lines()}
+    columns = max(1, min(len(lines), 38 * len(axes) // (max(map(len, lines)) + 6)))
+    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=columns, frameon=False)
+    if out.suffix[1:] not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"{out} must end in a picture format, such as .png, .pdf or .svg")
+    with writing(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(out, dpi=90)
+
+
+def _draw(chart: Any, runs: Mapping[str, dict[str, np.ndarray]], labels: list[str], metric: str, axis: str) -> None:
+    logarithmic = metric in ("objective", "suboptimality", "distance", "consensus_error")
+    for label, table in runs.items():
+        k, y = labels.index(label), table[metric]
+        if metric == "consensus_error":
+            y = np.where(y > 0, y, np.nan)
+        style = ("-", "--", "-.", ":")[(k + k // 10) % 4]
+        chart.plot(table[axis], np.maximum(y, _FLOOR) if logarithmic else y, style, color=f"C{k % 10}", label=label)
+    if logarithmic:
+        chart.set_yscale("log")
+    starts = [table[metric][0] for table in runs.values() if table[metric][0] > 0]
+    if metric in ("suboptimality", "distance") and starts:  # a diverging run must not flatten the others
+        lowest = min(np.nanmin(table[metric], initial=np.inf) for table in runs.values())
+        chart.set_ylim(max(lowest, _FLOOR) / 3, 10 * max(starts))
+    ends = [table[axis][-1] for table in runs.values() if table[axis][-1] > 0]
+    if ends and max(ends) > 30 * min(ends):  # nor a slow run the fast ones
+        chart.set_xscale("log", nonpositive="mask")
+    else:
+        chart.ticklabel_format(axis="x", scilimits=(0, 4))
+    chart.grid(alpha=0.3)
+
+
+def _read(folder: Path, tau: float) -> dict[str, np.ndarray]:
+    try:
+        with (folder / "metrics.csv").open(newline="", encoding="utf-8-sig") as file:
+            rows = [row for row in csv.DictReader(file) if row["train_seconds"]]  # a live run's last may be cut
+        table = {name: np.array([float(row[name] or "nan") for row in rows]) for name in (*CURVES, *X_AXES[:-1])}
+        result = folder / "result.json"
+        agents = json.loads(result.read_text(encoding="utf-8"))["agents"] if result.exists() else np.nan
+    except (OSError, KeyError, ValueError) as error:
+        raise InputError(f"{folder} is not a readable run: {error!r}") from error
+    if not rows:
+        raise InputError(f"{folder / 'metrics.csv'} has no rows yet")
+    return {**table, "cost": table["gradient_evaluations"] / agents + tau * table["rounds"]}
+
+
+def _words(name: str) -> str:
+    return "steps" if name == "step" else name.replace("_", " ")

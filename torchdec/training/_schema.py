@@ -1,0 +1,89 @@
+"""Agreeing on features and classes when each process has read a file of its own. No row is sent."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdec._errors import InputError
+from torchdec.data import Data
+from torchdec.network._group import Group
+
+MAX_CLASSES = 10_000
+
+
+def agree_on_features(data: Data, group: Group) -> None:
+    """Give every process the same columns. Those that its file lacks are zero."""
+    sparse = not isinstance(data.features, np.ndarray)
+    shape = data.features.shape[1:]
+    files = group.gather({"sparse": sparse, "shape": shape, "columns": data.columns, "base": data.index_base})
+    if all(file["sparse"] for file in files):
+        # A file that never uses feature 0 looks 1-based, until another one does use it.
+        shifts = [int(file["base"] == 1 and any(other["base"] == 0 for other in files)) for file in files]
+        width = max(file["shape"][0] + shift for file, shift in zip(files, shifts, strict=True))
+        _place(data, np.arange(shape[0]) + shifts[group.rank], width)
+    elif all(file["columns"] for file in files) and any(file["columns"] != data.columns for file in files):
+        names = list(dict.fromkeys(name for file in files for name in file["columns"]))
+        assert data.columns is not None
+        if absent := [name for name in names if name not in data.columns]:
+            warnings.warn(f"{data.source} lacks the columns {', '.join(absent)}, which count as 0", stacklevel=1)
+        _place(data, np.array([names.index(name) for name in data.columns]), len(names))
+    else:
+        form = f"{'sparse' if sparse else 'dense'} rows of shape {shape}"
+        group.require_same({"their features (a header in each file would let them be matched by name)": form})
+
+
+def _place(data: Data, columns: np.ndarray, width: int) -> None:
+    from scipy.sparse import csr_array
+
+    for name in ("features", "test_features"):
+        rows = getattr(data, name)
+        if isinstance(rows, np.ndarray):
+            placed = np.zeros((len(rows), width))
+            placed[:, columns] = rows
+        else:
+            placed = csr_array((rows.data, columns[rows.indices], rows.indptr), shape=(rows.shape[0], width))
+        setattr(data, name, placed)
+
+
+def agree_on_classes(data: Data, group: Group, classification: bool) -> list[Any] | None:
+    """The sorted labels of all agents, or None for the real values of a regression."""
+    own = np.unique(data.labels)
+    text = own.dtype.kind in "US"
+    real = not text and len(own) > 2 and not (classification and (own == own.round()).all())
+    files = group.gather({"text": text, "labels": None if real or len(own) > MAX_CLASSES else own.tolist()})
+    if any(file["text"] for file in files):
+        files = [{**file, "labels": file["labels"] and [_as_text(x) for x in file["labels"]]} for file in files]
+    listed = all(file["labels"] for file in files)
+    classes = sorted({label for file in files for label in file["labels"]}) if listed else None
+    if classes is not None and len(classes) == 1 and (classification or files[0]["text"]):
+        raise InputError(
+            f"{data.source}: every row has the label {classes[0]!r}, and a classifier needs two classes; "
+            "check that data.label names the right column"
+        )
+    if classes is not None and (classification or len(classes) == 2):
+        return classes
+    if classification:
+        raise InputError(
+            f"{data.source}: the labels are real numbers or more than {MAX_CLASSES:,} distinct values, not classes; "
+            "set data.label to the right column, or use model=least_squares"
+        )
+    if any(file["text"] for file in files):
+        raise InputError(f"{data.source}: least squares needs numbers or two classes as labels; use model=logistic")
+    return None
+
+
+def encoded(labels: np.ndarray, classes: list[Any] | None) -> torch.Tensor:
+    """Class numbers, −1 for an unknown label; or the values themselves in a regression."""
+    if classes is None:
+        return torch.tensor(labels, dtype=torch.float64)
+    numbers = {_as_text(label): k for k, label in enumerate(classes)}
+    distinct, which = np.unique(labels, return_inverse=True)
+    return torch.tensor([numbers.get(_as_text(label), -1) for label in distinct.tolist()], dtype=torch.int64)[which]
+
+
+def _as_text(label: Any) -> str:
+    return label if isinstance(label, str) else str(int(label) if label == int(label) else label)

@@ -1,0 +1,135 @@
+"""From the data config to this process's rows, with features and classes agreed among all agents."""
+
+from __future__ import annotations
+
+import warnings
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdec import _random
+from torchdec._errors import InputError, integer
+from torchdec.data import Data
+from torchdec.network._group import Group
+from torchdec.training._config import Config, build
+from torchdec.training._schema import agree_on_classes, agree_on_features, encoded
+
+
+@dataclass
+class Shards:
+    """The local agents' rows, one agent after another, and the test rows.
+
+    Attributes:
+        labels: Class numbers, or the values of a regression.
+        counts: The rows of each local agent.
+        rows: The rows of all agents.
+        classes: The label of each class number; None in a regression.
+        tests_average: Whether this process tests the averaged model. Where all have the same rows, one does.
+        fingerprint: A checksum of every agent's rows.
+        scaling: The `mean` and `scale` that the features were standardized with, if they were.
+    """
+
+    features: Any
+    labels: torch.Tensor
+    test_features: Any
+    test_labels: torch.Tensor
+    counts: np.ndarray
+    rows: int
+    classes: list[Any] | None
+    tests_average: bool
+    fingerprint: str = ""
+    scaling: dict[str, torch.Tensor] | None = None
+
+
+def load_shards(config: Config, group: Group, *, classification: bool) -> Shards:
+    keys = dict(config.data)
+    rows, standardize, root = keys.pop("rows", None), keys.pop("standardize", False), keys.pop("root", None)
+    local = config.partition.get("_target_") is None
+    with group.together():
+        data = build("data", keys, root=root, seed=config.seed, agents=group.agents)
+        if not isinstance(data, Data):
+            raise InputError(f"data._target_ must return a torchdec.data.Data, got a {type(data).__name__}")
+        if rows is not None:
+            rows = integer("data.rows", rows, most=len(data.labels))
+            data.features, data.labels = data.features[:rows], data.labels[:rows]
+        parts = _parts(config, group, data, local)
+    if data.test_labels is None:
+        data.test_features, data.test_labels = data.features[:0], data.labels[:0]
+    if local:
+        agree_on_features(data, group)
+    else:
+        group.require_same({"the data (use partition=local for a file each)": _checksum(data.features, data.labels)})
+    classes = agree_on_classes(data, group, classification)
+
+    mine, counts = np.concatenate(parts), np.array([len(part) for part in parts])
+    with group.together():
+        test_labels = encoded(data.test_labels, classes)
+        if classes is not None and (unknown := data.test_labels[test_labels.numpy() < 0]).size:
+            fault = f"{data.source}: the test label {unknown[0].item()!r} is not among the training labels"
+            if len(classes) == 2 and rows is None:
+                raise InputError(f"{fault}, {classes}")
+            warnings.warn(f"{fault}; such rows count as wrong", stacklevel=1)
+    shards = Shards(
+        data.features[mine],
+        encoded(data.labels[mine], classes),
+        data.test_features,
+        test_labels,
+        counts,
+        int(group.sum(torch.tensor(counts.sum()))),
+        classes,
+        local or group.rank == 0,
+    )
+    shards.fingerprint = _fingerprint(shards, group)
+    if standardize:
+        _standardize(shards, group)
+    return shards
+
+
+def _parts(config: Config, group: Group, data: Data, local: bool) -> list[np.ndarray]:
+    """The row numbers of each local agent."""
+    if local:
+        if len(data.labels) < len(group.local):
+            raise InputError(f"{data.source} has {len(data.labels)} rows, too few for {len(group.local)} agents")
+        return np.array_split(np.arange(len(data.labels)), len(group.local))
+    parts = build("partition", config.partition, data.labels, group.agents, seed=config.seed)
+    if len(parts) != group.agents or not all(len(part) for part in parts):
+        raise InputError(f"the partition must give each of the {group.agents} agents at least one row")
+    return [np.asarray(parts[agent]) for agent in group.local]
+
+
+def _checksum(features: Any, labels: np.ndarray) -> str:
+    dense = isinstance(features, np.ndarray)
+    checksum = 0
+    for array in (labels, features) if dense else (labels, features.data, features.indices.astype(np.int64)):
+        checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
+    return f"{features.shape[0]} rows, checksum {checksum:08x}"
+
+
+def _fingerprint(shards: Shards, group: Group) -> str:
+    """The same however the agents are spread over processes."""
+    stops, labels, total = np.cumsum(shards.counts), shards.labels.numpy(), 0
+    for agent, start, stop in zip(group.local, stops - shards.counts, stops, strict=True):
+        total += _random.key(agent, _checksum(shards.features[start:stop], labels[start:stop])) % 2**32
+    total = int(group.sum(torch.tensor(total))) % 2**32
+    return f"{shards.rows} rows of shape {shards.features.shape[1:]}, checksum {total:08x}"
+
+
+def _standardize(shards: Shards, group: Group) -> None:
+    """Scale each feature to unit variance over all agents' rows, and centre it unless the data is sparse."""
+
+    def mean(values: Any) -> np.ndarray:
+        sums = np.asarray(values.sum(axis=0, dtype=np.float64))
+        return group.sum(torch.from_numpy(sums)).numpy() / shards.rows
+
+    features, dense = shards.features, isinstance(shards.features, np.ndarray)
+    centre = mean(features)
+    variance = mean((features - centre) ** 2) if dense else mean(features.power(2)) - centre**2
+    constant = variance <= (1e-24 if dense else 1e-12) * centre**2
+    scale = np.sqrt(np.where(constant, 1.0, variance))
+    for name in ("features", "test_features"):
+        rows = getattr(shards, name)
+        setattr(shards, name, (rows - centre) / scale if dense else rows.multiply(1 / scale).tocsr())
+    shards.scaling = {"mean": torch.from_numpy(centre * dense), "scale": torch.from_numpy(scale)}

@@ -1,0 +1,96 @@
+"""What the training loop needs of a model on its data."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdec import prox
+from torchdec._errors import InputError
+from torchdec.models._replicate import replicate
+from torchdec.network import Network
+from torchdec.optim._base import Decentralized
+from torchdec.training._config import Config, build
+from torchdec.training._shards import Shards
+
+Metrics = dict[str, Any]
+
+
+class Task:
+    """Attributes:
+    model: All local agents' models.
+    single: One model, which holds the averaged solution after `evaluate`.
+    rows_per_step: The gradients of single rows that a `backward` computes, over all agents.
+    """
+
+    def __init__(
+        self, config: Config, network: Network, shards: Shards, single: nn.Module, device: torch.device
+    ) -> None:
+        self.config, self.network, self.shards = config, network, shards
+        self.group, self.device, self.dtype = network._group, device, getattr(torch, str(config.dtype))
+        with self.group.together():
+            _check_fits(single, len(network.local_agents), self.dtype)
+        self.single = single.to(device, self.dtype)
+        if config.prox.get("_target_"):
+            operator = build("prox", config.prox)
+            for weight in (p for p in single.parameters() if p.ndim > 1 and p.requires_grad):
+                prox.register(weight, operator)
+                if operator.constraint:
+                    weight.detach().copy_(operator.prox(weight.detach(), 0.0))
+        self.model = replicate(single, network, seed=config.seed)
+        everyone = torch.full((network.agents,), config.l2 or 0.0, dtype=torch.float64)
+        if config.l2_last is not None:
+            everyone[-1] = config.l2_last
+        self.mean_l2 = float(everyone.mean())
+        if self.mean_l2 < 0:
+            raise InputError(f"l2 must not be negative on average over the agents, got {self.mean_l2:g}")
+        self.l2 = everyone[network.local_agents.start : network.local_agents.stop].to(device)
+        self.rows_per_step = shards.rows if config.batch_size is None else config.batch_size * network.agents
+
+    @property
+    def row_loss(self) -> Any:
+        """The `loss` argument of an estimator."""
+        raise NotImplementedError
+
+    def backward(self, step: int) -> None:
+        """Set the parameters' gradients for this step."""
+        raise NotImplementedError
+
+    def evaluate(self, optimizer: Decentralized, final: bool) -> Metrics:
+        """The metrics of the method's output, the same on all processes."""
+        raise NotImplementedError
+
+    def next_evaluation(self, step: int) -> int:
+        """The first step after this one at which to evaluate."""
+        every = self.config.eval_every or self._spacing(step)
+        return (step // every + 1) * every
+
+    def _spacing(self, step: int) -> int:
+        raise NotImplementedError
+
+    def _summary(self, sums: list[Tensor | float], x: Tensor, mean: Tensor) -> tuple[list[float], Metrics]:
+        """Add up these local sums, and give the metrics that every model has."""
+        spread = torch.linalg.vector_norm(x - mean, dtype=torch.float64) ** 2
+        *totals, disagreement = self.group.sum(
+            torch.tensor([*map(float, sums), float(spread)], dtype=torch.float64)
+        ).tolist()
+        weights = [p for p in self.single.parameters() if p.ndim > 1]
+        zeros = sum(p.numel() - int(p.count_nonzero()) for p in weights)
+        return totals, {
+            "consensus_error": (disagreement / self.network.agents) ** 0.5,
+            "sparsity": zeros / max(1, sum(p.numel() for p in weights)),
+        }
+
+
+def _check_fits(model: nn.Module, agents: int, dtype: torch.dtype) -> None:
+    """Refuse at once what would exhaust memory: a method holds about eight model-sized vectors an agent."""
+    size = sum(p.numel() for p in model.parameters())
+    needed = 8 * agents * size * dtype.itemsize
+    if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
+        raise InputError(
+            f"{agents:,} agents with {size:,} parameters each need about {needed / 2**30:,.0f} GiB, and this host "
+            f"has {memory / 2**30:.0f}; use fewer agents or features, or more hosts"
+        )
