@@ -1,6 +1,8 @@
 """Real processes over gloo, and the trainer, for the tests."""
 
+import copy
 import csv
+import functools
 import multiprocessing
 import os
 import signal
@@ -65,9 +67,21 @@ def _worker(rank, processes, function, arguments, folder, cwd, backend, unsynchr
         store.wait([f"done/{other}" for other in range(processes)], timedelta(seconds=60))
 
 
-def train(settings, out="run"):
+@functools.cache
+def _composed(settings):
+    return compose(settings.split())
+
+
+def configured(settings, **changes):
+    """The config for these overrides. Composing is slow, so plain keys can be given as `changes`."""
+    config = copy.deepcopy(_composed(settings))
+    vars(config).update(changes)
+    return config
+
+
+def train(settings, out="run", **changes):
     """Run the trainer in this process, and return its result."""
-    return run(compose([*settings.split(), f"out={out}"]), Path(out), quiet=True)
+    return run(configured(settings, **changes), Path(out), quiet=True)
 
 
 def metrics(out="run"):

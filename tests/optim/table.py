@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from tests.optim import papers
+from tests.support import configured
 from torchdec import _random
-from torchdec.cli import compose
 from torchdec.training import _methods, _run
 
 AGENTS, ROWS, FEATURES, BATCH, L1, L2, SEED = 4, 12, 5, 3, 0.02, 0.1, 0
@@ -22,6 +22,8 @@ class Row:
     given: dict = field(default_factory=dict)
     implied: dict = field(default_factory=dict)
     batch: bool = False
+    smooth: bool = False
+    l2: float = L2
 
     @property
     def id(self):
@@ -44,13 +46,13 @@ class Row:
         return ["ring"] if accelerated else [name for name, supported in kinds.items() if supported]
 
     def has_prox(self, graph):
-        return bool(self.supports.prox) and graph != "random_directed"
+        return bool(self.supports.prox) and not self.smooth and graph != "random_directed"
 
     def settings(self, graph):
         keys = {"lr": 0.05, **self.given}
         return " ".join(
             [
-                f"data=file data.path=rows.npz partition=contiguous agents={AGENTS} l2={L2} topology={graph}",
+                f"data=file data.path=rows.npz partition=contiguous agents={AGENTS} l2={self.l2} topology={graph}",
                 f"algorithm={self.algorithm}",
                 *(f"algorithm.{key}={'null' if value is None else value}" for key, value in keys.items()),
                 f"prox=l1 prox.weight={L1}" if self.has_prox(graph) else "",
@@ -72,7 +74,8 @@ TABLE = [
     Row("gradient_tracking", "gradient_tracking", CHEBYSHEV),
     Row("flexatc", "flexatc", {"p": 0.4, "c": 0.9, **CHEBYSHEV}),
     Row("flexatc", "flexatc", {"p": 0.4, "variant": "gt", **FASTMIX}),
-    Row("nids", "nids"),
+    Row("nids", "flexatc"),
+    Row("nids", "nids", {"lr": 0.1}, smooth=True),  # the classical recursion, which agrees only without a prox
     Row("mg_ed", "flexatc", {"rounds": 3}),
     Row("atc_gt", "flexatc", {}, {"variant": "gt"}),
     Row("mg_sonata", "flexatc", {"rounds": 3}, {"variant": "gt"}),
@@ -82,9 +85,10 @@ TABLE = [
     Row("mudag", "mudag", MU | FASTMIX),
     Row("prox_mudag", "prox_mudag", MU | PLAIN),
     Row("prox_mudag", "prox_mudag", MU | CHEBYSHEV),
-    Row("pmgt_saga", "pmgt_saga", FASTMIX, batch=True),
+    # A table of one number a row cannot hold l2's gradient. test_estimators.py has l2 inside the rows' losses.
+    Row("pmgt_saga", "pmgt_saga", FASTMIX, batch=True, l2=0.0),
     Row("pmgt_lsvrg", "pmgt_lsvrg", CHEBYSHEV, batch=True),
-    Row("gt_saga", "gt_saga", batch=True),
+    Row("gt_saga", "gt_saga", batch=True, l2=0.0),
     Row("gt_svrg", "gt_svrg", {}, {"period": ROWS // BATCH}, batch=True),
     Row("apd", "apd", {"c": 0.2, "w1": 0.03}),
     Row("apd_sc", "apd_sc", MU | {"alpha": 3.0, "c": 0.2}),
@@ -112,18 +116,18 @@ class Problem:
 
     rows = ROWS
 
-    def __init__(self, l1=0.0, p=1.0):
+    def __init__(self, l1=0.0, p=1.0, l2=L2):
         rng = np.random.default_rng(1)
         self.features = rng.normal(size=(AGENTS, ROWS, FEATURES)) + rng.normal(size=(AGENTS, 1, FEATURES))
         self.labels = np.where(rng.random((AGENTS, ROWS)) < np.linspace(0.1, 0.9, AGENTS)[:, None], 1.0, -1.0)
-        self.x0, self.l1, self.p = np.zeros((AGENTS, FEATURES)), l1, p
+        self.x0, self.l1, self.p, self.l2 = np.zeros((AGENTS, FEATURES)), l1, p, l2
 
     def save(self):
         np.savez("rows.npz", X=self.features.reshape(-1, FEATURES), y=self.labels.ravel())
 
     def row_grad(self, i, j, x):
         a, b = self.features[i, j], self.labels[i, j]
-        return -b * a / (1 + np.exp(b * a @ x)) + L2 * x
+        return -b * a / (1 + np.exp(b * a @ x)) + self.l2 * x
 
     def grad(self, x):
         return np.array([np.mean([self.row_grad(i, j, x[i]) for j in range(ROWS)], axis=0) for i in range(AGENTS)])
@@ -148,16 +152,16 @@ class Problem:
 
 
 def paper_iterates(row, graph, steps):
-    topology = _run.topology_of(compose(row.settings(graph).split()))
+    topology = _run.topology_of(configured(row.settings(graph)))
     keys = {"lr": 0.05, **row.given, **row.implied}
-    problem = Problem(L1 * row.has_prox(graph), keys.pop("p", 1.0) if row.paper == "gossip" else keys.get("p", 1.0))
+    p = keys.pop("p", 1.0) if row.paper == "gossip" else keys.get("p", 1.0)
+    problem = Problem(L1 * row.has_prox(graph), p, row.l2)
     method = getattr(papers, row.paper)(problem, lambda t: topology.matrix(t).toarray(), **keys)
     return np.stack([np.array(next(method)) for _ in range(steps)])
 
 
-def iterates(settings, steps):
+def iterates(config, steps):
     """The local agents' outputs after each step, [steps, agents, size], and the traffic."""
-    config = compose(settings.split())
     task = _run._task(config, _run.processes(config))
     optimizer = _methods.build_optimizer(config, task, _methods.choose(config, task))
     outputs = []

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.optim.table import CASES, IDS, TABLE, Problem, iterates, paper_iterates
-from tests.support import metrics, spawn, train, weights
+from tests.support import configured, metrics, spawn, train, weights
 from torchdec.training._methods import built_in_methods
 
 
@@ -20,7 +20,7 @@ def test_the_table_has_every_method():
 
 @pytest.mark.parametrize(("row", "graph"), CASES, ids=IDS)
 def test_iterates_equal_the_papers(row, graph):
-    ours, _ = iterates(row.settings(graph), 50)
+    ours, _ = iterates(configured(row.settings(graph)), 50)
     assert np.abs(ours[-1]).max() > 1e-2
     np.testing.assert_allclose(ours, paper_iterates(row, graph, 50), rtol=0, atol=1e-10)
 
@@ -33,15 +33,16 @@ VARIANTS = [
 SETTINGS = [row.settings(graph) for row, graph in CASES] + VARIANTS
 
 
-def all_iterates(rank):
-    return [iterates(settings, 100) for settings in SETTINGS]
+def all_iterates(rank, configs):
+    return [iterates(config, 100) for config in configs]
 
 
 def test_launch_modes_agree():
-    simulated = all_iterates(0)
+    configs = [configured(settings) for settings in SETTINGS]
+    simulated = all_iterates(0, configs)
     for processes in (2, 4):
         for settings, (expected, traffic), *ranks in zip(
-            SETTINGS, simulated, *spawn(processes, all_iterates, seconds=500), strict=True
+            SETTINGS, simulated, *spawn(processes, all_iterates, configs, seconds=500), strict=True
         ):
             joined = np.concatenate([outputs for outputs, _ in ranks], axis=1)
             np.testing.assert_allclose(joined, expected, rtol=0, atol=1e-10, err_msg=settings)
@@ -66,9 +67,9 @@ RESUMED = {row.id: _hardest(row) for row in TABLE} | {
 
 @pytest.mark.parametrize("settings", RESUMED.values(), ids=RESUMED)
 def test_a_resumed_run_equals_an_unbroken_one_bit_for_bit(settings):
-    train(f"{settings} eval_every=5 steps=40", "unbroken")
-    train(f"{settings} eval_every=5 steps=17")
-    train(f"{settings} eval_every=5 steps=40 resume=true")
+    train(settings, "unbroken", eval_every=5, steps=40)
+    train(settings, eval_every=5, steps=17)
+    train(settings, eval_every=5, steps=40, resume=True)
     assert all(torch.equal(tensor, weights("unbroken")[name]) for name, tensor in weights().items())
     resumed, unbroken = ([row | {"train_seconds": 0} for row in metrics(out)] for out in ("run", "unbroken"))
     assert resumed == unbroken

@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from torchdec._errors import InputError
 from torchdec.network import Network
 from torchdec.optim._supports import Supports
-from torchdec.optim._tuning import Curvature, imbalance
+from torchdec.optim._tuning import Curvature, imbalance, polynomials
 from torchdec.optim._wrapper import Skips, Wrapper
 from torchdec.topology import Topology
 
@@ -82,7 +82,7 @@ class Gossip(Wrapper):
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
-        return {"lr": 0.5 / (curvature.L_local * imbalance(topology)), "rounds": 1}
+        return {"lr": 0.5 / (curvature.L_local * imbalance(topology)), **next(polynomials(topology, given))[0]}
 
     def _iterate(self) -> Any:
         x = self._flat.x

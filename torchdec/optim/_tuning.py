@@ -22,6 +22,9 @@ from torchdec.topology import Topology
 
 ROUND_COST = 0.25  # of a round, in gradient evaluations
 _MOST_ROUNDS = 5000
+# The slowest mode pairs the worst eigenvalue with the worst curvature, and carries little of the error. On a9a
+# the objective still falls at the centralised pace when that mode is four times slower.
+_SLOWER_MODES = 4
 _STEP_RATIO = 2**-0.25
 
 
@@ -127,7 +130,7 @@ def search(
             central = min(1.0, pace(lr, curvature._mu))
             if work / central >= best[0]:
                 break
-            rate = min(central, 1 - _radius(mode, lr, lam, h))
+            rate = min(central, _SLOWER_MODES * (1 - _radius(mode, lr, lam, h)))
             if rate > 0 and work / rate < best[0]:
                 best = work / rate, {"lr": lr, **mixing}
         if not best[1] and np.abs(lam).max() < 1e-9:

@@ -23,12 +23,12 @@ def compare(config: Config, path: Path, overrides: Sequence[str], compose: Calla
     """
     plan, leads = config.comparison, processes(config).rank == 0
     if not isinstance(plan.get("panels"), dict):
-        raise InputError("comparison needs `panels`, each with `settings` and `curves`")
+        raise InputError("comparison needs `panels`, each with `settings` and perhaps `curves` of its own")
     own = {config.algorithm["name"]: ""} if any(o.startswith("algorithm=") for o in overrides) else None
     configs = {  # all of them first, so that a bad override fails before any run
         (title, label): compose([*shlex.split(panel.get("settings", "")), *shlex.split(curve), *overrides])
         for title, panel in plan["panels"].items()
-        for label, curve in (own or panel["curves"]).items()
+        for label, curve in (own or panel.get("curves") or plan.get("curves") or {config.algorithm["name"]: ""}).items()
     }
     display, panels, statuses = Display(not leads), dict[str, dict[str, Path]](), set()
     for (title, label), each in configs.items():

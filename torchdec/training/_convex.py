@@ -23,6 +23,7 @@ from torchdec.training import _auto, _reference
 from torchdec.training._task import Metrics, Task
 
 _MOST_GRAM_ENTRIES = 5e7
+_last_solved: dict[str, tuple[Tensor, float]] = {}
 
 
 class ConvexTask(Task):
@@ -117,6 +118,15 @@ class ConvexTask(Task):
         if known is not None:
             self.optimum = known[0].to(self.device), known[1]
             return
+        config, shards = self.config, self.shards
+        problem = repr((shards.fingerprint, not shards.scaling, config.model, config.prox, config.dtype, self.mean_l2))
+        # The runs of an experiment or a multirun mostly share their problem.
+        if not all(self.group.gather(problem in _last_solved)):
+            _last_solved.clear()
+            _last_solved[problem] = self._minimum()
+        self.optimum = _last_solved[problem][0].to(self.device), _last_solved[problem][1]
+
+    def _minimum(self) -> tuple[Tensor, float]:
         hook, weights = hook_of(self.single.weight), self.single.weight.numel()
         steps = self._scaled_steps() if hook is None or hook._operator.separable else 1 / self.curvature.L
 
@@ -130,7 +140,7 @@ class ConvexTask(Task):
             return x
 
         best = _reference.solve(self._oracle, self._start, steps, self.group, prox if hook else None, self._hook_value)
-        self.optimum = best, float(self._oracle(best, True)[-1]) + self._hook_value(best)
+        return best, float(self._oracle(best, True)[-1]) + self._hook_value(best)
 
     def _spacing(self, step: int) -> int:
         """25 steps at first, and later between 1/64 and 1/32 of the steps so far."""
