@@ -1,6 +1,6 @@
 """Does `auto` hold on problems it was not tuned on? A seeded sweep over method, graph, data and partition.
 
-python -m benchmarks.sweep [--cases 280] [--steps 1000] [--seed 0]
+python -m benchmarks.sweep [--cases 224] [--steps 1000] [--seed 0]
 """
 
 import argparse
@@ -68,7 +68,7 @@ def outcome(settings: str, steps: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=280)
+    parser.add_argument("--cases", type=int, default=224)
     parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     given, counts = parser.parse_args(), Counter[str]()

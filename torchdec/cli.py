@@ -62,7 +62,12 @@ def train() -> None:
     # Hydra insists on writing a file about a multirun, and would do so from every rank.
     with reported(), tempfile.TemporaryDirectory() as scratch:
         OmegaConf.register_new_resolver("torchdec.scratch", lambda: scratch, replace=True)
-        hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
+        try:
+            hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
+        finally:
+            for path in default:  # empty only if the run was refused
+                with contextlib.suppress(OSError):
+                    path.rmdir()
     if any(failed):
         sys.exit(1)
 

@@ -120,6 +120,18 @@ def test_the_transport_for_nccl_also_works_over_gloo():
     assert_as_simulated(spawn(3, mixes_in_batches))
 
 
+def mixes_in_pieces(rank):
+    with mock.patch.multiple(_transport, _PROBE_BYTES=8, _LEAST_PIECE_BYTES=16, _FAST_BYTES_A_SECOND=np.inf):
+        with mock.patch.object(_transport._Tagged, "_piece_bytes", lambda self: 16):
+            results = mixes(rank)
+        assert Network(agents=3)._channel(torch.zeros(1, 4))._transport._piece > 0
+    return results
+
+
+def test_messages_in_pieces_for_slow_links():
+    assert_as_simulated(spawn(3, mixes_in_pieces))
+
+
 def mixes_on_gpu(rank):
     torch.cuda.set_device(rank)
     return mixes(rank, "cuda")

@@ -3,8 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+import itertools
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +18,10 @@ from torch import Tensor
 
 from torchdec._errors import InputError, NetworkError
 from torchdec.network._group import Group
+
+_PROBE_BYTES = 2**20
+_FAST_BYTES_A_SECOND = 40e6
+_LEAST_PIECE_BYTES = 2**17
 
 
 class Transport:
@@ -43,16 +52,37 @@ class Transport:
             self._spare[len(buffer)].append(buffer)
 
 
+class _Arrival:
+    """A message on its way from a peer, in pieces of which at most two are asked for at a time."""
+
+    def __init__(self, buffer: Tensor, pieces: Iterable[Tensor], receive: Callable[[Tensor], Any]) -> None:
+        self.buffer = buffer
+        self._unasked = map(receive, pieces)
+        self.works = deque(itertools.islice(self._unasked, 2))
+
+    def advance(self, timeout: timedelta) -> None:
+        self.works.popleft().wait(timeout)
+        self.works.extend(itertools.islice(self._unasked, 1))
+
+
 class _Tagged(Transport):
     """gloo. It moves data only once the receiver has posted, and a tag keeps a channel's messages apart,
-    so receives can be posted a round ahead."""
+    so receives can be posted a round ahead.
+
+    On a slow link, a whole model sent at once fills the uplink's queue. The acknowledgements for what comes in
+    then wait in that queue, and TCP leaves the link idle part of the time. There a message goes in pieces, which
+    a thread asks for as the earlier ones arrive.
+    """
 
     def __init__(self, group: Group, width: int, dtype: torch.dtype, device: torch.device) -> None:
         super().__init__(group, width, dtype, device)
         self._tag = group.new_tag()
-        self._posted: dict[int, tuple[Tensor, Any]] = {}
+        self._posted: dict[int, _Arrival] = {}
         self._awaited: list[int] = []
         self._sending: list[tuple[int, Any]] = []
+        self._piece = self._piece_bytes() // dtype.itemsize if width * dtype.itemsize >= _PROBE_BYTES else 0
+        self._thread: threading.Thread | None = None
+        self._failure: NetworkError | None = None
 
     def expect(self, rows_from: Mapping[int, int]) -> None:
         # The round may never come: a peer that has left is an error only once its message is needed.
@@ -60,33 +90,70 @@ class _Tagged(Transport):
             self._post(rows_from)
 
     def start(self, messages: Mapping[int, Tensor], rows_from: Mapping[int, int]) -> None:
-        group = self._group
         self._post(rows_from)
         self._awaited = list(rows_from)
         for peer, message in messages.items():
-            with group.talking_to(peer):
-                work = dist.isend(message, self._address(peer), group.process_group, self._tag)
-            self._sending.append((peer, work))
+            with self._group.talking_to(peer):
+                self._sending += [(peer, self._call(dist.isend, peer, piece)) for piece in self._pieces(message)]
+        if self._piece:
+            self._thread = threading.Thread(target=self._wait, daemon=True)
+            self._thread.start()
 
     def finish(self) -> dict[int, Tensor]:
-        arriving = {peer: self._posted.pop(peer) for peer in self._awaited}
-        works = [(peer, work) for peer, (_, work) in arriving.items()] + self._sending
-        self._awaited, self._sending = [], []
-        for peer, work in works:
-            with self._group.talking_to(peer):
-                work.wait(self._group.timeout)
-        return {peer: buffer for peer, (buffer, _) in arriving.items()}
+        if self._thread is None:
+            self._wait()
+        else:
+            self._thread.join()
+        inbox = {peer: self._posted.pop(peer).buffer for peer in self._awaited}
+        self._awaited, self._sending, self._thread = [], [], None
+        if self._failure is not None:
+            raise self._failure
+        return inbox
+
+    def _wait(self) -> None:
+        group = self._group
+        try:
+            while waiting := [peer for peer in self._awaited if self._posted[peer].works]:
+                for peer in waiting:
+                    with group.talking_to(peer):
+                        self._posted[peer].advance(group.timeout)
+            for peer, work in self._sending:
+                with group.talking_to(peer):
+                    work.wait(group.timeout)
+        except NetworkError as error:
+            self._failure = error
 
     def _post(self, rows_from: Mapping[int, int]) -> None:
         for peer, rows in rows_from.items():
             if peer not in self._posted:
                 buffer = self.buffer(rows)
                 with self._group.talking_to(peer):
-                    work = dist.irecv(buffer, self._address(peer), self._group.process_group, self._tag)
-                self._posted[peer] = buffer, work
+                    self._posted[peer] = _Arrival(buffer, self._pieces(buffer), partial(self._call, dist.irecv, peer))
 
-    def _address(self, peer: int) -> int:
-        return dist.get_global_rank(self._group.process_group, peer)
+    def _pieces(self, message: Tensor) -> Iterable[Tensor]:
+        return message.view(-1).split(self._piece) if self._piece else [message]
+
+    def _call(self, call: Any, peer: int, tensor: Tensor) -> Any:
+        group = self._group.process_group
+        return call(tensor, dist.get_global_rank(group, peer), group, self._tag)
+
+    def _piece_bytes(self) -> int:
+        """Time the links, once at set-up. 0 on fast ones; else a size at which two pieces keep a link busy."""
+        group = self._group
+
+        def seconds(size: int) -> float:
+            out, into = torch.zeros(2, size, dtype=torch.uint8)
+            began = time.perf_counter()
+            with group.talking_to(None):
+                receive = self._call(dist.irecv, (group.rank - 1) % group.size, into)
+                for work in (receive, self._call(dist.isend, (group.rank + 1) % group.size, out)):
+                    work.wait(group.timeout)
+            return time.perf_counter() - began
+
+        times = torch.tensor([min(seconds(size) for _ in range(3)) for size in (1, _PROBE_BYTES)])
+        latency, transfer = group.max(times).tolist()
+        rate = _PROBE_BYTES / transfer
+        return 0 if rate > _FAST_BYTES_A_SECOND else max(_LEAST_PIECE_BYTES, int(2 * rate * latency))
 
 
 class _Batched(Transport):

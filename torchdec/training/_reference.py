@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdec.network._group import Group
 
 _MOST_STEPS = 30_000
-_PATIENCE = 400
+_PATIENCE = 100
 
 #: Maps a point, and whether its value is wanted, to the smooth part's gradient with the value appended.
 Oracle = Callable[[Tensor, bool], Tensor]
@@ -50,26 +50,17 @@ def solve(
 
 def _quasi_newton(ask: Oracle, start: Tensor, steps: Tensor | float) -> Tensor:
     """L-BFGS, which unlike a fixed step adapts to a loss that is far flatter than its bound."""
+    from scipy.optimize import minimize
+
     scale = torch.as_tensor(steps).to(start).sqrt()
-    u = (start / scale).requires_grad_()
-    options = {"tolerance_grad": 1e-14, "tolerance_change": 1e-30, "line_search_fn": "strong_wolfe"}
-    optimizer = torch.optim.LBFGS([u], max_iter=25, history_size=20, **options)  # type: ignore[arg-type]
-    best = np.inf, start
 
-    def closure() -> Tensor:
-        nonlocal best
-        answer = ask(x := u.detach() * scale, True)
-        u.grad = answer[:-1] * scale
-        if float(answer[-1]) < best[0]:
-            best = float(answer[-1]), x
-        return answer[-1]
+    def scaled(u: np.ndarray) -> tuple[float, np.ndarray]:
+        answer = ask(torch.tensor(u).to(start) * scale, True)
+        return float(answer[-1]), (answer[:-1] * scale).cpu().numpy()
 
-    for _ in range(200):
-        before = best[0]
-        optimizer.step(closure)
-        if before - best[0] <= 1e-14 * max(abs(best[0]), 1e-3) or not u.isfinite().all():
-            break
-    return best[1]
+    options = {"maxcor": 20, "maxiter": 5000, "ftol": 1e-16, "gtol": 1e-14}
+    found = minimize(scaled, (start / scale).cpu().numpy(), jac=True, method="L-BFGS-B", options=options)
+    return torch.from_numpy(found.x).to(start) * scale
 
 
 def _accelerated(
@@ -86,7 +77,7 @@ def _accelerated(
         return float((move.square() / steps).sum().sqrt())
 
     first = length(prox(start - steps * ask(start, False)[:-1]) - start)
-    y, age, value, gain = x, 0, np.inf, np.inf
+    y, age, value, gain = x, 0, float(ask(x, True)[-1]) + penalty(x), np.inf
     for step in range(1, _MOST_STEPS + 1):
         new = prox(y - steps * ask(y, False)[:-1])
         if length(new - y) <= 1e-13 * first:

@@ -1,0 +1,93 @@
+"""One MLP trained by torchdec and by its peers, each with its best settings, behind one interface."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import fp16_compress_hook
+from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
+from torch.distributed.optim import PostLocalSGDOptimizer
+from torch.nn.functional import cross_entropy
+
+import torchdec
+from torchdec.models import mlp
+
+BATCH = 64
+Local = Callable[[Any], torch.optim.Optimizer]
+
+
+@dataclass
+class Contender:
+    model: nn.Module
+    step: Callable[[Tensor, Tensor], None]
+    optimizers: Callable[[], list[torch.optim.Optimizer]]
+    drain: Callable[[], None] = lambda: None  # waits for whatever is still on the wire
+
+    @contextlib.contextmanager
+    def averaged(self) -> Iterator[None]:
+        own = [p.detach().clone() for p in self.model.parameters()]
+        for p in self.model.parameters():
+            dist.all_reduce(p.data.div_(dist.get_world_size()))
+        yield
+        for p, value in zip(self.model.parameters(), own, strict=True):
+            p.data.copy_(value)
+
+
+def net() -> nn.Module:
+    torch.manual_seed(0)
+    return mlp((784,), 10, hidden=(1024, 256))
+
+
+def usual(model: nn.Module, optimizer: Any, forward: nn.Module | None = None) -> Contender:
+    def step(x: Tensor, y: Tensor) -> None:
+        optimizer.zero_grad()
+        cross_entropy((forward or model)(x), y).backward()
+        optimizer.step()
+
+    return Contender(model, step, lambda: [optimizer])
+
+
+def alone(local: Local) -> Contender:
+    return usual(model := net(), local(model.parameters()))
+
+
+def ddp(local: Local, half: bool = False) -> Contender:
+    wrapped = nn.parallel.DistributedDataParallel(model := net(), gradient_as_bucket_view=True, static_graph=True)
+    if half:
+        wrapped.register_comm_hook(None, fp16_compress_hook)
+    return usual(model, local(model.parameters()), wrapped)
+
+
+def post_local(local: Local, period: int) -> Contender:
+    """With no warm-up and no DDP wrapper, whose hook would have nothing left to do."""
+    model = net()
+    return usual(model, PostLocalSGDOptimizer(local(model.parameters()), PeriodicModelAverager(period, period - 1)))
+
+
+def decent_dp(local: Local) -> Contender:
+    from decent_dp.ddp import DecentralizedDataParallel
+    from loguru import logger
+
+    logger.remove()
+    wrapped = DecentralizedDataParallel(
+        model := net(), lambda named: local([p for _, p in named]), topology="one-peer-exp"
+    )
+
+    def drain() -> None:
+        for work in filter(None, wrapped._comm_ops):
+            work.wait()
+
+    return Contender(model, lambda x, y: cross_entropy(wrapped(x), y).backward(), lambda: wrapped._optims, drain)
+
+
+def ours(local: Local, method: Any = torchdec.Gossip, graph: str = "one_peer_exponential", **options: Any) -> Contender:
+    model = net()
+    optimizer = method(local(model.parameters()), torchdec.Network(graph), **options)
+    result = usual(model, optimizer)
+    if options.get("overlap"):
+        result.drain = torch.no_grad()(optimizer._receive)
+    return result

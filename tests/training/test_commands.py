@@ -1,0 +1,146 @@
+"""The commands, as a user runs them."""
+
+import json
+import random
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from benchmarks import faults
+from tests.support import ROOT, finish, metrics, spawn, start, torchrun, train, weights
+from torchdec import cli
+from torchdec.training._config import CONF
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    def call(entry, *arguments):
+        monkeypatch.setattr(sys, "argv", ["command", *arguments])
+        monkeypatch.setattr(sys, "path", list(sys.path))
+        code = 0
+        try:
+            entry()
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("setps=3", "no setting 'setps'"),
+        ("+setps=3", "setps"),
+        ("algorithm.lrr=3", "no setting 'algorithm.lrr'"),
+        ("steps=many", "many"),
+        ("algorithm=mudga", "options are acc_dngd"),
+        ("data=file data.path=absent.csv", "absent.csv"),
+        ("model=least_squares algorithm.lr=5", "diverged at step"),
+    ],
+)
+def test_a_mistake_gets_one_line(command, arguments, cause):
+    code, _, errors = command(cli.train, *arguments.split())
+    assert code == 1
+    assert cause in errors
+    assert len(errors.splitlines()) == 1
+    assert not any(Path().glob("runs/*")) or "diverged" in cause
+
+
+def test_help_lists_the_groups_and_three_examples(command):
+    code, output, _ = command(cli.train, "--help")
+    assert not code
+    assert all(f"{group.name}: " in output for group in CONF.iterdir() if any(group.glob("*.yaml")))
+    assert len(output.split("Examples\n")[1].split("\n\n")[0].splitlines()) == 3
+
+
+def test_a_multirun_and_its_figure(command):
+    assert command(cli.train, "--multirun", "algorithm=nids,mudag", "steps=30")[0] == 0
+    (folder,) = Path("runs").iterdir()
+    assert sorted(path.name for path in folder.iterdir()) == ["0_algorithm=nids", "1_algorithm=mudag"]
+    assert command(cli.plot, str(folder), "--axes", "step", "cost")[0] == 0
+    assert Image.open("figure.png").width > 700
+    assert "holds no run" in command(cli.plot, "nowhere")[2]
+
+
+@pytest.mark.parametrize("preset", sorted(path.stem for path in (CONF / "experiment").glob("*.yaml")))
+def test_every_preset_names_real_methods(preset):
+    plan = cli.compose([f"experiment={preset}"]).comparison
+    curves = [curve for panel in plan["panels"].values() for curve in panel.get("curves", plan.get("curves")).values()]
+    named = {word[10:] for curve in curves for word in curve.split() if word.startswith("algorithm=")}
+    assert len(curves) > 1
+    assert named <= {path.stem for path in (CONF / "algorithm").glob("*.yaml")}
+
+
+def test_an_experiment_runs_and_draws(command):
+    assert command(cli.train, "experiment=dda_lasso", "algorithm=dda", "steps=25", "out=run")[0] == 0
+    results = [json.loads(path.read_text()) for path in Path("run").glob("*/dda/result.json")]
+    assert [result["steps"] for result in results] == [25] * 6
+    assert Image.open("run/figure.png").height > 1000
+
+
+def test_describing_a_topology(command):
+    code, output, _ = command(cli.describe, "topology=ring", "topology.weights=laplacian", "agents=32")
+    assert not code
+    assert all(fact in output for fact in ("2 to 2", "0.009607", "1,432", "120", "74"))
+    assert len(Image.open("topology.png").getcolors(10**6)) > 2
+
+
+def test_torchrun_trains_four_agents_as_the_simulator_does():
+    code, output = finish(start([*torchrun(4), ROOT / "train.py", "steps=100"]))
+    assert code == 0, output
+    assert output.count("finished after 100 steps") == 1
+    (folder,) = Path("runs").iterdir()
+    train("agents=4 steps=100")
+    assert weights(folder)["weight"].tolist()[0] == pytest.approx(weights()["weight"].tolist()[0], abs=1e-12)
+
+
+def test_a_bad_file_on_one_rank_is_told_once():
+    Path("0.csv").write_text("1,2,0\n2,1,1\n")
+    Path("1.csv").write_text("1,2,0\n2,NaN,1\n")
+    settings = ["data=file", "data.path=${oc.env:RANK}.csv", "partition=local"]
+    code, output = finish(start([*torchrun(2), "-m", "torchdec", *settings]))
+    assert code != 0
+    assert output.count("error: agent 1: 1.csv, line 2") == 1, output
+    assert "torchdec/" not in output  # torchrun adds a traceback of its own, but no rank does
+
+
+def nan_on_one(rank):
+    with pytest.MonkeyPatch.context() as patch:
+        if rank == 1:
+            patch.setattr(
+                "torchdec.models._linear._Binary.slopes_", lambda self, m, y: m.sigmoid().sub(y) / (m.abs().max() < 2)
+            )
+        return train("steps=100000")
+
+
+def test_a_nan_on_one_rank_ends_all():
+    assert all(result["status"] == "diverged" and result["steps"] < 100 for result in spawn(3, nan_on_one))
+
+
+def test_sigterm_leaves_a_checkpoint_that_resumes_exactly():
+    process = start([sys.executable, ROOT / "train.py", "steps=1000000", "checkpoint_every=0", "out=run"])
+    faults.wait_for(lambda: Path("run/metrics.csv").exists() and len(metrics()) > 1, process)
+    process.send_signal(signal.SIGTERM)
+    code, output = finish(process)
+    assert code == 128 + signal.SIGTERM
+    assert "resume=true" in output
+    steps = int(next(Path("run/checkpoints").iterdir()).name[5:14]) + 10
+    train("", steps=steps, resume=True)
+    train("", "unbroken", steps=steps)
+    assert weights()["weight"].equal(weights("unbroken")["weight"])
+
+
+def unbroken(rank):
+    train(faults.JOB, "unbroken", steps=faults.STEPS)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the workers through /proc")
+@pytest.mark.parametrize("in_write", [True, False])
+def test_torchrun_carries_on_after_a_worker_is_killed(in_write):
+    spawn(2, unbroken)
+    faults.killed_run(Path("run"), random.Random(5), in_write)
+    assert faults.outcome(Path("run")) == faults.outcome(Path("unbroken"))
