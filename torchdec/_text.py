@@ -39,16 +39,14 @@ _MARKS = {  # UTF-32 first: its mark starts like UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
+_WINDOWS_1252 = {  # for the bytes that "surrogateescape" sets aside
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _LOOK_ALIKES = {"\ufeff": "", "\u200b": "", "\u200e": "", "\u200f": "", "\xa0": " ", "\u202f": " ", "−": "-"}
 
-_MISSING = re.compile(
-    r"|\?|[+-]?(nan|inf|infinity)|<?na>?|n/a|null|#(n/a|div/0!|value!|num!|ref!|name\?)", re.I
-)
+_MISSING = re.compile(r"|\?|[+-]?(nan|inf|infinity)|<?na>?|n/a|null|#(n/a|div/0!|value!|num!|ref!|name\?)", re.I)
 _NUMBER = {
-    mark: re.compile(
-        rf"[+-]?(?=[{mark}]?\d)(\d*|[1-9]\d?\d?([{group} '’]\d\d\d)+)([{mark}]\d*)?([eE][+-]?\d+)?", re.A
-    )
+    mark: re.compile(rf"[+-]?(?=[{mark}]?\d)(\d*|[1-9]\d?\d?([{group} '’]\d\d\d)+)([{mark}]\d*)?([eE][+-]?\d+)?", re.A)
     for mark, group in (".,", ",.")
 }
 
@@ -125,9 +123,7 @@ def load_arrays(path: PathLike, content: bytes) -> dict[str, np.ndarray]:
     except Exception as error:  # a damaged header reaches Python's own parser, which raises many kinds
         cause = "it holds Python objects" if "pickle" in str(error) else error
         kind = "zip archive" if isinstance(error, zipfile.BadZipFile) else "NumPy file"
-        raise InputError(
-            f"{path} is not a usable {kind} ({cause}); save plain arrays with numpy.savez"
-        ) from None
+        raise InputError(f"{path} is not a usable {kind} ({cause}); save plain arrays with numpy.savez") from None
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -155,10 +151,8 @@ def decode_lines(path: PathLike, content: bytes, encoding: str | None = None) ->
         if encoding:
             raise InputError(f"{path}, line {line}: not valid {encoding}; save the file as UTF-8") from None
         # Numbers are the same in every code page and distinct names stay distinct: only spelling is at stake.
-        text = content.decode("latin-1").translate(_WINDOWS_1252)
-        doubt = (
-            f"{path}, line {line}: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8"
-        )
+        text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
+        doubt = f"{path}, line {line}: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8"
     if re.search("[\0-\x08]", text[:4096]) or "\0" in text:
         raise InputError(f"{path} is not a text file, or is damaged; save it as plain text, such as CSV")
     if doubt:
@@ -189,7 +183,7 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
 
 
 def decimal_mark(path: PathLike, rows: Iterable[Row], delimiter: str, fix: str) -> str:
-    """The mark in the first number that only one mark explains. Refuses a file with 1,234 and no such number."""
+    """The mark in the first number that only one mark explains. Without one, 1,234 is refused."""
     doubt = None
     for line, cells in rows:
         for cell in cells:
@@ -230,7 +224,7 @@ def split_rows(path: PathLike, lines: list[str], delimiter: str) -> Iterator[Row
             # Only an unclosed quote swallows the final line end, or whole rows.
             if cells and (reader.line_num > start or reader.line_num == len(lines)):
                 runaway = reader.line_num == len(lines) and cells[-1].endswith("\n")
-                if runaway or any("\n" in cell and delimiter in cell and not blanks for cell in cells):
+                if runaway or any("\n" in cell and (blanks or delimiter in cell) for cell in cells):
                     raise csv.Error("a quote is not closed")
             cells = [cell.strip() for cell in cells]
             if any(cells) and not (start == 1 and lines[0].strip('" ').lower() == f"sep={delimiter}"):
@@ -241,21 +235,19 @@ def split_rows(path: PathLike, lines: list[str], delimiter: str) -> Iterator[Row
 
 
 def find_delimiter(lines: list[str]) -> str:
-    """Tab, semicolon, comma or bar, whichever cuts out the most numbers, or else a space."""
-    if declared := re.fullmatch('"?sep=(.)"?', lines[0].strip(" "), re.I):
+    """Tab, semicolon, bar or comma, whichever cuts out the most numbers, or else a space."""
+    if declared := re.fullmatch('"?sep=([\t;,|])"?', lines[0].strip(" "), re.I):
         return declared[1]
-    sample = [line[:4096] for line in lines[:2000] if line.strip() and not line.lstrip().startswith("# ")][
-        :60
-    ]
+    sample = [line[:4096] for line in lines[:2000] if line.strip() and not line.lstrip().startswith("# ")][:60]
     sample = sample[len(sample) // 3 :]  # titles come first
     scores = {}
-    for delimiter in "\t;,|":
-        rows = [
-            next(csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True)) for line in sample
-        ]
+    for delimiter in "\t;|,":  # a tie goes against the comma, which may be a decimal mark
+        rows = [next(csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True)) for line in sample]
         rows = [cells for cells in rows if len(cells) > 1]
         if rows and len(rows) >= len(sample) / 2:
             scores[delimiter] = sum(is_number(cell.strip()) for cells in rows for cell in cells)
     best = max(scores, key=scores.__getitem__, default=" ")
-    spaced = sum(len(cells) > 1 and all(map(is_number, cells)) for cells in map(str.split, sample))
+    # In "1,5 2,5" the commas are decimal marks; in "1, 5, 2" they are not.
+    fields = [line.split() for line in sample if not re.search(r",\s|\s,", line)]
+    spaced = sum(len(cells) > 1 and all(map(is_number, cells)) for cells in fields)
     return " " if best == "," and spaced > len(sample) / 2 else best

@@ -46,9 +46,7 @@ class Data:
             raise InputError(f"{self.source}: give both test_features and test_labels, or neither")
         if self.test_features is None:
             return
-        self.test_features, self.test_labels = _checked(
-            self.test_features, self.test_labels, f"{self.source}: test "
-        )
+        self.test_features, self.test_labels = _checked(self.test_features, self.test_labels, f"{self.source}: test ")
         if self.test_features.shape[1:] != shape:
             raise InputError(
                 f"{self.source}: training rows are shaped {shape} but test rows "
@@ -64,9 +62,7 @@ class Data:
 def _checked(features: Any, labels: Any, prefix: str) -> tuple[Any, np.ndarray]:
     features, labels = _as_features(features, prefix + "features"), as_labels(labels, prefix + "labels")
     if features.shape[0] != len(labels):
-        raise InputError(
-            f"{prefix}features have {features.shape[0]:,} rows, but there are {len(labels):,} labels"
-        )
+        raise InputError(f"{prefix}features have {features.shape[0]:,} rows, but there are {len(labels):,} labels")
     return features, labels
 
 
@@ -91,16 +87,12 @@ def _as_features(values: Any, name: str) -> Any:
         from scipy.sparse import coo_array
 
         entries = values.detach().cpu().to_sparse_coo().coalesce()
-        values = coo_array(
-            (_as_array(entries.values(), name), tuple(entries.indices().numpy())), values.shape
-        )
+        values = coo_array((_as_array(entries.values(), name), tuple(entries.indices().numpy())), values.shape)
     sparse = hasattr(values, "tocsr")
     if not sparse:
         values = _as_array(values, name)
     if values.ndim < 2 or 0 in values.shape or (sparse and values.ndim > 2):
-        raise InputError(
-            f"{name} must be shaped [rows, features], with at least one of each, got {values.shape}"
-        )
+        raise InputError(f"{name} must be shaped [rows, features], with at least one of each, got {values.shape}")
     if values.dtype.kind not in "biuf":
         raise InputError(f"{name} must be real numbers without gaps, got {values.dtype.name}")
     if values.shape[1] > MAX_FEATURES:
@@ -133,9 +125,7 @@ def as_labels(values: Any, name: str = "labels") -> np.ndarray:
     if labels.ndim != 1:
         raise InputError(f"{name} must be one value a row (not one-hot), got shape {labels.shape}")
     if labels.dtype.kind in "SUT":
-        return np.array(
-            [item.decode(errors="replace") if isinstance(item, bytes) else item for item in labels], str
-        )
+        return np.array([item.decode(errors="replace") if isinstance(item, bytes) else item for item in labels], str)
     if labels.dtype.kind not in "biuf":
         raise InputError(f"{name} must be numbers or strings without gaps, got {labels.dtype.name}")
     if not (finite := np.isfinite(labels)).all():

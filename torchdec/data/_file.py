@@ -50,17 +50,18 @@ def from_file(
     """
     one_of("format", format, (None, "csv", "tsv", "libsvm", "npz"))
     for name, switch in (("header", header), ("zero_based", zero_based), ("text_labels", text_labels)):
-        one_of(name, switch, (None, True, False))
-    ignored = [] if ignore is None else [ignore] if isinstance(ignore, str | int) else list(ignore)
+        if not isinstance(switch, bool | None):
+            raise InputError(f"{name} must be true or false, got {switch!r}")
+    if ignore is not None and (isinstance(ignore, str) or not isinstance(ignore, Iterable)):
+        ignore = [ignore]
+    ignored = [] if ignore is None else list(ignore)
     for column in ignored if label is None else (label, *ignored):
         if isinstance(column, bool) or not isinstance(column, str | Integral):
             raise InputError(f"label and ignore take column names or whole numbers, got {column!r}")
     delimiter = _character("delimiter", delimiter or ("tab" if format == "tsv" else None), _DELIMITERS)
     layout = Layout(label, ignored, header, delimiter, _character("decimal", decimal, _DECIMALS), text_labels)
 
-    contents = [
-        (file, _text.read_bytes(file)) for file in ([path] if test_path is None else [path, test_path])
-    ]
+    contents = [(file, _text.read_bytes(file)) for file in ([path] if test_path is None else [path, test_path])]
     for file, content in contents:
         if _text.holds_arrays(content):
             format = format or "npz"
@@ -68,9 +69,7 @@ def from_file(
             raise InputError(f"{file} is not in {format} format; check data.format and data.test_path")
     if format == "npz":
         _refuse_options(path, "a NumPy file", ignore=ignored or None)
-        return _joined(
-            [read_npz(file, _text.load_arrays(file, content), label) for file, content in contents]
-        )
+        return _joined([read_npz(file, _text.load_arrays(file, content), label) for file, content in contents])
 
     files = [(file, _text.decode_lines(file, content, encoding)) for file, content in contents]
     del contents, content

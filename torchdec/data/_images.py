@@ -50,9 +50,7 @@ def cifar10(root: PathLike | None = None) -> Data:
             parts = [CIFAR10(parent, train=train) for train in (True, False)]
         except RuntimeError:
             raise InputError(f"{parent / CIFAR10.base_folder} is incomplete or damaged; remove it") from None
-        arrays = [
-            array for part in parts for array in (part.data.transpose(0, 3, 1, 2), np.array(part.targets))
-        ]
+        arrays = [array for part in parts for array in (part.data.transpose(0, 3, 1, 2), np.array(part.targets))]
         return _normalised("cifar10", *arrays)
 
     folder = data_root(root)
@@ -60,9 +58,7 @@ def cifar10(root: PathLike | None = None) -> Data:
         return read(folder)
     archive = find(folder, [CIFAR10.filename]) or download([CIFAR10.url], folder / CIFAR10.filename, check)
     check(archive)
-    with tempfile.TemporaryDirectory(
-        prefix=".", dir=folder if os.access(folder, os.W_OK) else None
-    ) as scratch:
+    with tempfile.TemporaryDirectory(prefix=".", dir=folder if os.access(folder, os.W_OK) else None) as scratch:
         extract_archive(archive, scratch)
         data = read(Path(scratch))
         with contextlib.suppress(OSError):  # another process was first, or the root is read-only
@@ -72,21 +68,30 @@ def cifar10(root: PathLike | None = None) -> Data:
 
 def _idx_set(name: str, torchvision_name: str, root: Path) -> Data:
     raw = root / torchvision_name / "raw"
-    arrays = []
-    for file in _IDX_FILES:
-        names = [file, file.replace("-idx", ".idx")]
-        path = find(raw, names) or find(root, names)
-        if path is None:
-            from torchvision import datasets
-
-            urls = [f"{mirror}{file}.gz" for mirror in getattr(datasets, torchvision_name).mirrors]
-            path = download(urls, raw / f"{file}.gz", _read_idx)
-        arrays.append(_read_idx(path))
+    for folder in (raw, root):
+        paths = [path for file in _IDX_FILES if (path := find(folder, [file, file.replace("-idx", ".idx")]))]
+        if len(paths) == len(_IDX_FILES):
+            break
+    else:
+        paths = _download_idx(torchvision_name, raw, root)
+    arrays = [_read_idx(path) for path in paths]
     if (found := _FIRST_LABELS.get(tuple(arrays[1][:8].tolist()), name)) != name:
-        raise InputError(
-            f"the files under {root} are {found}, not {name}; set data={found} or another data.root"
-        )
+        raise InputError(f"the files under {root} are {found}, not {name}; set data={found} or another data.root")
     return _normalised(name, arrays[0][:, None], arrays[1], arrays[2][:, None], arrays[3])
+
+
+def _download_idx(torchvision_name: str, raw: Path, root: Path) -> list[Path]:
+    from torchvision import datasets
+
+    mirrors = getattr(datasets, torchvision_name).mirrors
+    try:
+        return [
+            find(raw, [file]) or download([f"{url}{file}.gz" for url in mirrors], raw / f"{file}.gz", _read_idx)
+            for file in _IDX_FILES
+        ]
+    except InputError as error:
+        cause, names = str(error).splitlines()[0], ", ".join(f"{file}.gz" for file in _IDX_FILES)
+        raise InputError(f"{cause}\nPut {names} from {mirrors[0]} in {root}, or set data.root.") from None
 
 
 def _read_idx(path: Path) -> np.ndarray:
@@ -95,9 +100,7 @@ def _read_idx(path: Path) -> np.ndarray:
     rank = 3 if "images" in path.name else 1
     shape = [int.from_bytes(content[start : start + 4]) for start in range(4, 4 + 4 * rank, 4)]
     if content[:4] != bytes([0, 0, 8, rank]) or len(content) != 4 + 4 * rank + math.prod(shape):
-        raise InputError(
-            f"{path} is not a whole IDX file of {'images' if rank == 3 else 'labels'}; copy it again"
-        )
+        raise InputError(f"{path} is not a whole IDX file of {'images' if rank == 3 else 'labels'}; copy it again")
     return np.frombuffer(content, np.uint8, offset=4 + 4 * rank).reshape(shape)
 
 

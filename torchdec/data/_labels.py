@@ -16,9 +16,7 @@ def parse_labels(cells: list[str], place: Callable[[int], str], decimal: str, as
     for cell in counts:
         if not cell or (is_missing(cell) and not as_text):
             hint = f", or set data.text_labels=true if {cell!r} is a class" if cell else ""
-            raise InputError(
-                f"{place(cells.index(cell))}: the label is missing; fill in or remove that row{hint}"
-            )
+            raise InputError(f"{place(cells.index(cell))}: the label is missing; fill in or remove that row{hint}")
     if as_text:
         return np.array(cells)
     values = {cell: to_number(cell, decimal) for cell in counts}
@@ -29,8 +27,8 @@ def parse_labels(cells: list[str], place: Callable[[int], str], decimal: str, as
         numbers = [cell for cell, value in values.items() if value is not None]
         rare, usual = sorted((words, numbers), key=lambda kind: sum(counts[cell] for cell in kind))
         raise InputError(
-            f"{place(cells.index(rare[0]))}: the label is {shown(rare[0])} but others look like {shown(usual[0])}; "
-            "correct it, or set data.text_labels=true if both are class names"
+            f"{place(cells.index(rare[0]))}: the label is {shown(rare[0])} but others look like "
+            f"{shown(usual[0])}; correct it, or set data.text_labels=true if both are class names"
         )
     spellings: dict[str, str] = {}
     for word in words:

@@ -65,7 +65,7 @@ def _parse(path: PathLike, lines: list[str], lowest: int, text_labels: bool) -> 
 
     counts = np.array([rest.count(":") for rest in rests])
     blocks = (" ".join(rests[start : start + _BLOCK]).strip() for start in range(0, len(rests), _BLOCK))
-    pairs = np.concatenate([np.fromstring(block.replace(":", " "), sep=" ") for block in blocks])
+    pairs = np.concatenate([_numbers(block.replace(":", " ")) for block in blocks])
     indices, values = pairs[0::2], pairs[1::2]
     rows = np.repeat(np.arange(len(rests)), counts)
     wrong = (indices < lowest) | (indices > MAX_FEATURES) | ~np.isfinite(values)
@@ -82,13 +82,20 @@ def _parse(path: PathLike, lines: list[str], lowest: int, text_labels: bool) -> 
     return _Rows(parsed, indices.astype(np.int32), values.copy(), starts)
 
 
+def _numbers(text: str) -> np.ndarray:
+    """The numbers in checked text. Whole ones, as in one-hot data, are read several times faster as such."""
+    if not any(mark in text for mark in ".eE"):
+        whole = np.fromstring(text, np.int64, sep=" ").astype(np.float64)
+        if (np.abs(whole) < 2**53).all():
+            return whole
+    return np.fromstring(text, sep=" ")
+
+
 def _title_length(lines: list[str]) -> int:
     """How many lines of plain words come before the first row, in a file whose labels are numbers."""
     for count, line in enumerate(lines):
         fields = line.partition("#")[0].split()
-        if fields and (
-            is_number(fields[0]) or is_missing(fields[0]) or re.search(r"(^|\s)\d+:\S+(\s|$)", line)
-        ):
+        if fields and (is_number(fields[0]) or is_missing(fields[0]) or re.search(r"(^|\s)\d+:\S+(\s|$)", line)):
             return count if is_number(fields[0]) else 0
     return 0
 

@@ -11,7 +11,7 @@ _LABELS = ("labels", "y", "target")
 
 
 def read_npz(path: PathLike, arrays: dict[str, np.ndarray], label: str | int | None) -> Data:
-    """The features and labels among these arrays. `label` names the labels' array if it has an unusual name."""
+    """The features and labels among these arrays. `label` gives the labels' array another name."""
 
     def find(stems: tuple[str, ...], *forms: str) -> np.ndarray | None:
         wanted = {form.format(stem).lower() for stem in stems for form in forms}
@@ -24,8 +24,8 @@ def read_npz(path: PathLike, arrays: dict[str, np.ndarray], label: str | int | N
     features, labels = (find(stems, "{}", "{}_train", "train_{}") for stems in kinds)
     if features is None or labels is None:
         raise InputError(
-            f"{path} needs arrays named features and {kinds[1][0]}, but holds {', '.join(list(arrays)[:12])}; "
-            f"save it with numpy.savez(path, features=..., {kinds[1][0]}=...)"
+            f"{path} needs arrays named features and {kinds[1][0]}, but holds "
+            f"{', '.join(list(arrays)[:12])}; save it with numpy.savez(path, features=..., {kinds[1][0]}=...)"
         )
     test_features, test_labels = (find(stems, "{}_test", "test_{}") for stems in kinds)
     return Data(features, labels, test_features, test_labels, source=str(path))

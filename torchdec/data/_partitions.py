@@ -61,9 +61,7 @@ def shards(labels: Any, agents: int, *, seed: int = 0, per_agent: int = 2) -> li
 
 def _rows(labels: Sized, agents: int) -> int:
     if len(labels) < integer("agents", agents, most=MAX_AGENTS):
-        raise InputError(
-            f"{len(labels):,} rows are too few for {agents:,} agents; use fewer agents or more rows"
-        )
+        raise InputError(f"{len(labels):,} rows are too few for {agents:,} agents; use fewer agents or more rows")
     return len(labels)
 
 
@@ -73,7 +71,7 @@ def _groups(owners: np.ndarray) -> list[np.ndarray]:
 
 
 def _classes(labels: np.ndarray) -> np.ndarray:
-    """Class numbers from 0, or quantile bins if the labels are fractions or whole numbers that seldom repeat."""
+    """Class numbers from 0, or quantile bins for fractions and for whole numbers that seldom repeat."""
     values, classes = np.unique(labels, return_inverse=True)
     if labels.dtype.kind == "U" or len(values) <= _BINS:
         return classes

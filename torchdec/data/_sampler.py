@@ -91,9 +91,7 @@ class Sampler(data.Sampler[int]):
         """Turn a loaded tensor shaped [b * local agents, ...] into one shaped [local agents, b, ...]."""
         agents = len(self._shares)
         if not isinstance(batch, torch.Tensor):
-            raise InputError(
-                f"stack takes one tensor, got {type(batch).__name__}; call it on each part of a batch"
-            )
+            raise InputError(f"stack takes one tensor, got {type(batch).__name__}; call it on each part of a batch")
         if len(batch) % agents:
             raise InputError(
                 f"a batch of {len(batch)} rows does not divide among {agents} local agents; "
@@ -123,8 +121,6 @@ def _labels_of(dataset: Any) -> np.ndarray:
     for row in range(len(dataset)):
         item = dataset[row]
         if not isinstance(item, tuple | list) or len(item) < 2:
-            raise InputError(
-                "the data set's items are not (input, label) pairs; pass labels=... to the Sampler"
-            )
+            raise InputError("the data set's items are not (input, label) pairs; pass labels=... to the Sampler")
         labels.append(item[1].tolist() if isinstance(item[1], torch.Tensor) else item[1])
     return as_labels(labels)

@@ -69,9 +69,7 @@ def synthetic_regression(
     def label(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return scores[:, 0] + noise * rng.standard_normal(len(scores))
 
-    return _linear(
-        "synthetic_regression", label, 1, samples, test_samples, features, density, scale_spread, seed
-    )
+    return _linear("synthetic_regression", label, 1, samples, test_samples, features, density, scale_spread, seed)
 
 
 def synthetic_lasso(agents: int, *, noise: float = 0.1, seed: int = 0) -> Data:
@@ -140,4 +138,4 @@ def _linear(
         return matrix, labels
 
     test = draw(test_samples, 1) if test_samples else (None, None)
-    return Data(*draw(samples, 0), *test, source=name)
+    return Data(*draw(samples, 0), test[0], test[1], source=name)

@@ -1,6 +1,7 @@
 """CSV, TSV and other delimited text: one row a line, one column the label."""
 
 import math
+import re
 import warnings
 from array import array
 from collections import Counter
@@ -15,6 +16,8 @@ from torchdec._errors import InputError
 from torchdec._text import PathLike, Row, is_missing, is_number, shown, trimmed
 from torchdec.data._data import Data
 from torchdec.data._labels import parse_labels
+
+_LABEL_NAMES = ("label", "labels", "class", "target")
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ def read_table(path: PathLike, lines: list[str], layout: Layout) -> Data:
     by_name = any(isinstance(column, str) for column in (layout.label, *layout.ignore))
     head = list(islice(_text.split_rows(path, lines, delimiter), 200))
     width = _width(path, head)
-    names, first_line = _header(path, head, width, layout.header, by_name)
+    names, first_line = _header(path, head, width, delimiter, layout.header, by_name)
 
     label = _column(path, -1 if layout.label is None else layout.label, names, width)
     left_out = {label, *(_column(path, column, names, width) for column in layout.ignore)}
@@ -43,9 +46,7 @@ def read_table(path: PathLike, lines: list[str], layout: Layout) -> Data:
         if not names or names[column]:
             break
         if column not in left_out:
-            warnings.warn(
-                f"{path}: column {column + 1} has no name, so it is not used as a feature", stacklevel=2
-            )
+            warnings.warn(f"{path}: column {column + 1} has no name, so it is not used as a feature", stacklevel=2)
             left_out.add(column)
     kept = [column for column in range(width) if column not in left_out]
     if not kept:
@@ -54,9 +55,18 @@ def read_table(path: PathLike, lines: list[str], layout: Layout) -> Data:
     def title(column: int) -> str:
         return f"column {column + 1}" + (f" ({shown(names[column])})" if names else "")
 
+    if names and layout.label is None and names[label].casefold() not in _LABEL_NAMES:
+        for column in kept:
+            if names[column].casefold() in _LABEL_NAMES:
+                warnings.warn(
+                    f"{path}: the label is the last column, {shown(names[label])}, and {title(column)} is a "
+                    "feature; set data.label to choose",
+                    stacklevel=2,
+                )
+
     def body() -> Iterator[Row]:
         for line, cells in _text.split_rows(path, lines, delimiter):
-            if line < first_line or _is_comment(cells, width):
+            if line < first_line or _is_comment(cells, width, delimiter):
                 continue
             if len(cells) < width or any(cells[width:]):
                 count = len(cells) if len(cells) < width else len(trimmed(cells))
@@ -70,7 +80,8 @@ def read_table(path: PathLike, lines: list[str], layout: Layout) -> Data:
     fix = "set data.decimal to the decimal mark: point or comma"
     decimal = layout.decimal or _text.decimal_mark(path, used, delimiter, fix)
 
-    values, labels, numbers = array("d"), [], []
+    values, numbers = array("d"), array("q")
+    labels = []
     for line, cells in body():
         row = _plain_numbers([cells[column] for column in kept], decimal)
         if row is None:
@@ -86,11 +97,17 @@ def read_table(path: PathLike, lines: list[str], layout: Layout) -> Data:
     if not labels:
         raise InputError(f"{path} holds no rows")
 
+    _, first_row = next(body())
     features = np.frombuffer(values).reshape(len(labels), len(kept))
-    if not names and layout.header is None and _may_be_header(features, labels):
+    if not names and layout.header is None and _may_be_header(first_row[:width], labels):
         raise InputError(
             f"{path}, line {numbers[0]}: this may be a header with numbers as names, or a row of data; "
             "set data.header=true or data.header=false"
+        )
+    if not names and layout.label is None and len(first_row) > width:
+        warnings.warn(
+            f"{path}: the last column is empty, so the label is {title(label)}; set data.label to choose",
+            stacklevel=2,
         )
     parsed = parse_labels(
         labels, lambda row: f"{path}, line {numbers[row]}, {title(label)}", decimal, layout.text_labels
@@ -101,13 +118,14 @@ def read_table(path: PathLike, lines: list[str], layout: Layout) -> Data:
 
 def _width(path: PathLike, head: list[Row]) -> int:
     """The number of columns that most rows of data have."""
-    rows = [trimmed(cells) for _, cells in head if not cells[0].startswith("#")] or [
-        cells for _, cells in head
-    ]
+    rows = [trimmed(cells) for _, cells in head if not cells[0].startswith("#")] or [cells for _, cells in head]
     if not rows:
         raise InputError(f"{path} holds no rows")
     counts = Counter(map(len, [cells for cells in rows if any(map(is_number, cells))] or rows))
     width = max(counts, key=lambda count: (counts[count], count))
+    # A column that has a name but no values is no trailing delimiter.
+    padded = min((len(cells) for _, cells in head if any(map(is_number, cells))), default=0)
+    width = max([width, *(len(cells) for cells in rows if len(cells) <= padded)])
     if width < 2:
         raise InputError(
             f"{path} has one column, but a label and a feature are needed; "
@@ -116,16 +134,17 @@ def _width(path: PathLike, head: list[Row]) -> int:
     return width
 
 
-def _is_comment(cells: list[str], width: int) -> bool:
-    """A row that starts with #, unless that is a spreadsheet's #N/A or a label such as #1."""
+def _is_comment(cells: list[str], width: int, delimiter: str) -> bool:
+    """A row that starts with #, unless that is a spreadsheet's #N/A or ####, or a label such as #1."""
     first = cells[0]
     if not first.startswith("#") or is_missing(first):
         return False
-    return first.split()[0].strip("#") == "" or len(cells) < width or not any(map(is_number, cells))
+    spaced = re.match(r"#+\s", first + " " if delimiter == " " else first)
+    return bool(spaced) or len(cells) < width or not any(map(is_number, cells))
 
 
 def _header(
-    path: PathLike, head: list[Row], width: int, header: bool | None, by_name: bool
+    path: PathLike, head: list[Row], width: int, delimiter: str, header: bool | None, by_name: bool
 ) -> tuple[list[str] | None, int]:
     """The column names, if there are any, and the line from which on all is data. Titles are passed over."""
     commented = None  # numpy.savetxt writes its header as a comment
@@ -133,10 +152,8 @@ def _header(
     start = head[-1][0] + 1
     for line, padded in head:
         cells = trimmed(padded)
-        if _is_comment(cells, width):
-            cells = (
-                cells[1:] if cells[0] == "#" and len(cells) > width else [cells[0].lstrip("# "), *cells[1:]]
-            )
+        if _is_comment(cells, width, delimiter):
+            cells = cells[1:] if cells[0] == "#" and len(cells) > width else [cells[0].lstrip("# "), *cells[1:]]
             commented = cells if len(cells) == width and not any(map(is_number, cells)) else commented
             continue
         filled = [cell for cell in cells if cell]
@@ -155,8 +172,8 @@ def _header(
         return None, misfit[0]
     if misfit and header is not False:
         raise InputError(
-            f"{path}, line {misfit[0]}: this line has {len(misfit[1])} columns but the rows below have {width}; "
-            "correct it, or set data.header=false if it is a title"
+            f"{path}, line {misfit[0]}: this line has {len(misfit[1])} columns but the rows below have "
+            f"{width}; correct it, or set data.header=false if it is a title"
         )
     return None if header is False else commented, start
 
@@ -177,7 +194,7 @@ def _column(path: PathLike, column: str | int, names: list[str] | None, width: i
     if names and str(column) in names and names[column] != str(column):
         raise InputError(
             f"{path}: {column} is the name of one column and the number of another; "
-            f"give {names.index(str(column)) - width} for the first or {column % width - width} for the second"
+            f"count from the end: {names.index(str(column)) - width} or {column % width - width}"
         )
     return column % width
 
@@ -200,7 +217,7 @@ def _problem(cell: str, decimal: str, column: int, first_row: bool, has_header: 
         return f"the value is missing{f' or not finite ({cell})' if cell else ''}; fill in or remove that row"
     if _text.to_number(cell, "," if decimal == "." else ".") is not None:
         return f"{shown(cell)} does not fit the file's decimal mark {decimal!r}; use one mark throughout"
-    if not first_row:
+    if not first_row or any(map(is_number, re.split(r"[\s()%$€£]+", cell))):
         return f"{shown(cell)} is not a finite number; correct or remove that row"
     return (
         f"{shown(cell)} is not a finite number; set data.label={column} if that is the label column, "
@@ -209,14 +226,12 @@ def _problem(cell: str, decimal: str, column: int, first_row: bool, has_header: 
     )
 
 
-def _may_be_header(features: np.ndarray, labels: list[str]) -> bool:
+def _may_be_header(cells: list[str], labels: list[str]) -> bool:
     """Whether the first row, though numeric, stands out as names do: 0,1,2,3 or 400,410,420,class."""
+    if len(cells) > 2 and cells == list(map(str, range(len(cells)))):
+        return True
     counts = Counter(labels)
-    first, count = labels[0], features.shape[1]
-    if is_number(first):
-        numbered = count > 1 and sorted([*features[0], _text.to_number(first) or 0]) == list(range(count + 1))
-        return numbered and first == str(count) and bool((np.diff(features[0]) == 1).all())
-    if counts.pop(first) > 1 or is_missing(first) or not counts:
+    first = labels[0]
+    if counts.pop(first) > 1 or is_number(first) or is_missing(first) or not counts:
         return False
-    usual_name = first.casefold() in ("label", "class", "target", "y")
-    return usual_name or all(map(is_number, counts)) or min(counts.values()) >= 10
+    return first.casefold() in _LABEL_NAMES or all(map(is_number, counts)) or min(counts.values()) >= 10

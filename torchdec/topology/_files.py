@@ -20,14 +20,10 @@ if TYPE_CHECKING:
 _COMMENT = re.compile(r"^\s*\"?(#(?!N/A)|%|//).*|\s(#|%|//)(\s.*|$)|\s#[^\W\d][^\"]*$")
 _ATTRIBUTES = re.compile(r"[\s,;]\{.*\}\s*$")  # as networkx.write_edgelist appends them
 _FRACTION = re.compile(r"([0-9]{1,15})/([1-9][0-9]{0,14})")
-_ROLES = (  # what a header calls the columns of an edge list
-    re.compile(
-        r"(source|src|from|sender|start|origin)([ _]?(node|agent))?([ _]?id)?|u|i|(node|agent|id)[ _]?[1a]"
-    ),
-    re.compile(
-        r"(target|dst|dest|destination|to|receiver|end)([ _]?(node|agent))?([ _]?id)?|v|j|(node|agent|id)[ _]?[2b]"
-    ),
-    re.compile(r"weights?|w|value"),
+_ROLES = (  # what a header calls the columns of an edge list, once blanks and underscores are gone
+    re.compile(r"(source|src|from|sender|start|origin)(node|agent)?(id)?|u|i|(node|agent|id)[1a]"),
+    re.compile(r"(target|dst|dest|destination|to|receiver|end)(node|agent)?(id)?|v|j|(node|agent|id)[2b]"),
+    re.compile(r"(edge)?weights?|w|value"),
 )
 
 
@@ -46,9 +42,7 @@ def read_graph(
             raise InputError(f"{path} is a NumPy file, which can hold only a matrix; write edges as text")
         return _stored_matrix(path, _text.load_arrays(path, content))
     rows, delimiter = _rows(path, _text.decode_lines(path, content))
-    decimal = _text.decimal_mark(
-        path, rows, delimiter, "write numbers with a point and ungrouped, as in 1.2340"
-    )
+    decimal = _text.decimal_mark(path, rows, delimiter, "write numbers with a point and ungrouped, as in 1.2340")
     if (format or _format(path, rows, decimal)) == "matrix":
         return _matrix(path, _matrix_rows(rows), decimal)
     return _graph(path, _edge_rows(path, rows, format is None), decimal, directed)
@@ -57,9 +51,7 @@ def read_graph(
 def _rows(path: PathLike, lines: list[str]) -> tuple[list[Row], str]:
     """The cells of each line that is not a comment, and their delimiter."""
     if lines[0].startswith("%%MatrixMarket"):
-        raise InputError(
-            f"{path} is a Matrix Market file; save it with scipy.sparse.save_npz or as an edge list"
-        )
+        raise InputError(f"{path} is a Matrix Market file; save it with scipy.sparse.save_npz or as an edge list")
     lines = [_COMMENT.sub("", line) for line in lines]
     weights = {}
     for place, line in enumerate(lines):
@@ -70,8 +62,8 @@ def _rows(path: PathLike, lines: list[str]) -> tuple[list[Row], str]:
     delimiter = _text.find_delimiter(lines)
     rows = [(line, _text.trimmed(cells)) for line, cells in _text.split_rows(path, lines, delimiter)]
     if delimiter == "\t":  # typed by hand, tabs and spaces get mixed
-        for line, cells in rows:
-            if (fields := lines[line - 1].split()) and all(map(_is_numeric, fields)):
+        for number, cells in rows:
+            if (fields := lines[number - 1].split()) and all(map(_is_numeric, fields)):
                 cells[:] = fields
     if not rows:
         raise InputError(f"{path} holds no edges and no matrix")
@@ -91,15 +83,16 @@ def _value(cell: str, decimal: str) -> float | None:
 
 def _matrix_rows(rows: list[Row]) -> list[Row]:
     """The rows without titles, and without the names of columns and rows."""
-    start = 0
-    while start < len(rows) - 1 and rows[start][1][0] and not _is_numeric(rows[start][1][0]):
-        if is_missing(rows[start][1][0]):
-            break
-        start += 1
-    (_, top), below = rows[start], rows[start + 1 :]
-    if top == ["", *(cells[0] for _, cells in below)]:
-        return [(line, cells[1:]) for line, cells in below]
-    return below if len(top) > 1 and top == list(map(str, range(len(below)))) else rows[start:]
+    for start, (_, top) in enumerate(rows[:20]):
+        below = rows[start + 1 :]
+        corner = not _is_numeric(top[0])
+        if corner and len(top) > 2 and top[1:] == [cells[0] for _, cells in below]:
+            return [(line, cells[1:]) for line, cells in below]
+        if 2 < len(top) == len(below) and top == list(map(str, range(len(top)))):
+            return below
+        if not corner or is_missing(top[0]):
+            return rows[start:]
+    return rows
 
 
 def _format(path: PathLike, rows: list[Row], decimal: str) -> str:
@@ -107,13 +100,13 @@ def _format(path: PathLike, rows: list[Row], decimal: str) -> str:
     body = [cells for _, cells in _matrix_rows(rows)]
     if not any(map(_is_numeric, body[0])) or any(_roles(cells) for _, cells in rows[:10]):
         return "edges"
-    ends = [_value(cell, decimal) for cells in body for cell in cells[:2]]
-    square = all(len(cells) == len(body) for cells in body)
-    if min(map(len, body)) > 3 or (square and len(body) == 1):
+    if min(map(len, body)) > 3 or len(rows) == len(body[0]) == 1:
         return "matrix"
+    ends = [_value(cell, decimal) for cells in body for cell in cells[:2]]
+    square = len(body) > 1 and all(len(cells) == len(body) for cells in body)
     if sum(value is not None and value % 1 != 0 for value in ends) >= (1 if square else len(ends) / 2):
         return "matrix"
-    if square and all(value in (0, 1) for value in ends):
+    if square and None not in ends and (len(set(ends)) < 3 or any(cells[0] == cells[1] for cells in body)):
         raise InputError(
             f"{path} could be an edge list or a {len(body)} by {len(body)} matrix; "
             "set topology.format=edges or topology.format=matrix"
@@ -133,9 +126,7 @@ def _matrix(path: PathLike, rows: list[Row], decimal: str) -> np.ndarray:
         values.append(row := [known[cell] for cell in cells])
         if None in row:
             column = row.index(None)
-            raise InputError(
-                f"{path}, line {line}, column {column + 1}: {shown(cells[column])} is not a finite number"
-            )
+            raise InputError(f"{path}, line {line}, column {column + 1}: {shown(cells[column])} is not a finite number")
     return np.array(values, dtype=np.float64)
 
 
@@ -147,9 +138,7 @@ def _stored_matrix(path: PathLike, arrays: dict[str, np.ndarray]) -> np.ndarray:
     else:
         raise InputError(f"{path} holds {len(arrays)} arrays; save the mixing matrix alone")
     if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1] or matrix.dtype.kind not in "biuf":
-        raise InputError(
-            f"{path} must hold a square matrix of numbers, got {matrix.dtype.name} {matrix.shape}"
-        )
+        raise InputError(f"{path} must hold a square matrix of numbers, got {matrix.dtype.name} {matrix.shape}")
     return matrix.astype(np.float64)
 
 
@@ -163,73 +152,64 @@ def _sparse_matrix(path: PathLike, shape: np.ndarray) -> np.ndarray:
             if hasattr(matrix, "check_format"):
                 matrix.check_format()
             return matrix.toarray()
-    except (ValueError, TypeError, KeyError, NotImplementedError) as error:
+    except (ValueError, TypeError, KeyError, AttributeError, NotImplementedError) as error:
         raise InputError(f"{path} is not a usable sparse matrix ({error}); save it again") from None
-    raise InputError(
-        f"{path} is over the limit of {math.isqrt(MAX_LINKS):,} rows for a matrix; use an edge list"
-    )
+    raise InputError(f"{path} is over the limit of {math.isqrt(MAX_LINKS):,} rows for a matrix; use an edge list")
 
 
 def _roles(cells: list[str]) -> list[int] | None:
     """The columns of source, target and perhaps weight, if these cells are a header with the usual names."""
-    found = [[place for place, cell in enumerate(cells) if role.fullmatch(cell.lower())] for role in _ROLES]
+    names = [re.sub("[ _]", "", cell.lower()) for cell in cells]
+    found = [[place for place, name in enumerate(names) if role.fullmatch(name)] for role in _ROLES]
     return [places[0] for places in found if places] if found[0] and found[1] else None
 
 
-def _edge_rows(path: PathLike, rows: list[Row], wary: bool) -> list[Row]:
-    """Source, target and perhaps weight of each edge, without titles and header."""
+def _edge_header(path: PathLike, rows: list[Row], width: int) -> tuple[int, list[int] | None]:
+    """How many rows are titles or the header, and the columns that the header names."""
     uses = Counter(cell for _, cells in rows for cell in set(cells))
-    width = Counter(len(cells) for _, cells in reversed(rows)).most_common(1)[0][0]
     numbered = all(map(is_number, rows[-1][1][:2]))
-    columns = None
-    start = 0
     # A line of words that occur nowhere else cannot be an edge of a connected graph.
-    while start < len(rows) - 1:
-        line, cells = rows[start]
+    for start, (line, cells) in enumerate(rows[:-1]):
         words = [cell for cell in cells[:2] if cell]
         if not words or is_number(words[0]) or (len(cells) == width and any(map(is_number, words))):
-            break
+            return start, None
         if any(uses[cell] > 1 and not is_number(cell) for cell in words):
-            break
-        start += 1
-        if len(cells) == width:
-            columns = _roles(cells) or columns
-            if not (columns or numbered or (width > 2 and not _is_numeric(cells[2]))):
-                raise InputError(
-                    f"{path}, line {line}: {' and '.join(map(shown, words))} occur nowhere else, so the graph is "
-                    "disconnected; if this line is a header, start it with #"
-                )
+            return start, None
+        if columns := _roles(cells):
+            # A header that does not fit the rows stays among them, to be refused as ragged.
+            return (start + 1, columns) if len(cells) == width else (start, None)
+        if len(cells) == width and not numbered and (width < 3 or _is_numeric(cells[2])):
+            raise InputError(
+                f"{path}, line {line}: {' and '.join(map(shown, words))} occur nowhere else, so the "
+                "graph is disconnected; if this line is a header, start it with #"
+            )
+    return len(rows) - 1, None
+
+
+def _edge_rows(path: PathLike, rows: list[Row], wary: bool) -> list[Row]:
+    """Source, target and perhaps weight of each edge."""
+    width = Counter(len(cells) for _, cells in reversed(rows)).most_common(1)[0][0]
+    start, columns = _edge_header(path, rows, width)
     rows = rows[start:]
+    if len(rows) == 1 and _roles(rows[0][1]):
+        raise InputError(f"{path} holds a header but no edges")
     for line, cells in rows:
         if len(cells) != width or width < 2 or (width > 3 and not columns):
-            wanted = (
-                f"other lines have {width}"
-                if len(cells) != width
-                else "an edge is two nodes and perhaps a weight"
-            )
-            raise InputError(
-                f"{path}, line {line}: this line has {len(cells)} columns, but {wanted}; correct it"
-            )
+            wanted = "an edge is two nodes and perhaps a weight" if len(cells) == width else f"others have {width}"
+            count = f"{len(cells)} column{'s' * (len(cells) > 1)}"
+            raise InputError(f"{path}, line {line}: this line has {count}, but {wanted}; correct it")
     if columns:
-        columns += sorted({0, 1, 2} - set(columns)) if width == 3 and _ends_in_weights(rows, columns) else []
+        if width == 3 and sorted(columns) == [0, 1] and any(_is_numeric(cells[2]) for _, cells in rows):
+            columns.append(2)  # weights under a name of their own
         rows = [(line, [cells[column] for column in columns]) for line, cells in rows]
-    nodes = {cell for _, cells in rows[1:] for cell in cells[:2]}
-    if (
-        wary
-        and len(rows) > 3
-        and rows[0][1] == [str(len(nodes)), str(len(rows) - 1)]
-        and not nodes >= set(rows[0][1])
-    ):
-        raise InputError(
-            f"{path}, line {rows[0][0]}: this may be an edge, or the counts of nodes and edges; "
-            "remove the line, or set topology.format=edges if it is an edge"
-        )
+    if wary and len(rows) > 3 and rows[0][1][1:] == [str(len(rows) - 1)]:
+        (line, first), nodes = rows[0], {cell for _, cells in rows[1:] for cell in cells}
+        if first[0] == str(len(nodes)) and not nodes.issuperset(first):
+            raise InputError(
+                f"{path}, line {line}: this may be an edge, or the counts of nodes and edges; "
+                "remove the line, or set topology.format=edges if it is an edge"
+            )
     return rows
-
-
-def _ends_in_weights(rows: list[Row], columns: list[int]) -> bool:
-    """Whether source and target come first and the third column, under whatever name, holds weights."""
-    return sorted(columns) == [0, 1] and all(_is_numeric(cells[2]) for _, cells in rows)
 
 
 def _graph(path: PathLike, rows: list[Row], decimal: str, directed: bool) -> nx.Graph | nx.DiGraph:
@@ -241,15 +221,11 @@ def _graph(path: PathLike, rows: list[Row], decimal: str, directed: bool) -> nx.
             if cell in names:
                 continue
             value = _text.to_number(cell, decimal)
-            if (is_missing(cell) and cell.lower() != "na") or (
-                is_number(cell) and (value is None or value % 1)
-            ):
+            if (is_missing(cell) and cell.lower() != "na") or (is_number(cell) and (value is None or value % 1)):
                 raise InputError(
                     f"{path}, line {line}, column {column}: {shown(cell)} is not a node; use a whole number or a name"
                 )
-            names[cell] = (
-                cell if value is None else int(cell) if cell.isdigit() and len(cell) < 99 else int(value)
-            )
+            names[cell] = cell if value is None else int(cell) if cell.isdigit() and len(cell) < 99 else int(value)
         if len(names) > MAX_AGENTS:
             raise InputError(f"{path}, line {line}: the graph is over the limit of {MAX_AGENTS:,} nodes")
     nodes = list(dict.fromkeys(names.values()))
@@ -266,13 +242,9 @@ def _graph(path: PathLike, rows: list[Row], decimal: str, directed: bool) -> nx.
             continue
         weight = _value(rest[0], decimal)
         if weight is None or weight <= 0:
-            raise InputError(
-                f"{path}, line {line}: the weight must be a positive number, got {shown(rest[0])}"
-            )
+            raise InputError(f"{path}, line {line}: the weight must be a positive number, got {shown(rest[0])}")
         if graph.has_edge(*edge) and graph.edges[edge]["weight"] != weight:
             fix = "keep one" if directed else "keep one, or set topology.directed=true"
-            raise InputError(
-                f"{path}, line {line}: the edge {source} {target} already has another weight; {fix}"
-            )
+            raise InputError(f"{path}, line {line}: the edge {source} {target} already has another weight; {fix}")
         graph.add_edge(*edge, weight=weight)
     return graph
