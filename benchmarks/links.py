@@ -79,8 +79,8 @@ def step_times(link: str, repeats: int, most: int | None) -> None:
 def time_to_target(names: list[str]) -> None:
     local = partial(torch.optim.Adam, lr=1e-3, fused=True)
     field = {
-        **{f"torchdec-{k}": partial(contenders.ours, local, p=1 / k, periodic=True, **HALF) for k in (10, 20, 40)},
-        **{f"PostLocalSGD-{k}": partial(contenders.post_local, local, k) for k in (10, 20, 40, 80, 160)},
+        **{f"torchdec-{k}": partial(contenders.ours, local, p=1 / k, periodic=True, **HALF) for k in (10, 20)},
+        **{f"PostLocalSGD-{k}": partial(contenders.post_local, local, k) for k in (20, 40, 80, 160)},
         "Decent-DP": partial(contenders.decent_dp, local),
         "DDP-fp16": partial(contenders.ddp, local, half=True),
         "DDP": partial(contenders.ddp, local),
@@ -93,10 +93,10 @@ def time_to_target(names: list[str]) -> None:
     def race(contender: Contender) -> tuple[int | str, float]:
         generator, seconds = torch.Generator().manual_seed(rank), 0.0
         order = torch.cat([torch.randperm(len(labels), generator=generator) for _ in range(10)]).split(BATCH)
-        for stop in range(EVERY, MOST_STEPS + 1, EVERY):
+        for stop in range(EVERY - 1, MOST_STEPS, EVERY):
             # The clock stops for the evaluation, so a message under way must first arrive, on the clock.
             seconds += timed(
-                contender, lambda s=stop: [contender.step(features[k], labels[k]) for k in order[s - EVERY : s]]
+                contender, lambda s=stop: [contender.step(features[k], labels[k]) for k in order[max(0, s - EVERY) : s]]
             )
             with torch.no_grad(), contender.averaged():
                 right = (contender.model(tests).argmax(1) == answers).sum()

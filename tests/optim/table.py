@@ -24,6 +24,7 @@ class Row:
     batch: bool = False
     smooth: bool = False
     l2: float = L2
+    extra: str = ""
 
     @property
     def id(self):
@@ -53,7 +54,7 @@ class Row:
         return " ".join(
             [
                 f"data=file data.path=rows.npz partition=contiguous agents={AGENTS} l2={self.l2} topology={graph}",
-                f"algorithm={self.algorithm}",
+                f"algorithm={self.algorithm} {self.extra}",
                 *(f"algorithm.{key}={'null' if value is None else value}" for key, value in keys.items()),
                 f"prox=l1 prox.weight={L1}" if self.has_prox(graph) else "",
                 f"batch_size={BATCH}" if self.batch else "",
@@ -101,7 +102,7 @@ TABLE = [
     Row("pg_extra", "pg_extra"),
     Row("p2d2", "p2d2"),
     Row("acc_dngd", "acc_dngd", MU),
-    Row("apm_c", "apm_c", MU | {"beta": 2.0, "inner": 0.7}),
+    Row("apm_c", "apm_c", MU | {"beta": 2.0, "inner": 0.7}, extra="algorithm.rounds=1"),
     Row("push_diging", "push_diging"),
     Row("subgradient_push", "subgradient_push"),
     Row("dsm", "dsm"),

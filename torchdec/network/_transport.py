@@ -21,7 +21,7 @@ from torchdec.network._group import Group
 
 _PROBE_BYTES = 2**20
 _FAST_BYTES_A_SECOND = 40e6
-_LEAST_PIECE_BYTES = 2**17
+_LEAST_PIECE_BYTES = 2**16
 
 
 class Transport:

@@ -13,7 +13,7 @@ from torch.optim.optimizer import ParamsT
 from torchdec._errors import number
 from torchdec.network import Network
 from torchdec.network._polynomial import polynomial, shrinkage
-from torchdec.optim._nesterov import Nesterov, pace
+from torchdec.optim._nesterov import Nesterov, momentum, pace
 from torchdec.optim._supports import Supports
 from torchdec.optim._tuning import Curvature, search
 from torchdec.topology import Topology
@@ -62,6 +62,7 @@ class APMC(Nesterov):
     Args:
         beta: The first penalty β₀, times η.
         inner: How fast the rounds grow. They stop growing once they average to float64's precision.
+        rounds: The least Tₖ. With too few, the first steps can diverge on a poorly connected graph.
         The other arguments are `Mudag`'s, with lr = 1 / L for the largest local L.
     """
 
@@ -77,7 +78,7 @@ class APMC(Nesterov):
     def update(self, y: Tensor, g: Tensor) -> None:
         topology, k, theta = self.network.topology, self.steps + 1, pace(self.lr, self.mu)
         gap = shrinkage(topology.spectrum.least) * (1 - topology.spectrum.second)
-        rounds = max(1, math.ceil(min(self.inner * k * theta, 40) / math.sqrt(gap)))
+        rounds = max(self._settings["rounds"], math.ceil(min(self.inner * k * theta, 40) / math.sqrt(gap)))
         self._polynomial = polynomial(topology, rounds, "fastmix", positive=True)
         z = y.sub_(g, alpha=self.lr)
         vartheta = (1 - theta) ** (k + 1)
@@ -85,4 +86,12 @@ class APMC(Nesterov):
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
-        return {"lr": 1 / curvature.L_local, "mu": curvature.mu}
+        mu = given.get("mu", curvature.mu)
+
+        def mode(lr: float, lam: Any, h: Any, y: Any, x: Any) -> tuple[Any, ...]:
+            new = lam * (y - lr * h * y)
+            return new + momentum(lr, mu) * (new - x), new
+
+        fixed = {"lr": 1 / curvature.L_local, **given, "acceleration": "fastmix"}
+        found = search(curvature, topology, fixed, mode, pace=pace, positive=True)
+        return {"lr": found["lr"], "rounds": found["rounds"], "mu": mu}
