@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
@@ -49,6 +50,7 @@ def namespaces(count: int) -> Iterator[Hosts]:
     """The bridge has a namespace of its own, so nothing here can reach, or be reached from, a real network."""
     if os.geteuid() != 0:
         sys.exit("network namespaces need root")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the namespaces are removed then too
     hosts = Hosts([f"torchdec{os.getpid()}-{k}" for k in range(count)])
     switch = f"{hosts.names[0]}-switch"
     try:

@@ -33,8 +33,13 @@ CAPTURED = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True
 STEPS, EVERY = 240, 20
 
 
-def launch(out: Path, settings: str, *flags: str) -> subprocess.Popen:
-    return subprocess.Popen([*TORCHRUN, *flags, TRAIN, *f"{JOB} {settings} out={out}".split()], **CAPTURED)
+# The same launcher with its imports done first, from which workers fork: twenty restarts then take seconds each.
+FORKING = [sys.executable, "-c", "import torch._dynamo, torchdec.cli, torch.distributed.run as r; r.main()"]
+FORKING += [*TORCHRUN[3:], "--start-method=fork", "--run-path"]
+
+
+def launch(out: Path, settings: str, *flags: str, launcher: list[str] = TORCHRUN) -> subprocess.Popen:
+    return subprocess.Popen([*launcher, *flags, TRAIN, *f"{JOB} {settings} out={out}".split()], **CAPTURED)
 
 
 def wait_for(condition: Callable[[], object], process: subprocess.Popen, pause: float = 0.01) -> None:
@@ -54,9 +59,9 @@ def outcome(out: Path) -> tuple[dict[str, list], list[str]]:
     return model, [line.rsplit(",", 1)[0] for line in (out / "metrics.csv").read_text().splitlines()]
 
 
-def killed_run(out: Path, rng: random.Random, in_write: bool) -> str:
+def killed_run(out: Path, rng: random.Random, in_write: bool, torchrun: list[str] = TORCHRUN) -> str:
     """Run with one worker killed at a random moment, or while it writes a checkpoint."""
-    launcher = launch(out, f"steps={STEPS} checkpoint_every={EVERY}", "--max-restarts=2")
+    launcher = launch(out, f"steps={STEPS} checkpoint_every={EVERY}", "--max-restarts=2", launcher=torchrun)
     step, rank, folder = rng.randrange(0, STEPS - 4 * EVERY, EVERY), rng.randrange(2), out / "checkpoints"
     wait_for(
         lambda: any(int(p.name[5:14]) >= step for p in folder.glob("*.pt")) if step else (out / "config.yaml").exists(),
@@ -81,7 +86,7 @@ def kills(folder: Path, runs: int) -> None:
     unbroken = launch(folder / "unbroken", f"steps={STEPS}")
     assert unbroken.communicate() and unbroken.returncode == 0
     for k in range(runs):
-        what = killed_run(folder / str(k), random.Random(k), in_write=k % 3 == 0)
+        what = killed_run(folder / str(k), random.Random(k), k % 3 == 0, FORKING)
         assert outcome(folder / str(k)) == outcome(folder / "unbroken"), what
         print(f"run {k}: {what}; same model and metrics", flush=True)
 

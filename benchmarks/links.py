@@ -25,7 +25,8 @@ from benchmarks._common import table
 from benchmarks._contenders import BATCH, Contender
 from benchmarks._namespaces import namespaces
 
-TARGET, MOST_STEPS, EVERY = 0.87, 2000, 40
+# The rate falls to 0, as at a constant one the first step at the target is mostly noise, for every contender.
+TARGET, LR, MOST_STEPS, EVERY = 0.87, 2e-3, 1200, 40
 HALF = {"overlap": True, "message_dtype": torch.bfloat16}
 
 
@@ -77,13 +78,13 @@ def step_times(link: str, repeats: int, most: int | None) -> None:
 
 
 def time_to_target(names: list[str]) -> None:
-    local = partial(torch.optim.Adam, lr=1e-3, fused=True)
+    local = partial(torch.optim.Adam, lr=LR, fused=True)
     field = {
-        **{f"torchdec-{k}": partial(contenders.ours, local, p=1 / k, periodic=True, **HALF) for k in (10, 20)},
-        **{f"PostLocalSGD-{k}": partial(contenders.post_local, local, k) for k in (20, 40, 80, 160)},
         "Decent-DP": partial(contenders.decent_dp, local),
         "DDP-fp16": partial(contenders.ddp, local, half=True),
         "DDP": partial(contenders.ddp, local),
+        **{f"torchdec-{k}": partial(contenders.ours, local, p=1 / k, periodic=True, **HALF) for k in (5, 20)},
+        **{f"PostLocalSGD-{k}": partial(contenders.post_local, local, k) for k in (20, 40, 80)},
     }
     data, rank = torchdec.data.fashion_mnist(root=os.environ.get("TORCHDEC_DATA")), dist.get_rank()
     features, labels, tests, answers = (
@@ -93,11 +94,16 @@ def time_to_target(names: list[str]) -> None:
     def race(contender: Contender) -> tuple[int | str, float]:
         generator, seconds = torch.Generator().manual_seed(rank), 0.0
         order = torch.cat([torch.randperm(len(labels), generator=generator) for _ in range(10)]).split(BATCH)
+
+        def steps(stop: int) -> None:
+            for step in range(max(0, stop - EVERY), stop):
+                for optimizer in contender.optimizers():
+                    optimizer.param_groups[0]["lr"] = LR * (1 - step / MOST_STEPS)
+                contender.step(features[order[step]], labels[order[step]])
+
         for stop in range(EVERY - 1, MOST_STEPS, EVERY):
             # The clock stops for the evaluation, so a message under way must first arrive, on the clock.
-            seconds += timed(
-                contender, lambda s=stop: [contender.step(features[k], labels[k]) for k in order[max(0, s - EVERY) : s]]
-            )
+            seconds += timed(contender, partial(steps, stop))
             with torch.no_grad(), contender.averaged():
                 right = (contender.model(tests).argmax(1) == answers).sum()
             dist.all_reduce(right)

@@ -69,7 +69,7 @@ def _worker(rank, processes, function, arguments, folder, cwd, backend, unsynchr
 
 @functools.cache
 def _composed(settings):
-    return compose(settings.split())
+    return compose([*settings.split(), "out=run"])
 
 
 def configured(settings, **changes):

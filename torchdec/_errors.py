@@ -52,3 +52,7 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
     if value not in list(choices):
         raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, got {value!r}")
     return value
+
+
+def named(agents: range) -> str:
+    return f"agent {agents[0]}" if len(agents) == 1 else f"agents {agents[0]} to {agents[-1]}"

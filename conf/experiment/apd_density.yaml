@@ -9,7 +9,7 @@ defaults:
 
 agents: 50
 tol: 1.0e-8
-steps: 60000
+steps: 20000
 data:
   rows: 1000
   shuffle: true

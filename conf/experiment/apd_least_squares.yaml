@@ -9,7 +9,7 @@ defaults:
 
 agents: 50
 tol: 1.0e-8
-steps: 60000
+steps: 20000
 data:
   rows: 1000
   shuffle: true
@@ -23,10 +23,10 @@ comparison:
       curves:
         APD: algorithm=apd algorithm.lr=0.0008 algorithm.w1=0.01
         Push-DIGing: algorithm=push_diging algorithm.lr=0.0016
-        Subgradient-Push: algorithm=subgradient_push algorithm.lr=0.002 steps=20000
+        Subgradient-Push: algorithm=subgradient_push algorithm.lr=0.002 steps=5000
     strongly convex:
       settings: l2=0.00125
       curves:
         APD-SC: algorithm=apd_sc algorithm.lr=0.001 algorithm.alpha=5 algorithm.mu=0.00125
         Push-DIGing: algorithm=push_diging algorithm.lr=0.002
-        Subgradient-Push: algorithm=subgradient_push algorithm.lr=0.004 steps=20000
+        Subgradient-Push: algorithm=subgradient_push algorithm.lr=0.004 steps=5000

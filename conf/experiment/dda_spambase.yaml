@@ -9,7 +9,7 @@ agents: 30
 l2: 0.0
 force: true
 tol: 1.0e-10
-steps: 10000
+steps: 2000
 data:
   rows: 3000
   shuffle: true
@@ -19,10 +19,10 @@ prox:
 comparison:
   curves:
     DDA: algorithm=dda algorithm.lr=0.2
-    PG-EXTRA: algorithm=pg_extra algorithm.lr=0.2 steps=5000
-    P2D2: algorithm=p2d2 algorithm.lr=0.2 steps=5000
-    C-DDA: algorithm=classic_dda algorithm.lr=1 steps=5000
-    DSM: algorithm=dsm algorithm.lr=1 steps=5000
+    PG-EXTRA: algorithm=pg_extra algorithm.lr=0.2
+    P2D2: algorithm=p2d2 algorithm.lr=0.2
+    C-DDA: algorithm=classic_dda algorithm.lr=1
+    DSM: algorithm=dsm algorithm.lr=1
   panels:
     Bernoulli, p 0.1:
       settings: topology=bernoulli topology.weights=laplacian topology.p=0.1 "topology.base={_target_:torchdec.topology.erdos_renyi,p:0.4}"
@@ -32,23 +32,23 @@ comparison:
       settings: topology=random_gossip topology.base=ring
       curves:
         DDA: algorithm=dda algorithm.lr=0.05
-        PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4 steps=5000
-        P2D2: algorithm=p2d2 algorithm.lr=1e-4 steps=5000
-        C-DDA: algorithm=classic_dda algorithm.lr=1 steps=5000
-        DSM: algorithm=dsm algorithm.lr=1 steps=5000
+        PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4
+        P2D2: algorithm=p2d2 algorithm.lr=1e-4
+        C-DDA: algorithm=classic_dda algorithm.lr=1
+        DSM: algorithm=dsm algorithm.lr=1
     gossip on a grid:
       settings: topology=random_gossip topology.base=grid
       curves:
         DDA: algorithm=dda algorithm.lr=0.05
-        PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4 steps=5000
-        P2D2: algorithm=p2d2 algorithm.lr=1e-4 steps=5000
-        C-DDA: algorithm=classic_dda algorithm.lr=1 steps=5000
-        DSM: algorithm=dsm algorithm.lr=1 steps=5000
+        PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4
+        P2D2: algorithm=p2d2 algorithm.lr=1e-4
+        C-DDA: algorithm=classic_dda algorithm.lr=1
+        DSM: algorithm=dsm algorithm.lr=1
     gossip on a complete graph:
       settings: topology=random_gossip topology.base=complete
       curves:
         DDA: algorithm=dda algorithm.lr=0.05
-        PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4 steps=5000
-        P2D2: algorithm=p2d2 algorithm.lr=1e-4 steps=5000
-        C-DDA: algorithm=classic_dda algorithm.lr=1 steps=5000
-        DSM: algorithm=dsm algorithm.lr=1 steps=5000
+        PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4
+        P2D2: algorithm=p2d2 algorithm.lr=1e-4
+        C-DDA: algorithm=classic_dda algorithm.lr=1
+        DSM: algorithm=dsm algorithm.lr=1

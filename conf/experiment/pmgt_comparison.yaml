@@ -8,7 +8,7 @@ defaults:
 
 agents: 20
 tol: 1.0e-6
-steps: 30000
+steps: 5000
 data:
   rows: 32560
 prox:

@@ -11,7 +11,7 @@ algorithm:
   acceleration: fastmix
 agents: 20
 tol: 1.0e-6
-steps: 30000
+steps: 5000
 data:
   rows: 32560
 prox:
@@ -24,8 +24,7 @@ comparison:
   curves:
     K=1: algorithm.rounds=1
     K=3: algorithm.rounds=3
-    K=6: algorithm.rounds=6
-    K=12: algorithm.rounds=12
+    K=9: algorithm.rounds=9
   panels:
     l2 1.628e-2:
       settings: l2=1.628e-2

@@ -305,3 +305,24 @@ def with_hook(x):
 def test_refusals(make, cause):
     with pytest.raises(InputError, match=cause):
         make(torch.zeros(8, 2, requires_grad=True), Network("random_directed", agents=8))
+
+
+class OnPaper(torchdec.optim.Method):
+    vectors = {"total": "zeros"}
+    writes = True
+
+    def update(self, x, g):
+        self.v.total = self.v.total + g
+        if self.writes:
+            x.copy_(x - self.lr * self.v.total)
+
+
+def test_a_users_method_may_assign_its_vectors_but_must_move_x():
+    x = torch.zeros(1, requires_grad=True)
+    optimizer, x.grad = OnPaper([x], Network(), lr=0.5), torch.ones(1)
+    optimizer.step()
+    optimizer.step()
+    assert (x.item(), optimizer.state_dict()["torchdec"]["vectors"]["total"][0].item()) == (-1.5, 2)
+    optimizer.writes = False
+    with pytest.raises(InputError, match="in place"):
+        optimizer.step()

@@ -18,6 +18,7 @@ from torchdec.network._polynomial import Polynomial
 from torchdec.network._route import Route, accumulate
 from torchdec.network._transport import Transport, open_transport
 from torchdec.topology import Topology
+from torchdec.topology._weights import links_of
 
 _DENSE_AGENTS = 600
 
@@ -187,7 +188,7 @@ class Channel:
         if self._product[0] is not polynomial and self._product[0] != polynomial:
             w = topology.matrix()
             matrix = polynomial.of(w, np.inf if topology.agents <= _DENSE_AGENTS else 2 * rounds * w.nnz)
-            self._product = polynomial, None if matrix is None else Route(matrix, self._group, self._like)
+            self._product = polynomial, None if matrix is None else Route(links_of(matrix), self._group, self._like)
         if self._product[1] is not None:
             self._count(rounds, self._route(0).links)
         return self._product[1]
@@ -198,7 +199,7 @@ class Channel:
         if index not in self._routes:
             if not period and len(self._routes) > 2:
                 del self._routes[next(iter(self._routes))]
-            self._routes[index] = Route(self._topology.matrix(index), self._group, self._like)
+            self._routes[index] = Route(self._topology._links(index), self._group, self._like)
         return self._routes[index]
 
     def _buffer(self, name: str, dtype: torch.dtype | None = None) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchdec._errors import InputError, NetworkError
+from torchdec._errors import InputError, NetworkError, named
 
 _FIRST_TAG = 0x7D000  # clear of the small tags that a user's own messages have
 _tags: WeakKeyDictionary[dist.ProcessGroup, Iterator[int]] = WeakKeyDictionary()
@@ -39,8 +39,7 @@ class Group:
         return range(self.starts[rank], self.starts[rank + 1])
 
     def name_of(self, rank: int) -> str:
-        agents = self.agents_of(rank)
-        return f"agent {agents[0]}" if len(agents) == 1 else f"agents {agents[0]} to {agents[-1]}"
+        return named(self.agents_of(rank))
 
     def backend(self, device: torch.device) -> str | None:
         """The backend that carries this device's tensors, if any."""
@@ -64,6 +63,7 @@ class Group:
                 + (f"no answer within {self.timeout.total_seconds():g} s" if silent else "the connection closed")
                 + ". The peer is dead, frozen or cut off, or the agents have unequal numbers of batches "
                 "(torchdec.Sampler evens them)."
+                + (" All agents must call solution(average=True), log and average." if rank is None else "")
             ) from error
 
     def sum(self, tensor: Tensor) -> Tensor:

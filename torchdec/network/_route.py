@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdec._sparse import csr_tensor
 from torchdec.network._group import Group
+from torchdec.topology._weights import Links
 
 Block = float | Tensor
 
 
 class Route:
-    """The rows of `matrix` − I that belong to this process, split by the process that each column is in.
+    """The rows of W − I that belong to this process, split by the process that each column is in.
 
     Attributes:
         links: The messages between agents in the whole network.
@@ -25,17 +24,10 @@ class Route:
         rows_to: For each peer, the rows that it needs, as a slice where they are consecutive.
     """
 
-    def __init__(self, matrix: Any, group: Group, like: Tensor) -> None:
+    def __init__(self, links: Links, group: Group, like: Tensor) -> None:
         self._like = like
         agents, local = group.agents, group.local
-        if isinstance(matrix, np.ndarray):
-            rows, columns = matrix.nonzero()
-            values = matrix[rows, columns]
-        else:
-            rows = np.repeat(np.arange(agents), np.diff(matrix.indptr))
-            columns, values = matrix.indices, matrix.data
-        link = rows != columns
-        rows, columns, values = rows[link], columns[link], values[link]
+        rows, columns, values = links
         if like.dtype == torch.float32:
             # On this grid the columns sum to 0 exactly in float32, so long runs do not drift.
             values = np.round(values * 2**23) / 2**23

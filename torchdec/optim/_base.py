@@ -27,6 +27,15 @@ from torchdec.topology import Topology
 Kind = Literal["zeros", "start", "scratch"]
 
 
+class _Vectors(SimpleNamespace):
+    def __setattr__(self, name: str, value: Tensor) -> None:
+        # Views, messages and saved state all point at the first tensor, so `self.v.m = ...` copies into it.
+        if name not in vars(self):
+            super().__setattr__(name, value)
+        elif value is not vars(self)[name]:
+            vars(self)[name].copy_(value)
+
+
 def _live(name: str) -> Any:
     return property(
         lambda self: getattr(self.optimizer, name), lambda self, value: setattr(self.optimizer, name, value)
@@ -229,7 +238,7 @@ class Decentralized(Optimizer):
         if hasattr(self, "_channel") and self._channel.started:
             self._settle()
         self._flat = flat = Flat(params, len(self.network.local_agents), self.network._stacked)
-        self.v = SimpleNamespace()
+        self.v = _Vectors()
         like = flat.x
         if self.message:
             like = self.v.message = flat.x.new_zeros(len(flat.x), len(self.message) * flat.x.shape[1])

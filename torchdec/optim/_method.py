@@ -129,7 +129,10 @@ class Method(Decentralized):
         x = self._flat.gather()
         if not self.steps:
             self._begin()  # the model may have been loaded since the optimizer was built
+        version = x._version
         self.update(x, self._gradient())
+        if x._version == version:
+            raise InputError(f"{type(self).__name__}.update must change x in place; end it with x.copy_(new_x)")
         self._shared["draws"] += 1
         self._flat.scatter()
         self._remember_versions()

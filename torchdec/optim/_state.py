@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from torchdec._errors import InputError
+from torchdec._errors import InputError, named
 
 if TYPE_CHECKING:
     from torchdec.optim._base import Decentralized
@@ -91,9 +91,9 @@ def _checked(method: Decentralized, ours: Any) -> dict[str, Any]:
     if ours["method"] != name:
         raise InputError(f"the state was saved by {ours['method']}, not by {name}")
     first, stop = ours["agents"]
-    if stop - first != len(local) or (ours["vectors"] and first != local.start):
+    if stop - first != len(local) or ((ours["vectors"] or ours["extra"]) and first != local.start):
         raise InputError(
-            f"the state belongs to agents {first} to {stop - 1}, and this process holds {local[0]} to {local[-1]}; "
+            f"the state belongs to {named(range(first, stop))}, and this process holds {named(local)}; "
             f"{name} keeps a different state on each agent, so save and load one file a process"
         )
     kept = {name for name, kind in method.vectors.items() if kind != "scratch"}

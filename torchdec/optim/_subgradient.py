@@ -16,8 +16,8 @@ from torchdec.topology import Topology
 
 
 def diminishing_step(curvature: Curvature, topology: Topology) -> float:
-    """A first step at which x ← W x − η g is already stable."""
-    return min(max(1 + topology.spectrum.least, 0.1), 1) / (curvature.L_local * imbalance(topology))
+    """Half the longest step at which x ← W x − η g is stable."""
+    return min(max(1 + topology.spectrum.least, 0.1), 1) / (2 * curvature.L_local * imbalance(topology))
 
 
 class _Subgradient(Method):

@@ -12,7 +12,7 @@ import numpy as np
 from torchdec._errors import InputError, integer
 from torchdec._limits import MAX_AGENTS
 from torchdec.topology._spectrum import Spectrum, spectrum_of
-from torchdec.topology._weights import completed
+from torchdec.topology._weights import Links, completed, links_of
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -73,6 +73,9 @@ class Topology:
         graph.remove_edges_from(list(nx.selfloop_edges(graph)))
         return graph
 
+    def _links(self, step: int) -> Links:
+        return links_of(self.matrix(step))
+
     @property
     def _period(self) -> int | None:
         """After how many steps the matrices repeat; None if they never do."""
@@ -86,9 +89,9 @@ class Topology:
             *(self.matrix(step) for step in range(self._period or 16)),
         ]
         for w in samples:
-            links = w.tocoo()
-            real = links.row != links.col
-            for part in (links.row[real], links.col[real], np.round(links.data[real] * 1e6 + 0.123)):
+            receivers, senders, weights = links_of(w)
+            # The offset keeps round weights away from the points where rounding could go either way.
+            for part in (receivers, senders, np.round(weights * 1e6 + 0.123)):
                 checksum = zlib.crc32(part.astype(np.int64).tobytes(), checksum)
         return f"{self.agents} agents, checksum {checksum:08x}"
 

@@ -9,7 +9,7 @@ import numpy as np
 from torchdec._errors import InputError, number, one_of
 from torchdec._random import key, uniform
 from torchdec.topology._base import Topology
-from torchdec.topology._weights import completed
+from torchdec.topology._weights import Links, completed
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -34,10 +34,13 @@ class _RandomLinks(Topology):
             self._weights = np.full(edges.nnz, 0.5 / max(degree.max(), 1))
         else:
             self._weights = 1 / (1 + degree[self._ends].max(axis=0))
-        super().__init__(self._with(slice(None), scale=p or 1 / max(edges.nnz, 1)))
+        super().__init__(completed(self.agents, *self._with(slice(None), scale=p or 1 / max(edges.nnz, 1))))
         self.fixed = False
 
     def matrix(self, step: int = 0) -> csr_array:
+        return completed(self.agents, *self._links(step))
+
+    def _links(self, step: int) -> Links:
         links = len(self._weights)
         if self._p is not None:
             return self._with(uniform(self._seed, "links", step, [0], links)[0] < self._p)
@@ -48,9 +51,9 @@ class _RandomLinks(Topology):
     def _period(self) -> None:
         return None
 
-    def _with(self, up: slice | np.ndarray, scale: float = 1.0) -> csr_array:
+    def _with(self, up: slice | np.ndarray, scale: float = 1.0) -> Links:
         ends, weights = self._ends[:, up], scale * self._weights[up]
-        return completed(self.agents, ends.ravel(), ends[::-1].ravel(), np.concatenate([weights, weights]))
+        return ends.ravel(), ends[::-1].ravel(), np.concatenate([weights, weights])
 
 
 def bernoulli(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from torchdec.topology._spectrum import largest_eigenvalue
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+#: Receivers, senders and weights.
+Links = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def adjacency(agents: int, senders: np.ndarray, receivers: np.ndarray, *, directed: bool) -> csr_array:
@@ -23,6 +26,14 @@ def adjacency(agents: int, senders: np.ndarray, receivers: np.ndarray, *, direct
     links = csr_array((np.ones(real.sum()), (receivers[real], senders[real])), shape=(agents, agents))
     links.data[:] = 1.0
     return links
+
+
+def links_of(matrix: Any) -> Links:
+    """The entries of a dense or sparse matrix that lie off its diagonal."""
+    receivers, senders = matrix.nonzero()
+    link = receivers != senders
+    weights = matrix[receivers, senders] if isinstance(matrix, np.ndarray) else matrix.data[matrix.data != 0]
+    return receivers[link], senders[link], weights[link]
 
 
 def completed(agents: int, receivers: np.ndarray, senders: np.ndarray, weights: np.ndarray) -> csr_array:

@@ -68,7 +68,7 @@ def _config_fault(error: Exception) -> str:
     """Hydra's several paragraphs as one line."""
     first = str(error).strip().splitlines()[0]
     if options := getattr(error, "options", None):
-        return f"{first}; the options are {', '.join(options)}"
+        return f"{first}; the options are {', '.join(options)} (--config-dir adds your own)"
     if first.startswith("Could not override") and "defaults list" not in str(error):
         key = first.split("'")[1]
         return f"there is no setting {key!r} with these choices; --cfg job lists those that there are"

@@ -103,6 +103,8 @@ def _train(config: Config, task: Task, folder: Folder, display: Display) -> dict
     curvature = dataclasses.asdict(task.curvature) if isinstance(task, ConvexTask) else None
     if chosen:
         display.say(f"chosen: {listing(chosen)}" + (f" (from {listing(curvature)})" if curvature else ""))
+    if curvature and curvature["L"] > 1e7 * curvature["mu"] > 0 and task.shards.scaling is None:
+        display.say("L / mu is over 1e7, so this will be slow: set data.standardize=true, or data.ignore an id column")
     if saved:
         task.model.load_state_dict(saved["model"])
         optimizer.load_state_dict(saved["optimizer"])
@@ -152,6 +154,7 @@ def _train(config: Config, task: Task, folder: Folder, display: Display) -> dict
         "lr": (config.algorithm | chosen).get("lr"),
         "curvature": curvature,
         "classes": task.shards.classes,
+        "columns": task.shards.columns,
     }
     files: dict[str, Any] = {"model.pt": task.single.state_dict(), "scaling.pt": task.shards.scaling}
     folder.finish(result, {name: state for name, state in files.items() if state and status != "diverged"})

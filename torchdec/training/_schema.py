@@ -31,6 +31,7 @@ def agree_on_features(data: Data, group: Group) -> None:
         if absent := [name for name in names if name not in data.columns]:
             warnings.warn(f"{data.source} lacks the columns {', '.join(absent)}, which count as 0", stacklevel=1)
         _place(data, np.array([names.index(name) for name in data.columns]), len(names))
+        data.columns = names
     else:
         form = f"{'sparse' if sparse else 'dense'} rows of shape {shape}"
         group.require_same({"their features (a header in each file would let them be matched by name)": form})

@@ -27,6 +27,7 @@ class Shards:
         counts: The rows of each local agent.
         rows: The rows of all agents.
         classes: The label of each class number; None in a regression.
+        columns: The features' names, where a file has them.
         tests_average: Whether this process tests the averaged model. Where all have the same rows, one does.
         fingerprint: A checksum of every agent's rows.
         scaling: The `mean` and `scale` that the features were standardized with, if they were.
@@ -39,6 +40,7 @@ class Shards:
     counts: np.ndarray
     rows: int
     classes: list[Any] | None
+    columns: list[str] | None
     tests_average: bool
     fingerprint: str = ""
     scaling: dict[str, torch.Tensor] | None = None
@@ -80,6 +82,7 @@ def load_shards(config: Config, group: Group, *, classification: bool) -> Shards
         counts,
         int(group.sum(torch.tensor(counts.sum()))),
         classes,
+        data.columns,
         local or group.rank == 0,
     )
     shards.fingerprint = _fingerprint(shards, group)
