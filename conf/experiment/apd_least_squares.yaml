@@ -1,6 +1,7 @@
 # @package _global_
-# APD, figure 3: least squares on a directed graph. The paper sums the squared error over an agent's 20 rows, so its
-# step sizes appear here times 40, and its mu divided by 40.
+# APD, figure 3: least squares on a directed graph. The paper tunes its steps to the edge of
+# stability on its own graph, and Push-DIGing diverges at them on another, so these are automatic. l2 is its mu / 40,
+# as it sums the squared error over an agent's 20 rows.
 defaults:
   - override /data: banknote
   - override /topology: random_directed
@@ -21,12 +22,12 @@ comparison:
     convex:
       settings: l2=0
       curves:
-        APD: algorithm=apd algorithm.lr=0.0008 algorithm.w1=0.01
-        Push-DIGing: algorithm=push_diging algorithm.lr=0.0016
-        Subgradient-Push: algorithm=subgradient_push algorithm.lr=0.002 steps=5000
+        APD: algorithm=apd
+        Push-DIGing: algorithm=push_diging
+        Subgradient-Push: algorithm=subgradient_push steps=5000
     strongly convex:
       settings: l2=0.00125
       curves:
-        APD-SC: algorithm=apd_sc algorithm.lr=0.001 algorithm.alpha=5 algorithm.mu=0.00125
-        Push-DIGing: algorithm=push_diging algorithm.lr=0.002
-        Subgradient-Push: algorithm=subgradient_push algorithm.lr=0.004 steps=5000
+        APD-SC: algorithm=apd_sc
+        Push-DIGing: algorithm=push_diging
+        Subgradient-Push: algorithm=subgradient_push steps=5000

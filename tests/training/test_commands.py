@@ -5,6 +5,7 @@ import random
 import signal
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from PIL import Image
@@ -13,6 +14,7 @@ from benchmarks import faults
 from tests.support import ROOT, finish, metrics, spawn, start, torchrun, train, weights
 from torchdec import cli
 from torchdec.training._config import CONF
+from torchdec.training._convex import ConvexTask
 
 
 @pytest.fixture
@@ -104,16 +106,17 @@ def test_a_bad_file_on_one_rank_is_told_once():
     settings = ["data=file", "data.path=${oc.env:RANK}.csv", "partition=local"]
     code, output = finish(start([*torchrun(2), "-m", "torchdec", *settings]))
     assert code != 0
-    assert output.count("error: agent 1: 1.csv, line 2") == 1, output
+    assert output.count("error: agent 1: data: 1.csv, line 2") == 1, output
     assert "torchdec/" not in output  # torchrun adds a traceback of its own, but no rank does
 
 
 def nan_on_one(rank):
-    with pytest.MonkeyPatch.context() as patch:
-        if rank == 1:
-            patch.setattr(
-                "torchdec.models._linear._Binary.slopes_", lambda self, m, y: m.sigmoid().sub(y) / (m.abs().max() < 2)
-            )
+    def backward(task, step, real=ConvexTask.backward):
+        real(task, step)
+        if (rank, step) == (1, 30):
+            task.model.weight.grad.fill_(float("nan"))
+
+    with mock.patch.object(ConvexTask, "backward", backward):
         return train("steps=100000")
 
 

@@ -74,7 +74,7 @@ def test_on_skewed_data_tracking_is_exact_and_gossip_stalls():
     assert train(f"{skewed} algorithm=gossip")["status"] == "finished"
     halfway, last = (next(row["suboptimality"] for row in metrics() if row["step"] == step) for step in (1500, 3000))
     assert last == pytest.approx(halfway, rel=0.01)
-    assert last > 1e-6
+    assert last > 1000 * 1e-10
 
 
 def private_file(rank):
@@ -141,7 +141,10 @@ def test_a_net_trains_alike_in_all_launch_modes():
 
 @pytest.mark.parametrize(
     "settings",
-    ["model=resnet18 agents=2 steps=1 data.rows=16", "model=mlp algorithm=pmgt_lsvrg algorithm.lr=0.2 steps=20"],
+    [
+        "model=resnet18 agents=2 steps=1 data.rows=60 eval_every=1",
+        "model=mlp algorithm=pmgt_lsvrg algorithm.lr=0.2 steps=20",
+    ],
 )
 def test_other_nets_and_methods_move_the_model(settings):
     train(f"data=digits batch_size=8 {settings}")

@@ -80,7 +80,7 @@ def _accelerated(
     y, age, value, gain = x, 0, float(ask(x, True)[-1]) + penalty(x), np.inf
     for step in range(1, _MOST_STEPS + 1):
         new = prox(y - steps * ask(y, False)[:-1])
-        if length(new - y) <= 1e-13 * first:
+        if not length(new - y) > 1e-13 * first:  # a NaN ends it too, and the run then reports divergence
             return new
         age = 0 if float(((y - new) * (new - x) / steps).sum()) > 0 else age + 1
         x, y = new, new + age / (age + 3) * (new - x)
