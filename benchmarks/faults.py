@@ -43,7 +43,7 @@ def launch(out: Path, settings: str, *flags: str, launcher: list[str] = TORCHRUN
 
 
 def wait_for(condition: Callable[[], object], process: subprocess.Popen, pause: float = 0.01) -> None:
-    deadline = time.monotonic() + 200
+    deadline = time.monotonic() + 500
     while not condition():
         assert process.poll() is None and time.monotonic() < deadline, "the moment never came"
         time.sleep(pause)

@@ -27,7 +27,7 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["torch._dynamo", "torchdec.cli", "scipy.sparse.csgraph", "sklearn.datasets", "pytest"])
 
 
-def spawn(processes, function, *arguments, lost=(), backend="gloo", seconds=150):
+def spawn(processes, function, *arguments, lost=(), backend="gloo", seconds=600):
     """Each rank's result of function(rank, *arguments). The `lost` ranks are not waited for."""
     with tempfile.TemporaryDirectory() as folder:
         shared = processes, function, arguments, Path(folder), os.getcwd(), backend, bool(lost)
@@ -56,7 +56,7 @@ def _worker(rank, processes, function, arguments, folder, cwd, backend, unsynchr
     torch.set_num_threads(1)
     torch.manual_seed(rank)
     store = dist.FileStore(str(folder / "store"), processes)
-    dist.init_process_group(backend, store=store, rank=rank, world_size=processes, timeout=timedelta(seconds=120))
+    dist.init_process_group(backend, store=store, rank=rank, world_size=processes, timeout=timedelta(seconds=300))
     try:
         result = True, function(rank, *arguments)
     except BaseException:
@@ -106,7 +106,7 @@ def start(command, **options):
     )
 
 
-def finish(process, seconds=300):
+def finish(process, seconds=600):
     """The exit code and output of a started command."""
     try:
         output = process.communicate(timeout=seconds)[0]

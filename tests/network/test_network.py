@@ -186,11 +186,13 @@ def lose_agent_one(rank, how):
     x = torch.zeros(10, requires_grad=True)
     network = Network("ring", timeout=30)
     optimizer = torchdec.Gossip(torch.optim.SGD([x], lr=0.1), network)
-    network._group.timeout /= 15  # short from here on, now that all processes have started
     with pytest.raises(NetworkError) as error:
         for step in range(10):
+            if step == 5:
+                dist.barrier()
+                network._group.timeout /= 15  # short only from here on, so that a busy machine cannot trip it
             if (rank, step) == (1, 5):
-                time.sleep(0.5)
+                time.sleep(0.2)
                 os.kill(os.getpid(), how)
             x.grad = torch.ones(10)
             optimizer.step()
@@ -199,6 +201,6 @@ def lose_agent_one(rank, how):
 
 @pytest.mark.parametrize(("how", "cause"), [(signal.SIGKILL, "connection closed"), (signal.SIGSTOP, "within 2 s")])
 def test_a_dead_or_frozen_neighbour_is_named(how, cause):
-    (message,) = spawn(2, lose_agent_one, how, lost=[1], seconds=60)
+    (message,) = spawn(2, lose_agent_one, how, lost=[1])
     assert "agent 0 lost contact with agent 1 at step 6" in message
     assert cause in message

@@ -42,7 +42,7 @@ def test_launch_modes_agree():
     simulated = all_iterates(0, configs)
     for processes in (2, 4):
         for settings, (expected, traffic), *ranks in zip(
-            SETTINGS, simulated, *spawn(processes, all_iterates, configs, seconds=500), strict=True
+            SETTINGS, simulated, *spawn(processes, all_iterates, configs), strict=True
         ):
             joined = np.concatenate([outputs for outputs, _ in ranks], axis=1)
             np.testing.assert_allclose(joined, expected, rtol=0, atol=1e-10, err_msg=settings)

@@ -1,7 +1,6 @@
 """The wrappers where ranks can differ, on real processes."""
 
 import copy
-import time
 from functools import partial
 
 import pytest
@@ -245,17 +244,16 @@ def one_runs_short(rank, wrapper):
     network = Network("ring", timeout=30)
     optimizer = wrapper(SGD([torch.zeros(3, requires_grad=True)]), network)
     network._group.timeout /= 30
-    began = time.monotonic()
-    with pytest.raises(NetworkError, match="unequal numbers of batches"):
+    with pytest.raises(NetworkError) as error:
         settle(optimizer, 5 - rank)
         with optimizer.solution(average=True):
             pass
-    return time.monotonic() - began
+    return str(error.value)
 
 
 @WRAPPERS
 def test_unequal_numbers_of_batches_are_named(wrapper):
-    assert len(spawn(2, one_runs_short, wrapper, seconds=60)) == 2
+    assert all("unequal numbers of batches" in message for message in spawn(2, one_runs_short, wrapper))
 
 
 def mismatches(rank, wrapper):
