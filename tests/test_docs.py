@@ -41,7 +41,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, monkeypatch):
     text, names = page.read_text(), readers_own()
     monkeypatch.syspath_prepend(Path.cwd())
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
-        if file := re.match(r"# (\S+\.(?:py|yaml))\n", code):
+        if file := re.match(r"(?:# @package .*\n)?# (\S+\.(?:py|yaml))\n", code):
             Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(file[1]).write_text(code)
         elif language == "python":

@@ -211,7 +211,8 @@ def converted_after_wrapping(rank, wrapper):
 @WRAPPERS
 def test_a_converted_extended_and_reloaded_model_is_what_gets_mixed(wrapper):
     for result in spawn(3, converted_after_wrapping, wrapper):
-        torch.testing.assert_close(result, torch.ones_like(result))
+        # The first steps ran in float32, and FlexATC adds their rounding again at each of the 250 later ones.
+        torch.testing.assert_close(result, torch.ones_like(result), rtol=0, atol=250 * 2**-24)
 
 
 def saving_alone(rank, make):
