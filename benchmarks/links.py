@@ -8,6 +8,7 @@ Four ranks, one in each network namespace, or all in one for "loopback".
 """
 
 import argparse
+import math
 import os
 import statistics
 import subprocess
@@ -77,22 +78,27 @@ def step_times(link: str, repeats: int, most: int | None) -> None:
         table([link, "ms a step", "over the first row"], rows)
 
 
-def time_to_target(names: list[str]) -> None:
+def time_to_target(names: list[str], repeats: int) -> None:
     local = partial(torch.optim.Adam, lr=LR, fused=True)
-    field = {
+    ours = partial(contenders.ours, local, periodic=True, **HALF)
+    slow = {  # minutes each, and so run once
         "Decent-DP": partial(contenders.decent_dp, local),
         "DDP-fp16": partial(contenders.ddp, local, half=True),
         "DDP": partial(contenders.ddp, local),
-        **{f"torchdec-{k}": partial(contenders.ours, local, p=1 / k, periodic=True, **HALF) for k in (5, 20)},
-        **{f"PostLocalSGD-{k}": partial(contenders.post_local, local, k) for k in (20, 40, 80)},
+    }
+    field = {
+        "torchdec-20-overlap": partial(ours, p=1 / 20),
+        **{f"torchdec-{k}": partial(ours, p=1 / k, overlap=False) for k in (40, 80)},
+        **{f"PostLocalSGD-{k}": partial(contenders.post_local, local, k) for k in (40, 80, 160)},
+        **slow,
     }
     data, rank = torchdec.data.fashion_mnist(root=os.environ.get("TORCHDEC_DATA")), dist.get_rank()
     features, labels, tests, answers = (
         torch.tensor(part[rank::4]) for part in (data.features, data.labels, data.test_features, data.test_labels)
     )
 
-    def race(contender: Contender) -> tuple[int | str, float]:
-        generator, seconds = torch.Generator().manual_seed(rank), 0.0
+    def race(contender: Contender, repeat: int) -> tuple[float, float]:
+        generator, seconds = torch.Generator().manual_seed(4 * repeat + rank), 0.0
         order = torch.cat([torch.randperm(len(labels), generator=generator) for _ in range(10)]).split(BATCH)
 
         def steps(stop: int) -> None:
@@ -108,11 +114,21 @@ def time_to_target(names: list[str]) -> None:
                 right = (contender.model(tests).argmax(1) == answers).sum()
             dist.all_reduce(right)
             if right >= TARGET * 4 * len(answers):
-                return stop, round(seconds, 1)
-        return "never", round(seconds, 1)
+                return stop, seconds
+        return math.inf, math.inf
 
-    rows = ([name, *race(field[name]())] for name in names or field)
-    table(["at 100 Mbit/s", "steps to 87%", "seconds"], rows) if rank == 0 else list(rows)
+    results: dict[str, list[tuple[float, float]]] = {name: [] for name in names or field}
+    for repeat in range(repeats):
+        for name in results:
+            if not (repeat and name in slow):
+                results[name].append(race(field[name](), repeat))
+    if rank == 0:
+        rows = []
+        for name, each in results.items():
+            steps, seconds = zip(*each, strict=True)
+            spread = f"{min(seconds):.1f} to {max(seconds):.1f}"
+            rows.append([name, statistics.median(steps), f"{statistics.median(seconds):.1f}", spread])
+        table(["at 100 Mbit/s", "steps to 87%", "seconds", "range"], rows)
 
 
 def main() -> None:
@@ -128,7 +144,7 @@ def main() -> None:
         return (
             step_times(given.links[0], given.repeats, given.first)
             if given.what == "steps"
-            else time_to_target(given.only)
+            else time_to_target(given.only, given.repeats)
         )
     for link in given.links if given.what == "steps" else ["100mbit"]:
         command = [sys.executable, "-m", "benchmarks.links", *sys.argv[1:], "--links", link]

@@ -121,7 +121,7 @@ def test_the_transport_for_nccl_also_works_over_gloo():
 
 
 def mixes_in_pieces(rank):
-    with mock.patch.multiple(_transport, _PROBE_BYTES=8, _LEAST_PIECE_BYTES=16, _FAST_BYTES_A_SECOND=np.inf):
+    with mock.patch.multiple(_transport, _PROBE_BYTES=8, _LEAST_PIECE_SECONDS=60, _FAST_BYTES_A_SECOND=np.inf):
         with mock.patch.object(_transport._Tagged, "_piece_bytes", lambda self: 16):
             results = mixes(rank)
         assert Network(agents=3)._channel(torch.zeros(1, 4))._transport._piece > 0

@@ -106,6 +106,19 @@ class Channel:
         """x ← x + (W − I) m, for the round that was started."""
         self._receive(x, 1, 1.0)
 
+    def relay(self, x: Tensor, draw: int) -> Tensor:
+        """`finish`, then `start`. The link is idle between them, so all but one pass over x goes before or after."""
+        assert self._flight is not None
+        route, message = self._flight[:2]
+        if not isinstance(route.own, float) or self._wire != x.dtype:
+            self.finish(x)
+            return self.start(x, draw)
+        following = torch.add(x, message, alpha=route.own, out=self._buffer("following"))
+        self._buffers.update(snapshot=following, following=message)
+        self._receive(following, 1, 1.0, with_own=False)
+        x.copy_(self._send(following, draw))
+        return following
+
     def abandon(self) -> None:
         """Let a started round end, and discard it."""
         flight, self._flight = self._flight, None
@@ -147,7 +160,7 @@ class Channel:
         self._flight = route, x, packed, draw
         return x
 
-    def _receive(self, out: Tensor, keep: float, gain: float) -> None:
+    def _receive(self, out: Tensor, keep: float, gain: float, with_own: bool = True) -> None:
         """out ← keep · out + gain · (W − I) m, where `out` may be the message m itself."""
         assert self._flight is not None
         (route, message, packed, draw), self._flight = self._flight, None
@@ -155,7 +168,7 @@ class Channel:
         own: Any = route.own
         terms = [(route.weights[peer], rows) for peer, rows in inbox.items()]
         if message is not out:
-            terms.insert(0, (own, message))
+            terms = [(own, message), *terms] if with_own else terms
         elif isinstance(own, Tensor):
             terms.insert(0, (own, self._buffer("copy").copy_(message)))
         elif len(terms) == 1 and isinstance(terms[0][0], float) and terms[0][0] == -own:

@@ -20,8 +20,8 @@ from torchdec._errors import InputError, NetworkError
 from torchdec.network._group import Group
 
 _PROBE_BYTES = 2**20
-_FAST_BYTES_A_SECOND = 40e6
-_LEAST_PIECE_BYTES = 2**16
+_FAST_BYTES_A_SECOND = 200e6
+_LEAST_PIECE_SECONDS = 0.004  # about a time slice, for which the thread that asks for pieces may have to wait
 
 
 class Transport:
@@ -153,7 +153,7 @@ class _Tagged(Transport):
         times = torch.tensor([min(seconds(size) for _ in range(3)) for size in (1, _PROBE_BYTES)])
         latency, transfer = group.max(times).tolist()
         rate = _PROBE_BYTES / transfer
-        return 0 if rate > _FAST_BYTES_A_SECOND else max(_LEAST_PIECE_BYTES, int(2 * rate * latency))
+        return 0 if rate > _FAST_BYTES_A_SECOND else int(rate * max(_LEAST_PIECE_SECONDS, 2 * latency))
 
 
 class _Batched(Transport):

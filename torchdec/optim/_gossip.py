@@ -92,17 +92,18 @@ class Gossip(Wrapper):
         if self._push_sum:
             x.add_(self.v.surplus)
         communicates = self._skips.communicates(self.steps)
+        relays = self._channel.started and not self._push_sum and not self._hooks
         if communicates and not self._overlap:
             self._mix(x)
             if self._push_sum:
                 self._push_weights()
-        elif communicates:
+        elif communicates and not relays:
             self._receive()
         if not self._push_sum:
             self._prox()
         if communicates:
             if self._overlap:
-                self._sent = self._channel.start(x, self._shared["draws"])
+                self._sent = (self._channel.relay if relays else self._channel.start)(x, self._shared["draws"])
             self._shared["draws"] += 1
         if self._push_sum:
             x.div_(self._weights())
