@@ -16,6 +16,7 @@ LOCAL = ["optimizer=momentum algorithm.lr=0.02", "optimizer=adam algorithm.lr=0.
 METHODS = {
     "all-reduce": "algorithm=allreduce",
     "gradient tracking": "algorithm=gradient_tracking",
+    "gradient tracking, 2 rounds": "algorithm=gradient_tracking algorithm.rounds=2",
     "gradient tracking, 4 rounds": "algorithm=gradient_tracking algorithm.rounds=4",
     "gossip": "algorithm=gossip",
 }

@@ -7,7 +7,7 @@ defaults:
 
 agents: 100
 tol: 1.0e-10
-steps: 1500
+steps: 2000
 data:
   rows: 32500
 topology:

@@ -8,7 +8,7 @@ defaults:
 
 agents: 100
 tol: 1.0e-10
-steps: 1200
+steps: 3000
 prox:
   weight: 1.0e-4
 topology:

@@ -8,7 +8,7 @@ defaults:
 
 agents: 20
 tol: 1.0e-6
-steps: 5000
+steps: 40000
 data:
   rows: 32560
 prox:

@@ -72,10 +72,9 @@ def choose(config: Config, task: Task) -> dict[str, Any]:
         found = auto(method, task.network, task.curvature, **fixed)
     else:
         topology, several = task.network.topology, keys.get("rounds", AUTO) not in (1, AUTO)
-        found = {
-            "rounds": 1,
-            "acceleration": "chebyshev" if several and topology.fixed and topology.symmetric else None,
-        }
+        # Not Chebyshev's polynomial: its large negative values amplify the noise of mini-batches in a tracker.
+        acceleration = "fastmix" if several and topology.fixed and topology.symmetric else None
+        found = {"rounds": 1, "acceleration": acceleration}
         if issubclass(method, Wrapper):
             found["lr"] = _NET_RATE if sgd else _local_optimizer(config, [torch.zeros(1, 1)], None).defaults["lr"]
     if unsettled := [name for name in wanted if name not in found]:
