@@ -15,12 +15,7 @@ class NetworkError(RuntimeError):
 
 
 def number(
-    name: str,
-    value: Any,
-    *,
-    above: float | None = None,
-    least: float | None = None,
-    most: float | None = None,
+    name: str, value: Any, *, above: float | None = None, least: float | None = None, most: float | None = None
 ) -> float:
     """Return `value` as a float, or refuse it unless it is finite and within the given bounds."""
     if (

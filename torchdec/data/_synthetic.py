@@ -38,15 +38,7 @@ def synthetic_classification(
 
     outputs = integer("classes", classes, least=2)
     return _linear(
-        "synthetic_classification",
-        label,
-        outputs,
-        samples,
-        test_samples,
-        features,
-        density,
-        scale_spread,
-        seed,
+        "synthetic_classification", label, outputs, samples, test_samples, features, density, scale_spread, seed
     )
 
 

@@ -106,8 +106,7 @@ def read_table(path: PathLike, lines: list[str], layout: Layout) -> Data:
         )
     if not names and layout.label is None and len(first_row) > width:
         warnings.warn(
-            f"{path}: the last column is empty, so the label is {title(label)}; set data.label to choose",
-            stacklevel=2,
+            f"{path}: the last column is empty, so the label is {title(label)}; set data.label to choose", stacklevel=2
         )
     parsed = parse_labels(
         labels, lambda row: f"{path}, line {numbers[row]}, {title(label)}", decimal, layout.text_labels

@@ -33,12 +33,7 @@ def cnn(
     depth, height, width = _image(shape)
     layers: list[nn.Module] = []
     for size in _sizes("channels", channels):
-        layers += [
-            nn.Conv2d(depth, size, 3, padding=1, bias=False),
-            nn.BatchNorm2d(size),
-            nn.ReLU(),
-            nn.MaxPool2d(2),
-        ]
+        layers += [nn.Conv2d(depth, size, 3, padding=1, bias=False), nn.BatchNorm2d(size), nn.ReLU(), nn.MaxPool2d(2)]
         depth, height, width = size, height // 2, width // 2
     if not height * width:
         raise InputError(f"images of shape {tuple(shape)} are too small to be halved {len(layers) // 4} times")

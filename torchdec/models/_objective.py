@@ -83,11 +83,7 @@ class LinearObjective:
         if indices is None:
             return self.design, self._targets
         if self._last is None or self._last[0] is not indices:  # an estimator asks about one batch several times
-            self._last = (
-                indices,
-                self.design.batch(indices),
-                self._targets[(self.design.starts + indices).flatten()],
-            )
+            self._last = (indices, self.design.batch(indices), self._targets[(self.design.starts + indices).flatten()])
         return self._last[1:]
 
 

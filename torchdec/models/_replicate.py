@@ -88,10 +88,7 @@ class Replicated(nn.Module):
             axes = tree_map(lambda leaf: 0 if isinstance(leaf, Tensor) else None, inputs)
             try:
                 return vmap(self._call, in_dims=(0, axes), randomness="error")(state, inputs)
-            except (
-                RuntimeError,
-                ValueError,
-            ):  # randomness, control flow on values, or an operation vmap lacks
+            except (RuntimeError, ValueError):  # randomness, control flow on values, or an operation vmap lacks
                 for buffer, value in zip(buffers.values(), before, strict=True):
                     buffer.copy_(value)
             outputs = self._each(state, inputs)

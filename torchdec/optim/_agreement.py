@@ -31,11 +31,7 @@ def check(method: Decentralized, settings: Mapping[str, Any]) -> None:
                     raise InputError(f"parameter {k} is {p.dtype}; only real floating-point ones can be trained")
     if network._group.size == 1:
         return
-    facts = {
-        "the method": type(method).__name__,
-        "the optimizer": type(method.optimizer).__name__,
-        **settings,
-    }
+    facts = {"the method": type(method).__name__, "the optimizer": type(method.optimizer).__name__, **settings}
     facts["the number of parameters"] = len(params)
     for k, p in enumerate(params):
         stacked, hook = network._stacked and p.ndim > 0, hook_of(p)

@@ -69,14 +69,7 @@ class APD(_AcceleratedPush):
     supports = Supports(directed=True)
 
     def __init__(
-        self,
-        params: ParamsT,
-        network: Network,
-        *,
-        lr: float,
-        c: float = 0.25,
-        w1: float = 0.01,
-        **options: Any,
+        self, params: ParamsT, network: Network, *, lr: float, c: float = 0.25, w1: float = 0.01, **options: Any
     ) -> None:
         self.c, self.w1 = number("c", c, above=0, most=1), number("w1", w1, least=0)
         super().__init__(params, network, lr=lr, **options)

@@ -92,10 +92,6 @@ class AutogradRows:
                 )
             trained = [p for p in flat.params if p.requires_grad]
             grads = dict(
-                zip(
-                    trained,
-                    torch.autograd.grad((losses * weights).sum(), trained, allow_unused=True),
-                    strict=True,
-                )
+                zip(trained, torch.autograd.grad((losses * weights).sum(), trained, allow_unused=True), strict=True)
             )
         return flat.gradients(self._buffer, (grads.get(p) for p in flat.params)).clone()

@@ -48,14 +48,7 @@ class DDA(Method):
     message = ("u", "s")
 
     def __init__(
-        self,
-        params: ParamsT,
-        network: Network,
-        *,
-        lr: float,
-        mu: float = 0.0,
-        averaged: bool = False,
-        **options: Any,
+        self, params: ParamsT, network: Network, *, lr: float, mu: float = 0.0, averaged: bool = False, **options: Any
     ) -> None:
         self.mu, self.averaged = number("mu", mu, least=0), averaged
         if number("lr", lr, above=0) * mu >= 1:

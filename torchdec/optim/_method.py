@@ -61,13 +61,7 @@ class Method(Decentralized):
         self._versions: list[int] | None = None
         groups = Optimizer(params, {"lr": number("lr", lr, above=0)})
         super().__init__(
-            groups,
-            network,
-            settings,
-            rounds=rounds,
-            acceleration=acceleration,
-            broadcast=broadcast,
-            force=force,
+            groups, network, settings, rounds=rounds, acceleration=acceleration, broadcast=broadcast, force=force
         )
         self.lr  # noqa: B018  (refuses groups with different rates now)
 

@@ -33,12 +33,7 @@ class Supports:
     centralised: bool = False
 
     def _obstacle(
-        self,
-        topology: Topology,
-        operators: Sequence[Operator] = (),
-        *,
-        batches: bool = False,
-        mu: float = 1.0,
+        self, topology: Topology, operators: Sequence[Operator] = (), *, batches: bool = False, mu: float = 1.0
     ) -> str | None:
         """What, if anything, in this setting the method does not support."""
         if not self.centralised and topology.agents > 1:

@@ -84,10 +84,7 @@ class Topology:
     def _fingerprint(self) -> str:
         """Tells topologies apart, between processes and between a run and its checkpoint."""
         checksum = 0
-        samples: Sequence[csr_array] = [
-            self._mean,
-            *(self.matrix(step) for step in range(self._period or 16)),
-        ]
+        samples: Sequence[csr_array] = [self._mean, *(self.matrix(step) for step in range(self._period or 16))]
         for w in samples:
             receivers, senders, weights = links_of(w)
             # The offset keeps round weights away from the points where rounding could go either way.

@@ -54,11 +54,7 @@ def from_graph(graph: nx.Graph, *, weights: str = "metropolis") -> Topology:
 
 
 def from_file(
-    path: str | os.PathLike[str],
-    *,
-    weights: str = "metropolis",
-    directed: bool = False,
-    format: str | None = None,
+    path: str | os.PathLike[str], *, weights: str = "metropolis", directed: bool = False, format: str | None = None
 ) -> Topology:
     """An edge list or a mixing matrix in a file. `format`, "edges" or "matrix", settles a doubtful one."""
     from torchdec.topology._files import read_graph

@@ -52,12 +52,7 @@ def torus(agents: int, *, rows: int | None = None, weights: str = "metropolis") 
 
 
 def erdos_renyi(
-    agents: int,
-    *,
-    p: float | None = None,
-    gap: float | None = None,
-    weights: str = "metropolis",
-    seed: int = 0,
+    agents: int, *, p: float | None = None, gap: float | None = None, weights: str = "metropolis", seed: int = 0
 ) -> Topology:
     """A connected random graph: with link probability `p`, or with a spectral `gap` met within 2%.
 

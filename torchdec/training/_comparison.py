@@ -39,13 +39,7 @@ def compare(config: Config, path: Path, overrides: Sequence[str], compose: Calla
         display.say(f"{title} | {label}: {_outcome(result)}")
     if leads:
         figure = path / "figure.png"
-        plot(
-            panels,
-            figure,
-            metric=plan.get("metric"),
-            axes=plan.get("axes", DEFAULT_AXES),
-            tau=plan.get("tau", 250),
-        )
+        plot(panels, figure, metric=plan.get("metric"), axes=plan.get("axes", DEFAULT_AXES), tau=plan.get("tau", 250))
         display.say(f"drew {figure}")
     return statuses != {"diverged"}
 

@@ -69,13 +69,7 @@ def checked(composed: DictConfig, choices: Mapping[str, Any]) -> Config:
         raise InputError(f"there is no setting {min(unknown)!r}; --help lists the settings")
     config = Config(**values)
     config.algorithm = {"name": choices["algorithm"], **config.algorithm}
-    for name, least in (
-        ("steps", 0),
-        ("eval_every", 1),
-        ("batch_size", 1),
-        ("checkpoint_every", 0),
-        ("seed", 0),
-    ):
+    for name, least in (("steps", 0), ("eval_every", 1), ("batch_size", 1), ("checkpoint_every", 0), ("seed", 0)):
         if values[name] is not None:
             integer(name, values[name], least=least)
     if config.agents is not None:

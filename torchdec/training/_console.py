@@ -37,12 +37,7 @@ class Display:
             self.say(f"step {step:,}: {note}")
             return
         if self._bar is None:
-            columns = (
-                BarColumn(20),
-                MofNCompleteColumn(),
-                TimeElapsedColumn(),
-                TextColumn("{task.description}"),
-            )
+            columns = (BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}"))
             self._bar = Progress(*columns, console=self._console, auto_refresh=False, transient=True)
             self._bar.add_task(note, total=steps)
             self._bar.start()

@@ -134,8 +134,7 @@ class ConvexTask(Task):
             assert hook is not None
             shape = (1, *self.single.weight.shape)
             hook._apply(
-                [x[:weights].view(shape)],
-                [steps[:weights].view(shape) if isinstance(steps, Tensor) else steps],
+                [x[:weights].view(shape)], [steps[:weights].view(shape) if isinstance(steps, Tensor) else steps]
             )
             return x
 

@@ -42,10 +42,7 @@ class Loop:
         self._evaluated: int | None = None  # the step whose averaged model the task holds
 
     def run(
-        self,
-        record: Callable[[Metrics], None],
-        checkpoint: Callable[[], None],
-        show: Callable[[int, Metrics], None],
+        self, record: Callable[[Metrics], None], checkpoint: Callable[[], None], show: Callable[[int, Metrics], None]
     ) -> tuple[str, Metrics]:
         """Train to the end, and return the status and the last evaluation."""
         config, optimizer = self._task.config, self._optimizer
@@ -60,12 +57,7 @@ class Loop:
                 stop = min(due, steps, start + stride, (start // every + 1) * every if every else steps)
                 pace = self._advance(stop) / (stop - start)
                 # The processes pause at the same steps, about once a second, to agree on what only some have seen.
-                news = [
-                    self._signal,
-                    not optimizer._flat.x.sum().isfinite(),
-                    pace,
-                    time.monotonic() - saved_at,
-                ]
+                news = [self._signal, not optimizer._flat.x.sum().isfinite(), pace, time.monotonic() - saved_at]
                 signalled, broken, pace, unsaved = self._task.group.max(
                     torch.tensor(news, dtype=torch.float64)
                 ).tolist()

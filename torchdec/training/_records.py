@@ -14,15 +14,7 @@ from torchdec.topology import Topology
 from torchdec.training._files import writing
 from torchdec.training._picture import picture
 
-CURVES = (
-    "objective",
-    "suboptimality",
-    "distance",
-    "consensus_error",
-    "sparsity",
-    "test_accuracy",
-    "own_test_accuracy",
-)
+CURVES = ("objective", "suboptimality", "distance", "consensus_error", "sparsity", "test_accuracy", "own_test_accuracy")
 AXES = ("rounds", "bytes_sent", "gradient_evaluations")
 COLUMNS = ("step", *CURVES, *AXES, "train_seconds")
 
@@ -34,11 +26,7 @@ class Records:
     """
 
     def __init__(
-        self,
-        folder: Path,
-        topology: Topology,
-        settings: Mapping[str, Any],
-        history: Sequence[Mapping[str, Any]],
+        self, folder: Path, topology: Topology, settings: Mapping[str, Any], history: Sequence[Mapping[str, Any]]
     ) -> None:
         from tensorboard.compat.proto.event_pb2 import Event
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
@@ -93,9 +81,5 @@ class Records:
         image, png, event = picture(topology), io.BytesIO(), self._event()
         image.save(png, "PNG")
         value = event.summary.value.add(tag="graph").image
-        value.width, value.height, value.colorspace, value.encoded_image_string = (
-            *image.size,
-            3,
-            png.getvalue(),
-        )
+        value.width, value.height, value.colorspace, value.encoded_image_string = (*image.size, 3, png.getvalue())
         return event

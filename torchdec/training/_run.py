@@ -85,11 +85,7 @@ def _task(config: Config, launch: Group) -> Task:
 def _train(config: Config, task: Task, folder: Folder, display: Display) -> dict[str, Any]:
     group, network = task.group, task.network
     checkpoints = Checkpoints(folder.path, group)
-    identity = {
-        **settings(config),
-        "the graph": network.topology._fingerprint(),
-        "the data": task.shards.fingerprint,
-    }
+    identity = {**settings(config), "the graph": network.topology._fingerprint(), "the data": task.shards.fingerprint}
     saved = _saved_state(config, folder, checkpoints, identity, group)
     chosen = saved["run"]["chosen"] if saved else _methods.choose(config, task)
     optimizer = _methods.build_optimizer(config, task, chosen)
@@ -115,12 +111,7 @@ def _train(config: Config, task: Task, folder: Folder, display: Display) -> dict
 
     def checkpoint() -> None:
         if checkpoints.newest != optimizer.steps:
-            shared = {
-                "identity": identity,
-                "chosen": chosen,
-                "history": loop.history,
-                "seconds": loop.seconds,
-            }
+            shared = {"identity": identity, "chosen": chosen, "history": loop.history, "seconds": loop.seconds}
             shared["optimum"] = task.optimum if isinstance(task, ConvexTask) else None
             state = {"run": shared, "model": task.model.state_dict(), "optimizer": optimizer.state_dict()}
             checkpoints.save(optimizer.steps, state)
