@@ -9,11 +9,14 @@ import resource
 import statistics
 from collections.abc import Iterator
 
+import numpy as np
+
 import torchdec
 from benchmarks._common import table, train
 from torchdec.training._describe import rounds_to_consensus
 
 BASE = "data=synthetic_classification data.test_samples=10 algorithm=nids l2=0.1 steps=60 eval_every=20"
+REPEATS = 5
 SPARSE = "agents=20 data.samples=4000"
 PAIRS = {
     "agents on a ring, 1,000 to 10,000": [f"agents={n} data.samples={20 * n} data.features=50" for n in (1000, 10_000)],
@@ -36,7 +39,8 @@ def growth() -> Iterator[list[str]]:
     context.set_forkserver_preload(["torch._dynamo", "torchdec.cli"])
     with context.Pool(1, maxtasksperchild=1) as pool:
         for name, pair in PAIRS.items():
-            (small, low), (large, high) = pool.map(measured, pair, chunksize=1)
+            runs = pool.map(measured, pair * REPEATS, chunksize=1)
+            (small, low), (large, high) = np.median(np.reshape(runs, (REPEATS, 2, 2)), axis=0)
             times, peaks = f"{1e3 * small:.1f} to {1e3 * large:.1f}", f"{low:.0f} to {high:.0f}"
             yield [name, times, f"{large / small:.1f}", peaks, f"{high / low:.1f}"]
 

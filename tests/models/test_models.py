@@ -19,10 +19,12 @@ LOSSES = {
 }
 
 
-@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("form", ["dense", "dense in parts", "sparse"])
 @pytest.mark.parametrize("bias", [False, True])
 @pytest.mark.parametrize("kind", LOSSES)
-def test_closed_form_gradients_equal_autograd(kind, bias, sparse):
+def test_closed_form_gradients_equal_autograd(kind, bias, form, monkeypatch):
+    if form == "dense in parts":
+        monkeypatch.setattr("torchdec.models._design._CACHED_BYTES", 1)
     rng, counts, classes = np.random.default_rng(0), np.array([7, 2, 5]), 3 if kind == "multinomial" else 2
     features = rng.normal(size=(14, 4)) * (rng.random((14, 4)) < 0.5)
     labels = torch.tensor(rng.normal(size=14) if kind == "least_squares" else rng.integers(classes, size=14))
@@ -31,7 +33,7 @@ def test_closed_form_gradients_equal_autograd(kind, bias, sparse):
     )
     l2 = torch.tensor([0.1, 0.0, -0.2], dtype=torch.float64)
     objective = LinearObjective(
-        model, scipy.sparse.csr_array(features) if sparse else features, labels, counts, 0.3, l2
+        model, scipy.sparse.csr_array(features) if form == "sparse" else features, labels, counts, 0.3, l2
     )
     x = torch.randn(3, sum(p.numel() for p in model.parameters()), dtype=torch.float64)
     batch = torch.tensor([[6, 0, 6], [1, 1, 0], [4, 2, 3]])

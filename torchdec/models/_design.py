@@ -5,6 +5,7 @@ Weights are [agents, outputs, features]. Margins are [slots, outputs], where a s
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,10 @@ import torch
 from torch import Tensor
 
 from torchdec._sparse import csr_tensor
+
+_CACHED_BYTES = 2**23
+
+Slopes = Callable[[Tensor, Tensor], Tensor]
 
 
 class Design:
@@ -32,6 +37,10 @@ class Design:
     def backward(self, slopes: Tensor) -> Tensor:
         """The transpose of `forward`."""
         raise NotImplementedError
+
+    def gradient(self, weights: Tensor, slopes: Slopes, targets: Tensor) -> Tensor:
+        """`backward` of the slopes at these weights' margins and the targets."""
+        return self.backward(slopes(self.forward(weights), targets).contiguous())
 
     def batch(self, indices: Tensor) -> Design:
         """The design of these rows, [agents, batch], of each agent."""
@@ -60,6 +69,17 @@ class _Dense(Design):
 
     def backward(self, slopes: Tensor) -> Tensor:
         return torch.bmm(slopes.view(*self._features.shape[:2], -1).mT, self._features)
+
+    def gradient(self, weights: Tensor, slopes: Slopes, targets: Tensor) -> Tensor:
+        features = self._features
+        if features.nbytes <= 2 * _CACHED_BYTES or not features.is_cpu:
+            return super().gradient(weights, slopes, targets)
+        # A few agents at a time, so that the second product finds their rows in the cache.
+        agents = max(torch.get_num_threads(), _CACHED_BYTES // features[0].nbytes)
+        parts = zip(
+            features.split(agents), weights.split(agents), targets.split(agents * features.shape[1]), strict=True
+        )
+        return torch.cat([Design.gradient(_Dense(rows), own, slopes, aims) for rows, own, aims in parts])
 
     def batch(self, indices: Tensor) -> Design:
         rows = self._features.flatten(0, 1).index_select(0, (self.starts + indices).flatten())

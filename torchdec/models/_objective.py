@@ -73,7 +73,8 @@ class LinearObjective:
         return gradient.addcmul_(x, self.l2)
 
     def _total(self, x: Tensor, indices: Tensor | None) -> Tensor:
-        return self.flat(self._rows(indices)[0].backward(self._slopes(x, indices)))
+        rows, targets = self._rows(indices)
+        return self.flat(rows.gradient(self.weights(x), self.model.slopes_, targets))
 
     def _slopes(self, x: Tensor, indices: Tensor | None) -> Tensor:
         rows, targets = self._rows(indices)

@@ -65,7 +65,8 @@ class Route:
         area = shape[0] * shape[1]
         if area == 1:
             return float(values[0])
-        if area > 16 * len(values) and area * max(like.shape[1], 16) > 4e6:
+        sparsity, work = (4, 1e6) if like.is_cpu else (16, 4e6)  # from which a sparse product is worth it
+        if area > sparsity * len(values) and area * max(like.shape[1], 16) > work:
             from scipy.sparse import csr_array
 
             return csr_tensor(csr_array((values, (rows, columns)), shape=shape), like.dtype, like.device)
