@@ -53,12 +53,12 @@ class Transport:
 
 
 class _Arrival:
-    """A message on its way from a peer, in pieces of which at most two are asked for at a time."""
+    """A message on its way from a peer, in pieces of which at most three are asked for at a time."""
 
     def __init__(self, buffer: Tensor, pieces: Iterable[Tensor], receive: Callable[[Tensor], Any]) -> None:
         self.buffer = buffer
         self._unasked = map(receive, pieces)
-        self.works = deque(itertools.islice(self._unasked, 2))
+        self.works = deque(itertools.islice(self._unasked, 3))
 
     def advance(self, timeout: timedelta) -> None:
         self.works.popleft().wait(timeout)
@@ -138,7 +138,7 @@ class _Tagged(Transport):
         return call(tensor, dist.get_global_rank(group, peer), group, self._tag)
 
     def _piece_bytes(self) -> int:
-        """Time the links, once at set-up. 0 on fast ones; else a size at which two pieces keep a link busy."""
+        """Time the links, once at set-up. 0 on fast ones; else a size at which a few pieces keep a link busy."""
         group = self._group
 
         def seconds(size: int) -> float:
