@@ -42,6 +42,13 @@ def integer(name: str, value: Any, *, least: int = 1, most: int | None = None) -
     raise InputError(f"{name} must be a whole number {wanted}, got {value!r}")
 
 
+def switch(name: str, value: Any) -> bool:
+    """Return `value` as a bool, and refuse text, since "no" would count as true."""
+    if isinstance(value, str):
+        raise InputError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
     """Return `value`, or refuse it unless it is among `choices`."""
     if value not in list(choices):

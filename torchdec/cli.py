@@ -14,6 +14,7 @@ import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
@@ -116,7 +117,13 @@ def compose(overrides: list[str]) -> Config:
 
 def _job_name(number: int, overrides: list[str]) -> str:
     """A multirun job's folder: its number, and the settings that were swept."""
-    swept = [override for override in overrides if override not in sys.argv and not override.startswith("out=")]
+    typed = {word.partition("=")[0]: word for word in sys.argv}  # Hydra respells values, so match by key
+    given = OverridesParser.create().parse_overrides([typed.get(o.partition("=")[0], o) for o in overrides])
+    swept = [
+        override
+        for override, source in zip(overrides, given, strict=True)
+        if (source.is_sweep_override() or source.input_line not in sys.argv) and not override.startswith("out=")
+    ]
     return re.sub(r"[^\w.,=+-]+", "_", "_".join([str(number), *swept]))[:200]
 
 

@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 
 import numpy as np
 import pytest
@@ -64,11 +65,28 @@ class Odd(nn.Module):
         return self.second(self.first(x if x.sum() > 0 else -x))
 
 
-@pytest.mark.parametrize(
-    "make",
-    [lambda: models.cnn((1, 6, 6), 3, channels=[4]), Odd, lambda: nn.Sequential(nn.BatchNorm2d(1, momentum=None))],
-    ids=["cnn", "odd", "cumulative"],
-)
+class Counting(nn.Linear):
+    """A reassigned buffer in a model that vmap can otherwise run."""
+
+    def __init__(self):
+        super().__init__(6, 6)
+        self.register_buffer("seen", torch.zeros(()))
+
+    def forward(self, x):
+        self.seen = self.seen + x.sum()
+        return super().forward(x)
+
+
+MODELS = {
+    "cnn": lambda: models.cnn((1, 6, 6), 3, channels=[4]),
+    "odd": Odd,
+    "cumulative": lambda: nn.Sequential(nn.BatchNorm2d(1, momentum=None)),
+    "counting": Counting,
+    "one layer twice": lambda: nn.Sequential(layer := nn.Linear(6, 6), nn.Tanh(), layer),
+}
+
+
+@pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
 def test_replicas_train_as_separate_copies(make):
     single = make().double()
     copies, replicas = [copy.deepcopy(single) for _ in range(3)], torchdec.replicate(single, Network(agents=3))
@@ -84,6 +102,36 @@ def test_replicas_train_as_separate_copies(make):
     for agent, model in enumerate(copies):
         torch.testing.assert_close(replicas.agent_state_dict(agent), dict(model.state_dict()))
     torch.testing.assert_close(replicas.eval()(x)[2], copies[2].eval()(x[2]))
+
+
+@dataclasses.dataclass(frozen=True)
+class Answer:
+    parts: dict
+    total: float
+    note: str = "same"
+
+
+class Answering(nn.Embedding):
+    def forward(self, x):
+        return Answer({"vectors": super().forward(x)}, float(x.sum()))
+
+
+def test_structured_outputs_and_sparse_embeddings_reach_every_agent():
+    model = torchdec.replicate(Answering(3, 2, sparse=True), Network(agents=3))
+    answer = model(torch.arange(3)[:, None])
+    answer.parts["vectors"].sum().backward()
+    assert (answer.total.tolist(), answer.note) == ([0, 1, 2], "same")
+    torch.testing.assert_close(model.weight.grad, torch.eye(3)[..., None].expand(3, 3, 2))
+
+
+def test_a_hook_on_a_replica_sees_one_agent_at_a_time():
+    model = torchdec.replicate(nn.Linear(3, 2), Network(agents=4))
+    with torchdec.prox.register(model.weight, torchdec.prox.GroupLasso(0.1, dim=1, size=3)):
+        pass
+    torchdec.prox.register(model.weight, torchdec.prox.L2Ball(0.01))
+    model(torch.randn(4, 5, 3)).sum().backward()
+    torch.optim.SGD(model.parameters(), lr=0.1).step()
+    torch.testing.assert_close(model.weight.flatten(1).norm(dim=1), torch.full((4,), 0.01))
 
 
 def masks(rank):
@@ -105,6 +153,9 @@ def test_replicate_refusals():
         torchdec.replicate(nn.Linear(1, 1), Network())
     with pytest.raises(InputError, match="leading axis of 3"):
         torchdec.replicate(nn.Linear(1, 1), Network(agents=3))(torch.zeros(5, 1))
+    with pytest.raises(InputError, match="type Normal cannot be stacked"):
+        (model := nn.Identity()).register_forward_hook(lambda _, __, x: torch.distributions.Normal(x, 1))
+        torchdec.replicate(model, Network(agents=3))(torch.zeros(3, 1))
     with pytest.raises(InputError, match="lazy"):
         torchdec.replicate(nn.LazyLinear(1), Network(agents=3))
 

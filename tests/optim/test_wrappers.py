@@ -190,6 +190,18 @@ def test_lbfgs_gets_its_closure(wrapper):
     torch.testing.assert_close(x.detach(), torch.full((2,), 3.0))
 
 
+def test_buffers_made_in_inference_mode_serve_later_calls():
+    network, model = Network(agents=3), torch.nn.Linear(2, 1).double()
+    optimizer = GradientTracking(SGD(model.parameters(), lr=1.0), Network())
+    before = model.float().bias.item()
+    with torch.inference_mode(), optimizer.solution():
+        network.mix(torch.ones(3))
+    model(torch.ones(2)).backward()
+    optimizer.step()
+    assert model.bias.item() == pytest.approx(before - 1)
+    torch.testing.assert_close(network.mix(torch.arange(3.0)), torch.ones(3))
+
+
 def quadratics(wrapper, steps, dtype=torch.float64, graph="ring", rates=None, local=SGD, **options):
     """Eight agents that pull towards different points. Returns their x and the optimum."""
     centres = torch.randn(8, 20, generator=torch.Generator().manual_seed(0), dtype=torch.float64).to(dtype) + 2

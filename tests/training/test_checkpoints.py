@@ -108,6 +108,14 @@ def test_a_refused_run_leaves_the_folder_as_it_was(change, cause):
     assert contents() == before
 
 
+@pytest.mark.parametrize(("first", "second"), [("", "+optimizer.dampening=0.5"), ("+optimizer.dampening=0.5", "")])
+def test_an_added_or_dropped_key_is_a_change_unless_it_is_the_default(first, second):
+    train(f"{JOB} optimizer=momentum {first}", steps=5)
+    with pytest.raises(InputError, match=r"optimizer\.dampening was"):
+        train(f"{JOB} optimizer=momentum {second}", steps=10, resume=True)
+    assert train(f"{JOB} optimizer=momentum {first} +optimizer.maximize=false", steps=10, resume=True)["steps"] == 10
+
+
 def test_a_file_may_move_but_not_change():
     Path("a.csv").write_text("1,2,0\n2,1,1\n3,5,0\n")
     train("data=file data.path=a.csv agents=2 steps=5")

@@ -39,6 +39,8 @@ def command(monkeypatch, capsys):
         ("+setps=3", "setps"),
         ("algorithm.lrr=3", "no setting 'algorithm.lrr'"),
         ("steps=many", "many"),
+        ("timeout=1e30", "timeout must be"),
+        (f"seed={2**64}", "seed must be"),
         ("algorithm=mudga", "options are acc_dngd"),
         ("data=file data.path=absent.csv", "absent.csv"),
         ("model=least_squares algorithm.lr=5", "diverged at step"),
@@ -57,6 +59,15 @@ def test_help_lists_the_groups_and_three_examples(command):
     assert not code
     assert all(f"{group.name}: " in output for group in CONF.iterdir() if any(group.glob("*.yaml")))
     assert len(output.split("Examples\n")[1].split("\n\n")[0].splitlines()) == 3
+
+
+def test_a_multirun_resumes_in_its_folders(command):
+    for more in ("steps=10", "steps=20 resume=true tol=1e-12"):
+        assert command(cli.train, "--multirun", "l2=1e-1,1e-2", "out=both", *more.split())[0] == 0
+    assert {path.name: metrics(path)[-1]["step"] for path in Path("both").iterdir()} == {
+        "0_l2=0.1": 20,
+        "1_l2=0.01": 20,
+    }
 
 
 def test_a_multirun_and_its_figure(command):

@@ -67,6 +67,12 @@ def test_every_operator_converges(operator):
     assert result["suboptimality"] > -1e-13
 
 
+@pytest.mark.parametrize("algorithm", ["pg_extra", "p2d2"])
+def test_methods_that_difference_gradients_converge_under_a_schedule(algorithm):
+    problem = "l2=0.1 prox=l1 prox.weight=0.02 steps=1000"
+    assert train(f"{problem} algorithm={algorithm} schedule=linear schedule.warmup=20")["suboptimality"] < 1e-4
+
+
 def test_on_skewed_data_tracking_is_exact_and_gossip_stalls():
     skewed = "partition=shards partition.per_agent=1 l2=0.1 algorithm.lr=0.05 steps=3000 tol=1e-10"
     for name in ("gradient_tracking", "flexatc"):
@@ -212,6 +218,11 @@ def test_a_diverging_run_stops_early(settings):
         ("+prox.wieght=1 prox=l1", "wieght"),
         ("l2=-1", "negative"),
         ("device=tpu", "device"),
+        ("model.bias=no", "model.bias must be true or false"),
+        ("data.standardize=off", "data.standardize must be true or false"),
+        ("topology=file topology.path=g.txt topology.directed=no", "topology.directed must be true or false"),
+        ("model=mlp optimizer=adam optimizer.betas=[0.9]", "optimizer: "),
+        ("data=digits data.rows=50 model=resnet18 agents=1 batch_size=1", "batch_size=1"),
     ],
 )
 def test_refusals_name_the_cause_and_leave_no_run(settings, cause):

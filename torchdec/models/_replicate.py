@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import itertools
 from typing import Any, Protocol
 
@@ -13,7 +14,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from torchdec._errors import InputError, integer
 from torchdec._random import key
-from torchdec.prox._hook import hooks_of
+from torchdec.prox._hook import STACKED, hooks_of
 
 
 class _Agents(Protocol):
@@ -29,6 +30,7 @@ def replicate(model: nn.Module, network: _Agents, *, seed: int = 0) -> Replicate
 
     The copies run as one `torch.func.vmap` where the model allows that, and otherwise in turn. Random layers
     such as dropout draw from (`seed`, agent, `draws`), so they do not depend on where an agent runs.
+    Embeddings get dense gradients, and `torch.utils.checkpoint` cannot be used inside the model.
 
     Example:
         >>> network = torchdec.Network("ring", agents=16)
@@ -57,8 +59,13 @@ class Replicated(nn.Module):
                 raise InputError("the model has lazy parameters; call it once before replicate")
             tensor.grad = None
             tensor.data = torch.stack([tensor.detach()] * len(agents))
+        for param in model.parameters():
+            setattr(param, STACKED, True)
         for hook in hooks_of(model.parameters()):
             hook._stacked = True
+        for module in model.modules():
+            if isinstance(module, nn.Embedding | nn.EmbeddingBag):
+                module.sparse = False
         # Sharing the model's tables gives this module its names, without a prefix.
         for table in ("_parameters", "_buffers", "_modules", "_non_persistent_buffers_set"):
             vars(self)[table] = vars(model)[table]
@@ -81,13 +88,13 @@ class Replicated(nn.Module):
             if isinstance(leaf, Tensor) and leaf.shape[:1] != (agents,):
                 raise InputError(f"each input needs a leading axis of {agents} agents, got shape {tuple(leaf.shape)}")
         buffers = dict(self.named_buffers())
-        state = {**dict(self.named_parameters()), **buffers}
+        state, self._places = {**dict(self.named_parameters()), **buffers}, _places(self)  # layers may be swapped
         self.draws += self.training
         if agents > 1 and self.training not in self._in_turn:
             before = [buffer.clone() for buffer in buffers.values()]
             axes = tree_map(lambda leaf: 0 if isinstance(leaf, Tensor) else None, inputs)
             try:
-                return vmap(self._call, in_dims=(0, axes), randomness="error")(state, inputs)
+                return vmap(self._batched_call, in_dims=(0, axes), randomness="error")(state, inputs)
             except (RuntimeError, ValueError):  # randomness, control flow on values, or an operation vmap lacks
                 for buffer, value in zip(buffers.values(), before, strict=True):
                     buffer.copy_(value)
@@ -97,7 +104,17 @@ class Replicated(nn.Module):
         return self._each(state, inputs)
 
     def _call(self, state: dict[str, Tensor], inputs: Any) -> Any:
-        return functional_call(vars(self)["_model"], state, *inputs)
+        """Run the model on `state`, which receives any buffer that the model assigns anew."""
+        placed = {place: state[name] for place, name in self._places.items()}
+        outputs = functional_call(vars(self)["_model"], placed, *inputs, tie_weights=False)
+        state.update({name: placed[place] for place, name in self._places.items() if placed[place] is not state[name]})
+        return outputs
+
+    def _batched_call(self, state: dict[str, Tensor], inputs: Any) -> Any:
+        outputs = self._call(after := dict(state), inputs)
+        if any(after[name] is not tensor for name, tensor in state.items()):
+            raise RuntimeError("vmap would drop a buffer that the model assigned anew")
+        return outputs
 
     def _each(self, state: dict[str, Tensor], inputs: Any) -> Any:
         parts = {name: _rows(tensor) for name, tensor in state.items()}
@@ -113,7 +130,36 @@ class Replicated(nn.Module):
                 for name, tensor in own.items():
                     if tensor is not parts[name][k]:  # a buffer that the model assigned anew
                         parts[name][k].copy_(tensor.detach())
-        return tree_map(lambda *each: torch.stack(each) if isinstance(each[0], Tensor) else each[0], *outputs)
+        return tree_map(_stacked, *outputs)
+
+
+def _places(model: nn.Module) -> dict[str, str]:
+    """Each attribute that holds a tensor, and that tensor's name. A module that is used twice appears once."""
+    names = {tensor: name for name, tensor in itertools.chain(model.named_parameters(), model.named_buffers())}
+    return {
+        place: names[tensor]
+        for prefix, module in model.named_modules()
+        for own in (module.named_parameters, module.named_buffers)
+        for place, tensor in own(prefix, recurse=False, remove_duplicate=False)
+    }
+
+
+def _stacked(first: Any, *others: Any) -> Any:
+    """One leaf of the agents' outputs, with a leading axis."""
+    if isinstance(first, Tensor | int | float):
+        return torch.stack([torch.as_tensor(leaf) for leaf in (first, *others)])
+    if dataclasses.is_dataclass(first):
+        result = copy.copy(first)
+        for field in dataclasses.fields(first):
+            values = (getattr(leaf, field.name) for leaf in (first, *others))
+            object.__setattr__(result, field.name, tree_map(_stacked, *values))
+        return result
+    if isinstance(first, str | None) and all(leaf == first for leaf in others):
+        return first
+    raise InputError(
+        f"the agents' outputs of type {type(first).__name__} cannot be stacked; "
+        "return tensors or numbers, alone or in tuples, lists, dicts or dataclasses"
+    )
 
 
 def _rows(tensor: Tensor) -> list[Tensor]:

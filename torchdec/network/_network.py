@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdec._errors import InputError, integer, number
-from torchdec._limits import MAX_AGENTS
+from torchdec._limits import MAX_AGENTS, MAX_TIMEOUT_SECONDS
 from torchdec.network._channel import Channel, Traffic
 from torchdec.network._group import Group
 from torchdec.network._launch import default_group
@@ -55,7 +55,7 @@ class Network:
         timeout: float | timedelta = 300.0,
     ) -> None:
         seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
-        seconds = number("timeout", seconds, least=0.001)
+        seconds = number("timeout", seconds, least=0.001, most=MAX_TIMEOUT_SECONDS)
         self._stacked = agents is not None
         if agents is not None:
             agents = integer("agents", agents, most=MAX_AGENTS)
@@ -72,6 +72,7 @@ class Network:
         self._channels: dict[Any, Channel] = {}
         self._mixes = 0
 
+    @torch.inference_mode(False)  # the buffers that it makes outlive the call
     def mix(self, x: Tensor, rounds: int = 1, acceleration: str | None = None) -> Tensor:
         """A new tensor: x after `rounds` exchanges with the neighbours.
 

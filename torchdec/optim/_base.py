@@ -228,7 +228,8 @@ class Decentralized(Optimizer):
         trained = [p for p in params if p.requires_grad or p in flat.index]
         if len(trained) != len(flat.params) or not flat.is_current():
             self._admit([])
-            self._lay_out(trained)
+            with torch.inference_mode(False):  # later steps write to the new buffers
+                self._lay_out(trained)
         if hooks_of(params) != self._hooks:
             self._check_support()
 

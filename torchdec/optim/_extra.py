@@ -20,19 +20,20 @@ from torchdec.topology import Topology
 class _PrimalDual(Method):
     """z ← z + (x − x_old) − η (g − g_old) + (W − I) m / 2, and x = prox(z). The methods differ in m."""
 
-    vectors = {"z": "start", "x_old": "start", "g_old": "zeros", "spread": "scratch"}
+    # last_step is η g_old at the η of its time, so that the differences still cancel under a schedule.
+    vectors = {"z": "start", "x_old": "start", "last_step": "zeros", "spread": "scratch"}
 
     def _sent(self, x: Tensor, move: Tensor) -> Tensor:
         """m, written over `move`, which is x − x_old."""
         raise NotImplementedError
 
     def update(self, x: Tensor, g: Tensor) -> None:
-        v = self.v
+        v, step = self.v, g.mul_(self.lr)
         move = torch.sub(x, v.x_old, out=v.x_old)
-        change = torch.add(move, v.g_old.sub_(g), alpha=self.lr, out=v.g_old)
+        change = v.last_step.sub_(step).add_(move)
         v.z.add_(change.add_(self._difference(self._sent(x, move), out=v.spread), alpha=0.5))
         v.x_old.copy_(x)
-        v.g_old.copy_(g)
+        v.last_step.copy_(step)
         self.prox(x.copy_(v.z), self.lr)
 
     @classmethod

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdec._errors import InputError
 from torchdec.prox._operator import Operator, Step
 
+STACKED = "_torchdec_stacked"  # the attribute by which `replicate` marks its parameters
 _ATTRIBUTES = ("_torchdec_hook", "__deepcopy__", "__reduce_ex__")
 
 
@@ -21,7 +22,7 @@ class Hook:
 
     def __init__(self, params: list[Tensor], operator: Operator) -> None:
         self._params, self._operator = params, operator
-        self._stacked = False  # whether the parameters have a leading axis of agents
+        self._stacked = hasattr(params[0], STACKED)  # whether the parameters have a leading axis of agents
 
     def remove(self) -> None:
         """Take the operator off its parameters."""
@@ -90,7 +91,8 @@ def register(params: Tensor | Iterable[Tensor], operator: Operator) -> Hook:
                 "of the sum; remove that one, or write one operator for both"
             )
     hook = Hook(list(dict.fromkeys(given)), operator)
-    hook._value([param.detach() for param in hook._params])  # refuses a shape that the operator cannot take
+    # This refuses a shape that the operator cannot take.
+    hook._value([param.detach()[0] if hook._stacked else param.detach() for param in hook._params])
     for param in hook._params:
         attach(param, hook)
     return hook

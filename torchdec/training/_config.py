@@ -11,8 +11,8 @@ from typing import Any
 
 from omegaconf import MISSING, DictConfig, OmegaConf
 
-from torchdec._errors import InputError, integer, number, one_of
-from torchdec._limits import MAX_AGENTS
+from torchdec._errors import InputError, integer, number, one_of, switch
+from torchdec._limits import MAX_AGENTS, MAX_TIMEOUT_SECONDS
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 #: Inside the package in a wheel, and beside it in a checkout.
@@ -71,14 +71,14 @@ def checked(composed: DictConfig, choices: Mapping[str, Any]) -> Config:
     config.algorithm = {"name": choices["algorithm"], **config.algorithm}
     for name, least in (("steps", 0), ("eval_every", 1), ("batch_size", 1), ("checkpoint_every", 0), ("seed", 0)):
         if values[name] is not None:
-            integer(name, values[name], least=least)
+            integer(name, values[name], least=least, most=None if values[name] < 2**63 else 2**63 - 1)
     if config.agents is not None:
         integer("agents", config.agents, most=MAX_AGENTS)
     for name in ("l2", "l2_last"):
         number(name, values[name] or 0.0)
     if config.tol is not None:
         number("tol", config.tol, above=0)
-    number("timeout", config.timeout, least=0.001)
+    number("timeout", config.timeout, least=0.001, most=MAX_TIMEOUT_SECONDS)
     one_of("dtype", config.dtype or "float32", ("float32", "float64"))
     if config.resume and config.out is None:
         raise InputError("resume=true needs out=<the folder of the run>")
@@ -114,6 +114,24 @@ def settings(config: Config, *, but: tuple[str, ...] = FREE) -> dict[str, Any]:
     return {key: value for key, value in flat.items() if key not in but and key.split(".")[0] not in but}
 
 
+def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    """How flat settings have changed, in words.
+
+    A key that one side lacks counts as its target's default there. So a run stays resumable when a later version
+    adds a key, whose default keeps the earlier behaviour.
+    """
+    changes = []
+    for key in {**then, **now}:
+        group, _, name = key.rpartition(".")
+        default = None if group else now.get(key)
+        if (key not in then or key not in now) and (path := now.get(f"{group}._target_")):
+            parameter = inspect.signature(target(group, {"_target_": path})).parameters.get(name)
+            default = None if parameter is None or parameter.default is parameter.empty else parameter.default
+        if (old := then.get(key, default)) != (new := now.get(key, default)):
+            changes.append(f"{key} was {old} and is now {new}")
+    return changes
+
+
 def target(group: str, node: Any) -> Any:
     """The class or function that a config group's `_target_` names."""
     from hydra.utils import get_object
@@ -137,6 +155,9 @@ def build(group: str, node: Mapping[str, Any], *arguments: Any, **offered: Any) 
     function = target(group, node)
     keys = {name: value for name, value in offered.items() if takes(function, name)}
     keys |= {name: value for name, value in node.items() if name != "_target_"}
+    for name, parameter in inspect.signature(function).parameters.items():
+        if name in keys and (isinstance(parameter.default, bool) or str(parameter.annotation).startswith("bool")):
+            switch(f"{group}.{name}", keys[name])
     try:
         inspect.signature(function).bind(*arguments, **keys)
     except TypeError as error:
@@ -145,7 +166,7 @@ def build(group: str, node: Mapping[str, Any], *arguments: Any, **offered: Any) 
         return function(*arguments, **keys)
     except InputError as error:
         raise InputError(f"{group}: {error}") from None
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, IndexError) as error:
         if not node["_target_"].startswith(("torch.", "torchdec.")):
             raise  # a fault in the user's own code, where the traceback helps
         raise InputError(f"{group}: {error}") from error

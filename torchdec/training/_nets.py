@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -131,6 +132,11 @@ class NetTask(Task):
                 shape = tuple(single(features).shape)
         except (RuntimeError, AssertionError) as error:
             raise InputError(f"the model cannot take rows of shape {tuple(features.shape[1:])}: {error}") from error
+        if self.config.batch_size == 1:
+            try:
+                copy.deepcopy(single).train()(features[:1])
+            except ValueError as error:  # BatchNorm's
+                raise InputError(f"the model cannot train on batch_size=1: {error}") from error
         if shape != (2, len(self.shards.classes or ())):
             raise InputError(
                 f"the model must give {len(self.shards.classes or ())} logits a row, got shape {shape[1:]}"

@@ -20,7 +20,7 @@ from torchdec.topology import Topology
 from torchdec.topology._convert import as_topology
 from torchdec.training import _methods, _torchrun
 from torchdec.training._checkpoints import Checkpoints
-from torchdec.training._config import Config, build, fill_defaults, settings, takes, target
+from torchdec.training._config import Config, build, differences, fill_defaults, settings, takes, target
 from torchdec.training._console import Display, listing
 from torchdec.training._convex import ConvexTask
 from torchdec.training._folder import Folder
@@ -172,14 +172,7 @@ def _saved_state(
             warnings.warn(f"{folder.path} has no checkpoint yet, so the run starts from step 0", stacklevel=1)
         return None
     with group.together():
-        # Keys that a later version adds are not compared: their defaults keep the earlier behaviour.
-        then = saved["run"]["identity"]
-        changes = [
-            f"{key} was {then[key]} and is now {identity[key]}"
-            for key in then
-            if then[key] != identity.get(key, then[key])
-        ]
-        if changes:
+        if changes := differences(saved["run"]["identity"], identity):
             raise InputError(f"cannot resume {folder.path}: {'; '.join(changes[:4])}")
         if saved["step"] > (config.steps or 0):
             raise InputError(f"cannot resume {folder.path}: it is at step {saved['step']}, beyond steps={config.steps}")

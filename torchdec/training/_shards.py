@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchdec import _random
-from torchdec._errors import InputError, integer
+from torchdec._errors import InputError, integer, switch
 from torchdec.data import Data
 from torchdec.network._group import Group
 from torchdec.training._config import Config, build
@@ -86,7 +86,7 @@ def load_shards(config: Config, group: Group, *, classification: bool) -> Shards
         local or group.rank == 0,
     )
     shards.fingerprint = _fingerprint(shards, group)
-    if standardize:
+    if switch("data.standardize", standardize):
         _standardize(shards, group)
     return shards
 
