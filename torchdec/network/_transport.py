@@ -135,7 +135,12 @@ class _Tagged(Transport):
 
     def _call(self, call: Any, peer: int, tensor: Tensor) -> Any:
         group = self._group.process_group
-        return call(tensor, dist.get_global_rank(group, peer), group, self._tag)
+        # Hidden from torch.profiler, which writes to freed memory if a message outlives the profile.
+        torch.autograd._enable_record_function(False)
+        try:
+            return call(tensor, dist.get_global_rank(group, peer), group, self._tag)
+        finally:
+            torch.autograd._enable_record_function(True)
 
     def _piece_bytes(self) -> int:
         """Time the links, once at set-up. 0 on fast ones; else a size at which a few pieces keep a link busy."""

@@ -23,7 +23,7 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
-def write_atomically(path: Path, content: bytes | memoryview) -> None:
+def write_atomically(path: Path, content: bytes) -> None:
     partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
     with writing(path):
         try:
@@ -49,4 +49,4 @@ def save_tensors(path: Path, value: Any) -> None:
     """`torch.save` through memory, because its own writer reports a full disk without the cause."""
     buffer = io.BytesIO()
     torch.save(value, buffer)
-    write_atomically(path, buffer.getbuffer())
+    write_atomically(path, buffer.getvalue())
