@@ -10,6 +10,7 @@ Four ranks, one in each network namespace, or all in one for "loopback".
 import argparse
 import math
 import os
+import random
 import statistics
 import subprocess
 import sys
@@ -56,17 +57,19 @@ def step_times(link: str, repeats: int, most: int | None) -> None:
     field = {name: field[name] for name in list(field)[:most]}
     x, y = torch.randn(BATCH, 784), torch.randint(10, (BATCH,))
     times: dict[str, list[float]] = {name: [] for name in field}
-    for repeat in range(repeats + 1):  # the first only warms up
-        for k, (name, contender) in enumerate(field.items()):
-            count = 2 if not repeat else {"100mbit": 16, "1gbit": 30}.get(link, 40) // (1 if k < 2 else 4)
+    for repeat in range(repeats):
+        # TCP remembers what went before, so the order changes, and a turn begins with steps off the clock.
+        for k, (name, contender) in random.Random(repeat).sample(list(enumerate(field.items())), len(field)):
+            timed(contender, lambda c=contender: [c.step(x, y) for _ in range(2)])
+            count = {"100mbit": 16, "1gbit": 30}.get(link, 40) // (1 if k < 2 else 4)
             times[name].append(timed(contender, lambda c=contender, n=count: [c.step(x, y) for _ in range(n)]) / count)
     if dist.get_rank() == 0:
-        ours = times["torchdec, one peer, overlap"][1:]
+        ours = times["torchdec, one peer, overlap"]
         rows = [
             [
                 name,
-                f"{1e3 * statistics.median(each[1:]):.0f}",
-                f"{statistics.median(a / b for a, b in zip(each[1:], ours, strict=True)):.2f}",
+                f"{1e3 * statistics.median(each):.0f}",
+                f"{statistics.median(a / b for a, b in zip(each, ours, strict=True)):.2f}",
             ]
             for name, each in times.items()
         ]

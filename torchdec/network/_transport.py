@@ -21,7 +21,7 @@ from torchdec.network._group import Group
 
 _PROBE_BYTES = 2**20
 _FAST_BYTES_A_SECOND = 200e6
-_LEAST_PIECE_SECONDS = 0.004  # about a time slice, for which the thread that asks for pieces may have to wait
+_LEAST_PIECE_SECONDS = 0.003  # about a time slice, for which the thread that asks for pieces may have to wait
 
 
 class Transport:
@@ -155,10 +155,10 @@ class _Tagged(Transport):
                     work.wait(group.timeout)
             return time.perf_counter() - began
 
-        times = torch.tensor([min(seconds(size) for _ in range(3)) for size in (1, _PROBE_BYTES)])
+        times = torch.tensor([min(seconds(1) for _ in range(10)), min(seconds(_PROBE_BYTES) for _ in range(3))])
         latency, transfer = group.max(times).tolist()
         rate = _PROBE_BYTES / transfer
-        return 0 if rate > _FAST_BYTES_A_SECOND else int(rate * max(_LEAST_PIECE_SECONDS, 2 * latency))
+        return 0 if rate > _FAST_BYTES_A_SECOND else int(rate * max(_LEAST_PIECE_SECONDS, latency))
 
 
 class _Batched(Transport):
