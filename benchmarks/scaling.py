@@ -13,7 +13,7 @@ import numpy as np
 
 import torchdec
 from benchmarks._common import table, train
-from torchdec.training._describe import rounds_to_consensus
+from torchdec.training.reports.describe import rounds_to_consensus
 
 BASE = "data=synthetic_classification data.test_samples=10 algorithm=nids l2=0.1 steps=60 eval_every=20"
 REPEATS = 5

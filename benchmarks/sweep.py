@@ -1,6 +1,8 @@
 """Does `auto` hold on problems it was not tuned on? A seeded sweep over method, graph, data and partition.
 
-python -m benchmarks.sweep [--cases 224] [--steps 1000] [--seed 0]
+python -m benchmarks.sweep [--cases 224] [--steps 1000] [--seed 0] [--scale 1]
+
+It fails if a case diverges, or is slower than `_rates` expects. `--scale 0.01` shows that it can.
 """
 
 import argparse
@@ -10,13 +12,18 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 
 from benchmarks._common import train
-from torchdec import Network
+from benchmarks._rates import Theory
+from torchdec import Curvature, Network
+from torchdec.cli import compose
 from torchdec.prox import L1
 from torchdec.training._methods import built_in_methods
+from torchdec.training._run import topology_of
 
+TOL = 1e-9  # no case is asked to get closer to the minimum
 GRAPHS = [
     *(f"{name} topology.weights={w}" for name in ("ring", "star", "erdos_renyi") for w in ("metropolis", "laplacian")),
     *("grid", "torus", "complete", "exponential", "one_peer_exponential", "directed_ring", "random_directed"),
@@ -46,24 +53,50 @@ def cases(count: int, seed: int) -> Iterator[str]:
             kind, agents = rng.choice(GRAPHS), rng.choice([2, 5, 12, 30])
             graph = f"topology={kind} agents={agents} seed={k}"
             topology = Network(kind.split()[0], agents=12).topology
-            if not method.supports._obstacle(topology, [L1(1)] * prox, mu=l2):
+            if not method.supports.obstacle(topology, [L1(1)] * prox, mu=l2):
                 break
         problem = f"data={rng.choice(DATA)} partition={rng.choice(PARTITIONS)} l2={l2}" + " prox=l1" * prox
         yield f"algorithm={name} {graph} {problem}"
 
 
-def outcome(settings: str, steps: int) -> str:
-    """ "converged", "descending" (below its start, and for an exact method still going down), or "diverged"."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the centralised solve")
-        result = train(f"{settings} steps={steps} tol=1e-9")
-    gaps = [float(row["suboptimality"]) for row in result["history"]]
+def outcome(settings: str, steps: int, scale: float = 1.0) -> str:
+    """One of "on pace", "slow" and "diverged". The settings begin with the algorithm, as those of `cases` do."""
+    limits = f"steps={steps} tol={TOL}"
+    result = train(f"{settings} {limits}{_scaled_choice(settings, scale)}")
+    name, history = result["algorithm"], result["history"]
+    exact = built_in_methods()[name].supports.exact
+    if result["status"] == "diverged" or _rises(history, exact):
+        return "diverged"
+    theory = Theory(name, Curvature(**result["curvature"]), topology_of(compose(settings.split())), steps)
+    _, problem = settings.split(maxsplit=1)
+    twin = train(f"{theory.twin()} {problem} {limits}")
+    last = history[-1]
+    minimum = float(last["objective"]) - float(last["suboptimality"])
+    floor = TOL if exact else max(TOL, theory.bias(float(last["consensus_error"]), minimum))
+    marks = np.linspace(steps / 10, steps, 10)
+    expected = np.maximum(_best_so_far(twin["history"], marks), floor)
+    return "on pace" if (_best_so_far(history, marks) <= expected).all() else "slow"
+
+
+def _scaled_choice(settings: str, scale: float) -> str:
+    """Settings that keep all that `auto` chooses, but with the step times `scale`."""
+    if scale == 1:
+        return ""
+    chosen = train(f"{settings} steps=0")["chosen"]
+    scaled = chosen | {"lr": scale * chosen["lr"]}
+    return "".join(f" algorithm.{key}={'null' if value is None else value}" for key, value in scaled.items())
+
+
+def _rises(history: list[dict[str, str]], exact: bool) -> bool:
+    """Whether a run ends above its start, or an exact method's last quarter is twice as bad as the one before."""
+    gaps = [max(float(row["suboptimality"]), TOL) for row in history]
     quarter = max(1, len(gaps) // 4)
-    exact = built_in_methods()[result["algorithm"]].supports.exact
-    rising = exact and min(gaps[-quarter:]) > 2 * max(gaps[-2 * quarter : -quarter])
-    if result["status"] == "finished":
-        return "diverged" if rising or gaps[-1] > gaps[0] else "descending"
-    return str(result["status"])
+    return gaps[-1] > gaps[0] or (exact and min(gaps[-quarter:]) > 2 * max(gaps[-2 * quarter : -quarter]))
+
+
+def _best_so_far(history: list[dict[str, str]], marks: np.ndarray) -> np.ndarray:
+    """The least suboptimality up to each of these steps. Unlike the latest, it does not swing with momentum."""
+    return np.array([min(float(row["suboptimality"]) for row in history if int(row["step"]) <= k) for k in marks])
 
 
 def main() -> None:
@@ -71,13 +104,15 @@ def main() -> None:
     parser.add_argument("--cases", type=int, default=224)
     parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the chosen step sizes")
     given, counts = parser.parse_args(), Counter[str]()
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "the centralised solve")  # a case and its twin share the inexact minimum
     for settings in cases(given.cases, given.seed):
-        counts[result := outcome(settings, given.steps)] += 1
+        counts[result := outcome(settings, given.steps, given.scale)] += 1
         print(f"{result:<11}{settings}", flush=True)
     print(dict(counts))
-    sys.exit(counts["diverged"] > 0)
+    sys.exit(counts["on pace"] < given.cases)
 
 
 if __name__ == "__main__":

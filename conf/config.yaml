@@ -10,14 +10,14 @@ defaults:
   - optimizer: sgd
   - schedule: constant
   - experiment: null
-  - override hydra/job_logging: disabled
-  - override hydra/hydra_logging: disabled
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
 
 agents: null            # the number of torchrun processes, or 8 without torchrun
 l2: null                # adds l2/2 |x|^2 to each agent's loss; 0.01 for logistic regression, else 0
 l2_last: null           # another l2 for the last agent, which lets the others' be negative
 steps: null             # at most 200,000 for convex models; 1,000 for nets
-tol: null               # stop a convex run at this suboptimality; 1e-8 (1e-6 in float32) if steps is not set
+tol: null               # stop a convex run once every agent is this close; 0 for never; 1e-8 if steps is not set
 eval_every: null        # steps between evaluations; by default spaced to cost little
 batch_size: null        # rows an agent and step: all for convex models, 8 with an estimator, 64 for nets
 seed: 0

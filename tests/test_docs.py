@@ -16,8 +16,8 @@ from omegaconf import OmegaConf
 import torchdec
 from tests.support import ROOT
 from torchdec import cli
-from torchdec.training._config import CONF, flattened
 from torchdec.training._methods import built_in_methods
+from torchdec.training.config.settings import CONF, flattened
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = ["torchdec", *(f"torchdec.{name}" for name in ("optim", "prox", "topology", "data", "models", "schedules"))]

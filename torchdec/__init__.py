@@ -3,7 +3,7 @@
 from torchdec import data, optim, prox, topology
 from torchdec._errors import InputError, NetworkError
 from torchdec.data import Sampler
-from torchdec.models._replicate import replicate
+from torchdec.models.internal import replicate
 from torchdec.network import Network
 from torchdec.optim import (
     APD,
@@ -18,9 +18,7 @@ from torchdec.optim import (
     Mudag,
     ProxMudag,
 )
-from torchdec.optim._tuning import Curvature
-from torchdec.training._auto import auto, estimate_curvature
-from torchdec.training._monitor import log
+from torchdec.optim.internal import Curvature, auto, estimate_curvature, log
 
 __version__ = "0.1.0"
 

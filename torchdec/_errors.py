@@ -34,12 +34,11 @@ def number(
 
 def integer(name: str, value: Any, *, least: int = 1, most: int | None = None) -> int:
     """Return `value` as an int, or refuse it unless it is whole and within the given bounds."""
-    if isinstance(value, Integral) and not isinstance(value, bool):
-        result = int(value)
-        if result >= least and (most is None or result <= most):
-            return result
-    wanted = f"at least {least}" if most is None else f"from {least} to {most:,}"
-    raise InputError(f"{name} must be a whole number {wanted}, got {value!r}")
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number at least {least}, got {value!r}")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, got {value!r}")
+    return int(value)
 
 
 def switch(name: str, value: Any) -> bool:

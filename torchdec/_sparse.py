@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 
+from torchdec._devices import upload
+
 
 def csr_tensor(matrix: Any, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
     """A CSR tensor, with the 32-bit indices that the fast kernels want wherever they fit."""
@@ -14,9 +16,9 @@ def csr_tensor(matrix: Any, dtype: torch.dtype, device: torch.device) -> torch.T
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
         return torch.sparse_csr_tensor(
-            torch.tensor(matrix.indptr, dtype=index),
-            torch.tensor(matrix.indices, dtype=index),
-            torch.tensor(matrix.data, dtype=dtype),
+            upload(torch.tensor(matrix.indptr, dtype=index), device),
+            upload(torch.tensor(matrix.indices, dtype=index), device),
+            upload(torch.tensor(matrix.data, dtype=dtype), device),
             size=matrix.shape,
             device=device,
             check_invariants=False,

@@ -9,8 +9,10 @@ import re
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import hydra
+from hydra.conf import HydraConf
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
@@ -18,16 +20,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchdec.training import _plots
-from torchdec.training._comparison import compare
-from torchdec.training._config import CONF, Config, checked
-from torchdec.training._describe import description
-from torchdec.training._failures import reported, say_once
-from torchdec.training._files import writing
-from torchdec.training._folder import default_path
-from torchdec.training._picture import picture
-from torchdec.training._records import CURVES
-from torchdec.training._run import processes, run, topology_of
+from torchdec.training import internal as training
+from torchdec.training.internal import CONF, Config, checked, processes, reported
 
 __all__: list[str] = []
 
@@ -46,16 +40,16 @@ def train() -> None:
             context = HydraConfig.get()
             config = checked(composed, context.runtime.choices)
             if config.out is None and not default:
-                default.append(default_path(processes(config)))
+                default.append(training.default_path(processes(config)))
             path = default[0] if config.out is None else Path(config.out).expanduser()
             if context.mode == RunMode.MULTIRUN:
-                path /= _job_name(context.job.num, list(context.overrides.task))
+                path /= _job_name(context)
             if config.comparison is not None:
-                failed.append(not compare(config, path, list(context.overrides.task), compose))
-            elif (result := run(config, path))["status"] == "diverged":
+                failed.append(not training.compare(config, path, list(context.overrides.task), compose))
+            elif (result := training.run(config, path))["status"] == "diverged":
                 failed.append(True)
                 if processes(config).rank == 0:
-                    say_once(
+                    training.say_once(
                         f"error: the run diverged at step {result['steps']} with lr={result['lr']:g}; lower "
                         "algorithm.lr or raise algorithm.rounds, leave them at auto, or set data.standardize=true"
                     )
@@ -78,13 +72,13 @@ def plot() -> None:
     parser = argparse.ArgumentParser(description="Compare runs in one figure.")
     parser.add_argument("folders", nargs="+", type=Path, help="run folders, or folders with runs below them")
     parser.add_argument("--out", type=Path, default=Path("figure.png"), help="default: figure.png")
-    parser.add_argument("--metric", choices=CURVES, help="default: suboptimality, or else objective")
-    parser.add_argument("--axes", nargs="+", choices=_plots.X_AXES, default=_plots.DEFAULT_AXES)
+    parser.add_argument("--metric", choices=training.CURVES, help="default: suboptimality, or else objective")
+    parser.add_argument("--axes", nargs="+", choices=training.X_AXES, default=training.DEFAULT_AXES)
     parser.add_argument("--tau", type=float, default=250.0, help="a round's cost in gradient evaluations (250)")
     given = parser.parse_args()
     with reported():
-        runs = _plots.find_runs(given.folders)
-        _plots.plot({"": runs}, given.out, metric=given.metric, axes=given.axes, tau=given.tau)
+        runs = training.find_runs(given.folders)
+        training.plot({"": runs}, given.out, metric=given.metric, axes=given.axes, tau=given.tau)
         print(f"drew {given.out}")
 
 
@@ -98,11 +92,11 @@ def describe() -> None:
     _allow_own_modules()
     with reported():
         own = [f"hydra.searchpath=['file://{given.config_dir.resolve()}']"] if given.config_dir else []
-        topology = topology_of(compose([*given.settings, *own]))
-        for name, value in description(topology).items():
+        topology = training.topology_of(compose([*given.settings, *own]))
+        for name, value in training.description(topology).items():
             print(f"{name:<28}{value}")
-        with writing(given.out):
-            picture(topology).save(given.out, None if given.out.suffix in (".jpg", ".pdf") else "PNG")
+        with training.writing(given.out):
+            training.picture(topology).save(given.out, None if given.out.suffix in (".jpg", ".pdf") else "PNG")
         print(f"drew {given.out}")
 
 
@@ -115,16 +109,13 @@ def compose(overrides: list[str]) -> Config:
     return checked(composed, composed.hydra.runtime.choices)
 
 
-def _job_name(number: int, overrides: list[str]) -> str:
+def _job_name(context: HydraConf) -> str:
     """A multirun job's folder: its number, and the settings that were swept."""
-    typed = {word.partition("=")[0]: word for word in sys.argv}  # Hydra respells values, so match by key
-    given = OverridesParser.create().parse_overrides([typed.get(o.partition("=")[0], o) for o in overrides])
-    swept = [
-        override
-        for override, source in zip(overrides, given, strict=True)
-        if (source.is_sweep_override() or source.input_line not in sys.argv) and not override.startswith("out=")
-    ]
-    return re.sub(r"[^\w.,=+-]+", "_", "_".join([str(number), *swept]))[:200]
+    launch: Any = OmegaConf.load(Path(context.sweep.dir) / "multirun.yaml")  # Hydra's record of what was typed
+    typed = OverridesParser.create().parse_overrides(list(launch.hydra.overrides.task))
+    fixed = {"out", *(override.get_key_element() for override in typed if not override.is_sweep_override())}
+    swept = [override for override in context.overrides.task if override.partition("=")[0] not in fixed]
+    return re.sub(r"[^\w.,=+-]+", "_", "_".join([str(context.job.num), *swept]))[:200]
 
 
 def _allow_own_modules() -> None:

@@ -65,6 +65,7 @@ def test_random_tables_survive_random_ways_of_saving(write):
     [
         ("a,b,y\n1,2,0\n3,,1\n", r"line 3, column 2 \('b'\): the value is missing"),
         ("1,2,0\n\nNaN,4,1\n", "line 3, column 1: the value is missing"),
+        ("1,2,0\n3,?,1\n", r"line 2, column 2: .*data.ignore=\[1\], which counts from 0"),
         ("NA,NA,cat\n1,2,dog\n", "line 1, column 1: the value is missing"),
         ("1,2,0\n#N/A,4,1\n", "line 2, column 1: the value is missing"),
         ("1,2,0\n####,4,1\n", "line 2, column 1: '####' is not"),

@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 from torch import nn
 from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
 
 import torchdec
 from tests.support import spawn
@@ -77,7 +78,19 @@ class Counting(nn.Linear):
         return super().forward(x)
 
 
+class Recomputing(nn.Module):
+    def __init__(self, reentrant):
+        super().__init__()
+        self.first, self.reentrant = nn.Linear(6, 6), reentrant
+        self.block = nn.Sequential(nn.BatchNorm2d(1), nn.Linear(6, 6), nn.Tanh())
+
+    def forward(self, x):
+        return checkpoint(self.block, self.first(x), use_reentrant=self.reentrant)
+
+
 MODELS = {
+    "activation checkpoints": lambda: Recomputing(False),
+    "reentrant checkpoints": lambda: Recomputing(True),
     "cnn": lambda: models.cnn((1, 6, 6), 3, channels=[4]),
     "odd": Odd,
     "cumulative": lambda: nn.Sequential(nn.BatchNorm2d(1, momentum=None)),

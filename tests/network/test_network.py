@@ -14,7 +14,7 @@ from tests.optim import papers
 from tests.support import spawn
 from torchdec import InputError, Network, NetworkError, topology
 from torchdec.network import _channel, _transport
-from torchdec.training._describe import rounds_to_consensus
+from torchdec.training.reports.describe import rounds_to_consensus
 
 ACCELERATIONS = [None, "fastmix", "chebyshev"]
 
@@ -50,9 +50,15 @@ def test_mixing_keeps_the_average_on_random_graphs(seed):
         (topology.random_gossip(agents, base=base, seed=seed), None),
     ]
     for graph, acceleration in graphs:
-        mixed = Network(graph, agents=agents).mix(values(agents), int(rng.integers(1, 9)), acceleration)
+        rounds = int(rng.integers(1, 9))
+        mixed = Network(graph, agents=agents).mix(values(agents), rounds, acceleration)
         torch.testing.assert_close(mixed.mean(0), values(agents).mean(0), rtol=0, atol=1e-13)
-        assert not torch.equal(mixed, values(agents))
+        expected = values(agents).numpy()
+        if acceleration:
+            expected = papers.polynomial(graph.matrix().toarray(), rounds, acceleration) @ expected
+        for turn in range(0 if acceleration else rounds):
+            expected = graph.matrix(turn) @ expected
+        np.testing.assert_allclose(mixed, expected, rtol=0, atol=1e-12)
 
 
 def test_many_rounds_cost_one_product_which_is_sparse_on_a_large_ring():
@@ -124,7 +130,7 @@ def mixes_in_pieces(rank):
     with mock.patch.multiple(_transport, _PROBE_BYTES=8, _LEAST_PIECE_SECONDS=60, _FAST_BYTES_A_SECOND=np.inf):
         with mock.patch.object(_transport._Tagged, "_piece_bytes", lambda self: 16):
             results = mixes(rank)
-        assert Network(agents=3)._channel(torch.zeros(1, 4))._transport._piece > 0
+        assert Network(agents=3).open_channel(torch.zeros(1, 4))._transport._piece > 0
     return results
 
 
@@ -160,14 +166,14 @@ def messages_of_each_step(rank):
         log[method] = []
         for _ in range(20):
             x.grad, rounds, before = torch.ones(10), network.traffic.rounds, network.traffic.bytes_sent
-            collectives = network._group.process_group._get_sequence_number_for_group()
+            collectives = network.members.process_group._get_sequence_number_for_group()
             with (
                 mock.patch.object(dist, "isend", wraps=dist.isend) as sends,
                 mock.patch.object(dist, "irecv", wraps=dist.irecv) as receives,
             ):
                 optimizer.step()
             # gloo numbers every operation, so anything beyond these would be a collective.
-            operations = network._group.process_group._get_sequence_number_for_group() - collectives
+            operations = network.members.process_group._get_sequence_number_for_group() - collectives
             assert operations == sends.call_count + receives.call_count
             assert sum(call.args[0].nbytes for call in sends.call_args_list) * 4 == network.traffic.bytes_sent - before
             log[method].append((network.traffic.rounds - rounds, sorted(call.args[1] for call in sends.call_args_list)))
@@ -190,7 +196,7 @@ def lose_agent_one(rank, how):
         for step in range(10):
             if step == 5:
                 dist.barrier()
-                network._group.timeout /= 15  # short only from here on, so that a busy machine cannot trip it
+                network.members.timeout /= 15  # short only from here on, so that a busy machine cannot trip it
             if (rank, step) == (1, 5):
                 time.sleep(0.2)
                 os.kill(os.getpid(), how)

@@ -47,7 +47,9 @@ def test_launch_modes_agree():
             joined = np.concatenate([outputs for outputs, _ in ranks], axis=1)
             np.testing.assert_allclose(joined, expected, rtol=0, atol=1e-10, err_msg=settings)
             assert all(theirs == traffic for _, theirs in ranks), settings
-            assert traffic.bytes_sent > 0
+            if "topology=ring" in settings:  # 8 messages of 5 doubles a round; a ring all-reduce sends 6
+                messages = 6 if "algorithm=agd" in settings or "algorithm=allreduce" in settings else 8
+                assert traffic.bytes_sent == traffic.rounds * messages * 5 * 8 > 0, settings
 
 
 def _hardest(row):

@@ -60,7 +60,7 @@ def uneven_gradients(rank, wrapper):
     model["tied"].weight = model["shared"].weight
     model["frozen"].requires_grad_(False)
     optimizer = wrapper(SGD(model.parameters(), lr=0.05), Network("ring"))
-    start = copy.deepcopy(model)
+    start, gradients = copy.deepcopy(model), 0
     for step in range(10):
         if step == 5:
             model["later"].requires_grad_(False)
@@ -70,12 +70,16 @@ def uneven_gradients(rank, wrapper):
         for name in ("shared", "tied", "frozen", "later", *["rare"] * (rank == 1)):
             x = model[name](x)
         (x - 1).square().sum().backward()
+        parts = [model[name].weight.grad for name in ("rare", "table")]
+        gradients += torch.cat([torch.zeros(3, 3) if part is None else part.to_dense() for part in parts])
         optimizer.step()
     settle(optimizer)
     assert model["tied"].weight is model["shared"].weight
     assert torch.equal(flat(model["frozen"]), flat(start["frozen"]))
     assert torch.equal(flat(model["later"]), later)
-    assert not any(torch.equal(flat(model[name]), flat(start[name])) for name in ("rare", "table"))
+    # Every wrapper moves the agents' mean by their mean gradient.
+    moved = torch.cat([model[name].weight - start[name].weight for name in ("rare", "table")]).detach()
+    torch.testing.assert_close(moved, -0.05 * optimizer.network.average(gradients))
     del model["later"]
     return flat(model)
 
@@ -211,8 +215,7 @@ def converted_after_wrapping(rank, wrapper):
 @WRAPPERS
 def test_a_converted_extended_and_reloaded_model_is_what_gets_mixed(wrapper):
     for result in spawn(3, converted_after_wrapping, wrapper):
-        # The first steps ran in float32, and FlexATC adds their rounding again at each of the 250 later ones.
-        torch.testing.assert_close(result, torch.ones_like(result), rtol=0, atol=250 * 2**-24)
+        torch.testing.assert_close(result, torch.ones_like(result), rtol=0, atol=1e-7)
 
 
 def saving_alone(rank, make):
@@ -244,7 +247,7 @@ def test_state_dicts_send_nothing_and_resume_exactly(make):
 def one_runs_short(rank, wrapper):
     network = Network("ring", timeout=30)
     optimizer = wrapper(SGD([torch.zeros(3, requires_grad=True)]), network)
-    network._group.timeout /= 30
+    network.members.timeout /= 30
     with pytest.raises(NetworkError) as error:
         settle(optimizer, 5 - rank)
         with optimizer.solution(average=True):

@@ -116,7 +116,7 @@ def test_a_state_that_belongs_elsewhere_is_refused():
         (FlexATC(SGD(net().parameters()), Network()).state_dict(), "saved by FlexATC"),
         (GradientTracking(SGD(nn.Linear(1, 1).parameters()), Network()).state_dict(), "not this model's"),
         (state | {"torchdec": state["torchdec"] | {"agents": [1, 2]}}, "one file a process"),
-        (state | {"torchdec": state["torchdec"] | {"format": 2}}, "format 2"),
+        (state | {"torchdec": state["torchdec"] | {"format": 3}}, "format 3"),
     ]:
         with pytest.raises(InputError, match=cause):
             optimizer.load_state_dict(other)
@@ -301,6 +301,14 @@ def with_hook(x):
         (lambda x, network: Gossip(SGD([x]), "ring"), "torchdec.Network"),
         (lambda x, network: Gossip(SGD([x]), network, p=0), "p must be.*got 0"),
         (lambda x, network: Gossip(SGD([x]), network, overlap=True, rounds=2), "one plain round"),
+        (lambda x, network: Gossip(SGD([x]), network, overlap="no"), "overlap must be true or false"),
+        (lambda x, network: Gossip(SGD([x]), network, periodic="no"), "periodic must be true or false"),
+        (lambda x, network: Gossip(SGD([x]), network, broadcast="no"), "broadcast must be true or false"),
+        (lambda x, network: FlexATC(SGD([x]), network, force="no"), "force must be true or false"),
+        (lambda x, network: torchdec.DDA([x], network, lr=1, averaged="no"), "averaged must be true or false"),
+        (lambda x, network: torchdec.Sampler([0] * 8, network, shuffle="no"), "shuffle must be true or false"),
+        (lambda x, network: torchdec.topology.from_file("x", directed="no"), "directed must be true or false"),
+        (lambda x, network: torchdec.models.logistic([2], 2, bias="no"), "bias must be true or false"),
         (lambda x, network: Gossip(SGD([x]), network, message_dtype=torch.int8), "message_dtype"),
         (lambda x, network: Gossip(SGD([x]), Network(agents=3)), "replicate"),
         (lambda x, network: Gossip(torch.optim.Adafactor([x]), network), "one agent a process"),
@@ -324,9 +332,9 @@ class OnPaper(torchdec.optim.Method):
     writes = True
 
     def update(self, x, g):
-        self.v.total = self.v.total + g
+        self.vector.total = self.vector.total + g
         if self.writes:
-            x.copy_(x - self.lr * self.v.total)
+            x.copy_(x - self.lr * self.vector.total)
 
 
 def test_a_users_method_may_assign_its_vectors_but_must_move_x():
@@ -338,3 +346,21 @@ def test_a_users_method_may_assign_its_vectors_but_must_move_x():
     optimizer.writes = False
     with pytest.raises(InputError, match="in place"):
         optimizer.step()
+
+
+def test_a_users_method_may_have_attributes_with_the_names_that_it_is_offered():
+    class Own(torchdec.optim.Method):
+        vectors = {"m": "zeros"}
+
+        def __init__(self, params, network):
+            self.weights = self.scalars = self.vector = self.difference = 0.5
+            super().__init__(params, network, lr=1.0)
+
+        def update(self, x, g):
+            x.sub_(self.v.m.add_(g), alpha=self.weights * self.scalars * self.vector * self.difference)
+
+    x = torch.zeros(1, requires_grad=True)
+    optimizer, x.grad = Own([x], Network()), torch.ones(1)
+    optimizer.load_state_dict(optimizer.state_dict())
+    optimizer.step()
+    assert x.item() == -1 / 16

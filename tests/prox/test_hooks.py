@@ -2,6 +2,7 @@ import copy
 import io
 import warnings
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from sklearn.linear_model import Lasso
 from torch.optim import SGD, Adam, RMSprop
 
 import torchdec
+from tests.support import spawn
 from torchdec import InputError, prox
 
 RNG = np.random.default_rng(0)
@@ -140,3 +142,82 @@ def test_a_second_hook_and_half_a_span_are_refused():
         prox.register(model.bias, prox.L1(1.0))
     with pytest.raises(InputError, match="spans 2 parameters"):
         stepped(model.weight)
+
+
+class KeepsAnother(SGD):
+    def __init__(self, params, lr, same):
+        super().__init__(params, lr=lr)
+        self.spare = SGD(params if same else [torch.zeros(1, requires_grad=True)], lr=9.0)
+
+
+class CallsItsBase(SGD):
+    def step(self):
+        super().step()
+
+
+def in_anothers_closure(params, lr):
+    inner = SGD(params, lr=lr)
+    outer = torchdec.Gossip(SGD([other := torch.zeros(1, requires_grad=True)]), torchdec.Network())
+    other.grad = torch.zeros(1)
+    return SimpleNamespace(step=lambda: outer.step(inner.step))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [partial(KeepsAnother, same=False), partial(KeepsAnother, same=True), CallsItsBase, in_anothers_closure],
+    ids=["attribute", "attribute on the same weights", "subclass", "closure"],
+)
+def test_an_optimizer_beside_another_applies_a_hook_once(make):
+    x = torch.tensor([1.0, 0.1], requires_grad=True)
+    SGD([x])  # torch hooks a class's step when it builds the first instance
+    prox.register(x, prox.L1(0.5))
+    assert stepped(x, make=partial(make, lr=1.0)).tolist() == [0.5, 0]
+
+
+def test_a_wrapper_that_only_accumulates_applies_no_hook():
+    class Accumulates(Outer):
+        def step(self):
+            pass
+
+    x = torch.ones(1, requires_grad=True)
+    prox.register(x, prox.L1(0.25))
+    assert stepped(x, make=lambda params: Accumulates(SGD(params, lr=1.0))) == 1
+
+
+def hooks_in_the_process(rank):
+    from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+
+    def any_left():
+        return bool(_global_optimizer_pre_hooks or _global_optimizer_post_hooks)
+
+    x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+    handles, seen = [prox.register(p, prox.L1(0.25)) for p in (x, y)], []
+    for handle in handles:
+        handle.remove()
+        seen.append((any_left(), stepped(x, y).tolist()))
+    prox.register(x, prox.L1(0.25))
+    return [*seen, (any_left(), stepped(x, y).tolist())]
+
+
+def test_the_process_wide_hook_goes_with_the_last_handle_and_comes_back():
+    assert spawn(1, hooks_in_the_process) == [[(True, [1, 0.75]), (False, [1, 0.75]), (True, [0.75, 0.75])]]
+
+
+def test_a_hook_on_weights_that_were_stacked_by_hand_is_judged_by_one_agents_shape():
+    x, network = torch.ones(4, 6, requires_grad=True), torchdec.Network("ring", agents=4)
+    with prox.register(x, prox.GroupLasso(0.5 * 3**0.5, size=3)):
+        result = stepped(x, make=lambda params: torchdec.Gossip(SGD(params, lr=1.0), network))
+    torch.testing.assert_close(result, torch.full((24,), 0.5))
+    prox.register(x, prox.GroupLasso(1.0, size=4))
+    with pytest.raises(InputError, match=r"shape \(6,\) into groups of 4"):
+        torchdec.Gossip(SGD([x]), network)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, pickled])
+@pytest.mark.parametrize("hook_first", [False, True])
+def test_a_copy_of_a_replica_still_has_an_axis_of_agents(duplicate, hook_first):
+    model = torchdec.replicate(torch.nn.Linear(3, 2), torchdec.Network(agents=4))
+    model = model if hook_first else duplicate(model)
+    prox.register(model.weight, prox.L2Ball(0.01))
+    weight = duplicate(model.weight) if hook_first else model.weight
+    torch.testing.assert_close(stepped(weight).view(4, -1).norm(dim=1), torch.full((4,), 0.01))

@@ -7,14 +7,17 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from PIL import Image
+from scipy import ndimage
 
 from benchmarks import faults
 from tests.support import ROOT, finish, metrics, spawn, start, torchrun, train, weights
 from torchdec import cli
-from torchdec.training._config import CONF
-from torchdec.training._convex import ConvexTask
+from torchdec.training.config.settings import CONF
+from torchdec.training.tasks.convex import ConvexTask
 
 
 @pytest.fixture
@@ -30,6 +33,19 @@ def command(monkeypatch, capsys):
         return code, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """For each chart of the last figure that was saved, its curves' points by label."""
+    charts, save = [], Figure.savefig
+
+    def note(figure, *arguments, **options):
+        charts[:] = [{line.get_label(): line.get_xydata().tolist() for line in chart.lines} for chart in figure.axes]
+        save(figure, *arguments, **options)
+
+    monkeypatch.setattr(Figure, "savefig", note)
+    return charts
 
 
 @pytest.mark.parametrize(
@@ -70,13 +86,27 @@ def test_a_multirun_resumes_in_its_folders(command):
     }
 
 
-def test_a_multirun_and_its_figure(command):
+def test_a_multirun_and_its_figure(command, drawn):
     assert command(cli.train, "--multirun", "algorithm=nids,mudag", "steps=30")[0] == 0
     (folder,) = Path("runs").iterdir()
     assert sorted(path.name for path in folder.iterdir()) == ["0_algorithm=nids", "1_algorithm=mudag"]
     assert command(cli.plot, str(folder), "--axes", "step", "cost")[0] == 0
-    assert Image.open("figure.png").width > 700
+    for label, name in {"algorithm=nids": "0_algorithm=nids", "algorithm=mudag": "1_algorithm=mudag"}.items():
+        rows = metrics(folder / name)
+        assert drawn[0][label] == [[row["step"], row["suboptimality"]] for row in rows]
+        assert [cost for cost, _ in drawn[1][label]] == [
+            r["gradient_evaluations"] / 8 + 250 * r["rounds"] for r in rows
+        ]
     assert "holds no run" in command(cli.plot, "nowhere")[2]
+
+
+def test_curves_are_labelled_by_the_settings_that_differ(command, drawn):
+    for out, settings in {"a": "l2=0.1", "b": "l2=0.2", "c": "l2=0.2 topology=star", "d": "l2=0.2"}.items():
+        train(settings, out, steps=1)
+    command(cli.plot, "a", "b", "c")
+    assert list(drawn[0]) == ["topology=ring l2=0.1", "topology=ring l2=0.2", "topology=star l2=0.2"]
+    command(cli.plot, "b", "d")
+    assert list(drawn[0]) == ["b", "d"]
 
 
 @pytest.mark.parametrize("preset", sorted(path.stem for path in (CONF / "experiment").glob("*.yaml")))
@@ -88,18 +118,21 @@ def test_every_preset_names_real_methods(preset):
     assert named <= {path.stem for path in (CONF / "algorithm").glob("*.yaml")}
 
 
-def test_an_experiment_runs_and_draws(command):
+def test_an_experiment_runs_and_draws(command, drawn):
     assert command(cli.train, "experiment=dda_lasso", "algorithm=dda", "steps=25", "out=run")[0] == 0
     results = [json.loads(path.read_text()) for path in Path("run").glob("*/dda/result.json")]
     assert [result["steps"] for result in results] == [25] * 6
-    assert Image.open("run/figure.png").height > 1000
+    assert sorted(chart["dda"][-1] for chart in drawn[::3]) == sorted([25, result["distance"]] for result in results)
 
 
 def test_describing_a_topology(command):
     code, output, _ = command(cli.describe, "topology=ring", "topology.weights=laplacian", "agents=32")
     assert not code
     assert all(fact in output for fact in ("2 to 2", "0.009607", "1,432", "120", "74"))
-    assert len(Image.open("topology.png").getcolors(10**6)) > 2
+    pixels = np.array(Image.open("topology.png")).astype(int)
+    is_node = ndimage.binary_opening(ndimage.binary_closing(pixels[..., 2] > pixels[..., 0] + 40), iterations=2)
+    assert ndimage.label(ndimage.binary_fill_holes(is_node))[1] == 32
+    assert ndimage.label(pixels.min(2) < 250)[1] == 1  # the links join them all
 
 
 def test_torchrun_trains_four_agents_as_the_simulator_does():

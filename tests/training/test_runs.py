@@ -1,6 +1,7 @@
 """Whole runs against independent optima."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +9,12 @@ import pytest
 import torch
 from sklearn.linear_model import ElasticNet, LogisticRegression
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch import nn
 
 import torchdec
-from benchmarks import sweep
 from tests.support import metrics, spawn, train, weights
-from torchdec import InputError
+from torchdec import InputError, models
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.normal(size=(203, 8))
@@ -70,7 +71,7 @@ def test_every_operator_converges(operator):
 @pytest.mark.parametrize("algorithm", ["pg_extra", "p2d2"])
 def test_methods_that_difference_gradients_converge_under_a_schedule(algorithm):
     problem = "l2=0.1 prox=l1 prox.weight=0.02 steps=1000"
-    assert train(f"{problem} algorithm={algorithm} schedule=linear schedule.warmup=20")["suboptimality"] < 1e-4
+    assert train(f"{problem} algorithm={algorithm} schedule=linear schedule.warmup=20")["suboptimality"] < 1e-6
 
 
 def test_on_skewed_data_tracking_is_exact_and_gossip_stalls():
@@ -78,9 +79,11 @@ def test_on_skewed_data_tracking_is_exact_and_gossip_stalls():
     for name in ("gradient_tracking", "flexatc"):
         assert train(f"{skewed} algorithm={name}", name)["status"] == "converged"
     assert train(f"{skewed} algorithm=gossip")["status"] == "finished"
-    halfway, last = (next(row["suboptimality"] for row in metrics() if row["step"] == step) for step in (1500, 3000))
-    assert last == pytest.approx(halfway, rel=0.01)
-    assert last > 1000 * 1e-10
+    stopped = metrics()[-1]
+    assert stopped["step"] < 3000
+    assert stopped["suboptimality"] > 1000 * 1e-10
+    run_on = train(f"{skewed} algorithm=gossip", "on", tol=0)
+    assert run_on["suboptimality"] == pytest.approx(stopped["suboptimality"], rel=0.01)
 
 
 def private_file(rank):
@@ -114,7 +117,9 @@ def test_what_a_run_leaves_behind():
     assert f"lr: {result['chosen']['lr']}" in Path("run/config.yaml").read_text()
     events = EventAccumulator("run").Reload()
     assert events.Tags()["images"] == ["graph"]
-    assert events.PluginTagToContent("hparams")
+    (content,) = events.PluginTagToContent("hparams").values()
+    hparams = HParamsPluginData.FromString(content).session_start_info.hparams
+    assert (hparams["agents"].number_value, hparams["algorithm.lr"].number_value) == (5, result["chosen"]["lr"])
     for axis in ("step", "rounds", "bytes_sent", "gradient_evaluations"):
         for name in ("objective", "suboptimality", "consensus_error", "sparsity", "test_accuracy"):
             points = [(point.step, point.value) for point in events.Scalars(f"by_{axis}/{name}")]
@@ -145,21 +150,20 @@ def test_a_net_trains_alike_in_all_launch_modes():
         assert result[name] == pytest.approx(simulated[name])
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        "model=resnet18 agents=2 steps=1 data.rows=60 eval_every=1",
-        "model=mlp algorithm=pmgt_lsvrg algorithm.lr=0.2 steps=20",
-    ],
-)
-def test_other_nets_and_methods_move_the_model(settings):
-    train(f"data=digits batch_size=8 {settings}")
-    assert metrics()[-1]["objective"] != metrics()[0]["objective"]
-
-
-@pytest.mark.parametrize("settings", list(sweep.cases(28, seed=1))[::3])
-def test_a_slice_of_the_sweep(settings):
-    assert sweep.outcome(settings, 400) in ("converged", "descending")
+@pytest.mark.parametrize("model", ["resnet18", "mlp algorithm=pmgt_lsvrg"])
+def test_one_step_on_all_rows_is_that_of_plain_pytorch(model):
+    """One agent's batch of 16 is all its rows, and LSVRG's first estimate is their mean gradient."""
+    settings = f"data=digits data.rows=16 batch_size=16 agents=1 dtype=float64 algorithm.lr=0.1 model={model}"
+    classes = train(settings, "start", steps=0)["classes"]
+    train(settings, steps=1)
+    data = torchdec.data.digits()
+    build = partial(models.torchvision_model, name="resnet18") if model == "resnet18" else models.mlp
+    plain = build((1, 8, 8), len(classes)).double()
+    plain.load_state_dict(weights("start"))
+    labels = torch.tensor([classes.index(label) for label in data.labels[:16]])
+    nn.functional.cross_entropy(plain(torch.tensor(data.features[:16]).double()), labels).backward()
+    torch.optim.SGD(plain.parameters(), lr=0.1).step()
+    torch.testing.assert_close(weights(), dict(plain.state_dict()))
 
 
 def test_auto_from_python_on_a_users_model():

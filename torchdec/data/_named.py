@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchdec import _random
-from torchdec._errors import InputError
+from torchdec._errors import InputError, switch
 from torchdec._text import PathLike
 from torchdec.data._data import Data
 from torchdec.data._download import data_root, download, find
@@ -61,6 +61,7 @@ _TEST_FILES = {"a9a": _File(_LIBSVM + "a9a.t", "libsvm", 16_281, 123)}
 
 
 def _load(name: str, root: PathLike | None, shuffle: bool, seed: int) -> Data:
+    shuffle = switch("shuffle", shuffle)
     folder, file, test_file = data_root(root), _FILES[name], _TEST_FILES.get(name)
     if (path := file.find(folder)) is None:
         # The test file comes first, so that a process which finds the training file finds both.

@@ -8,7 +8,7 @@ import torch
 from torch.utils import data
 
 from torchdec import _random
-from torchdec._errors import InputError, integer, one_of
+from torchdec._errors import InputError, integer, one_of, switch
 from torchdec.data import _partitions
 from torchdec.data._data import as_labels
 
@@ -57,7 +57,9 @@ class Sampler(data.Sampler[int]):
         one_of("partition", partition, ("iid", "dirichlet", "shards"))
         if isinstance(dataset, data.IterableDataset) or not hasattr(dataset, "__len__"):
             raise InputError(f"Sampler needs a map-style Dataset with a length, got {type(dataset).__name__}")
-        self._seed, self._shuffle, self._epoch = integer("seed", seed, least=0), shuffle, 0
+        self._seed = integer("seed", seed, least=0)
+        self._shuffle = switch("shuffle", shuffle)
+        self._epoch = 0
         if labels is not None and len(labels) != len(dataset):
             raise InputError(f"the data set has {len(dataset):,} rows, but there are {len(labels):,} labels")
         if partition == "iid":

@@ -106,7 +106,9 @@ def read_table(path: PathLike, lines: list[str], layout: Layout) -> Data:
         )
     if not names and layout.label is None and len(first_row) > width:
         warnings.warn(
-            f"{path}: the last column is empty, so the label is {title(label)}; set data.label to choose", stacklevel=2
+            f"{path}: the last column is empty, so the label is {title(label)}; "
+            f"data.label={label}, which counts from 0, confirms that, and another value chooses otherwise",
+            stacklevel=2,
         )
     parsed = parse_labels(
         labels, lambda row: f"{path}, line {numbers[row]}, {title(label)}", decimal, layout.text_labels
@@ -212,15 +214,17 @@ def _plain_numbers(cells: list[str], decimal: str) -> list[float] | None:
 
 def _problem(cell: str, decimal: str, column: int, first_row: bool, has_header: bool) -> str:
     """Why a feature cell was refused, and what to do."""
+    leave_out = f"data.ignore=[{column}], which counts from 0, leaves the column out"
     if is_missing(cell):
-        return f"the value is missing{f' or not finite ({cell})' if cell else ''}; fill in or remove that row"
+        shown_cell = f" or not finite ({cell})" if cell else ""
+        return f"the value is missing{shown_cell}; fill in or remove that row ({leave_out})"
     if _text.to_number(cell, "," if decimal == "." else ".") is not None:
         return f"{shown(cell)} does not fit the file's decimal mark {decimal!r}; use one mark throughout"
     if not first_row or any(map(is_number, re.split(r"[\s()%$€£]+", cell))):
-        return f"{shown(cell)} is not a finite number; correct or remove that row"
+        return f"{shown(cell)} is not a finite number; correct or remove that row ({leave_out})"
     return (
         f"{shown(cell)} is not a finite number; set data.label={column} if that is the label column, "
-        f"or data.ignore=[{column}] to leave it out"
+        f"or data.ignore=[{column}] to leave it out (both count from 0)"
         + ("" if has_header else ", or data.header=true if this line is a header")
     )
 

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchdec._errors import switch
+
 
 class LinearModel(nn.Linear):
     """Starts at zero. Margins and targets are both [rows, outputs].
@@ -76,6 +78,7 @@ class _LeastSquares(LinearModel):
 
 def logistic(shape: Sequence[int], classes: int, *, bias: bool = False) -> nn.Linear:
     """Logistic regression: one output for two classes, and one a class for more."""
+    bias = switch("bias", bias)
     if classes == 2:
         return _Binary(math.prod(shape), 1, bias)
     return _Multinomial(math.prod(shape), classes, bias)
@@ -83,7 +86,7 @@ def logistic(shape: Sequence[int], classes: int, *, bias: bool = False) -> nn.Li
 
 def least_squares(shape: Sequence[int], *, bias: bool = False) -> nn.Linear:
     """Half the squared error. Exactly two distinct labels stand for −1 and +1."""
-    return _LeastSquares(math.prod(shape), 1, bias)
+    return _LeastSquares(math.prod(shape), 1, switch("bias", bias))
 
 
 def predicted(margins: Tensor) -> Tensor:

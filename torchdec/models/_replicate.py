@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
+import inspect
 import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
+from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.utils._pytree import tree_leaves, tree_map
 
 from torchdec._errors import InputError, integer
 from torchdec._random import key
-from torchdec.prox._hook import STACKED, hooks_of
+from torchdec.prox.internal import mark_stacked
+
+#: A model's tensors by name, and for each attribute that holds a tensor, that tensor's name.
+State = dict[str, Tensor]
+Places = dict[str, str]
+Inputs = tuple[tuple[Any, ...], dict[str, Any]]
 
 
 class _Agents(Protocol):
@@ -30,7 +40,7 @@ def replicate(model: nn.Module, network: _Agents, *, seed: int = 0) -> Replicate
 
     The copies run as one `torch.func.vmap` where the model allows that, and otherwise in turn. Random layers
     such as dropout draw from (`seed`, agent, `draws`), so they do not depend on where an agent runs.
-    Embeddings get dense gradients, and `torch.utils.checkpoint` cannot be used inside the model.
+    Embeddings get dense gradients.
 
     Example:
         >>> network = torchdec.Network("ring", agents=16)
@@ -40,7 +50,7 @@ def replicate(model: nn.Module, network: _Agents, *, seed: int = 0) -> Replicate
     """
     if not isinstance(model, nn.Module) or isinstance(model, Replicated):
         raise InputError(f"replicate takes one agent's nn.Module, got a {type(model).__name__}")
-    if not getattr(network, "_stacked", True):
+    if not getattr(network, "stacked", True):
         raise InputError("replicate needs a network with an axis of agents: Network(topology, agents=N)")
     return Replicated(copy.deepcopy(model), network.local_agents, integer("seed", seed, least=0))
 
@@ -59,10 +69,7 @@ class Replicated(nn.Module):
                 raise InputError("the model has lazy parameters; call it once before replicate")
             tensor.grad = None
             tensor.data = torch.stack([tensor.detach()] * len(agents))
-        for param in model.parameters():
-            setattr(param, STACKED, True)
-        for hook in hooks_of(model.parameters()):
-            hook._stacked = True
+        mark_stacked(model.parameters())
         for module in model.modules():
             if isinstance(module, nn.Embedding | nn.EmbeddingBag):
                 module.sparse = False
@@ -70,8 +77,16 @@ class Replicated(nn.Module):
         for table in ("_parameters", "_buffers", "_modules", "_non_persistent_buffers_set"):
             vars(self)[table] = vars(model)[table]
         vars(self)["_model"] = model
-        self._agents, self._seed, self.draws, self.training = agents, seed, 0, model.training
+        self._agents = agents
+        self._seed = seed
+        self.draws = 0
+        self.training = model.training
         self._in_turn: set[bool] = set()  # the modes, training or not, in which vmap has failed
+        self._recomputes: dict[bool, bool] = {}  # for each mode, whether backward() runs layers again
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_recomputes": {}, **state})
+        mark_stacked(self.parameters())  # a copy of a Parameter has none of its attributes
 
     def train(self, mode: bool = True) -> Replicated:
         vars(self)["_model"].train(mode)
@@ -87,36 +102,54 @@ class Replicated(nn.Module):
         for leaf in tree_leaves(inputs):
             if isinstance(leaf, Tensor) and leaf.shape[:1] != (agents,):
                 raise InputError(f"each input needs a leading axis of {agents} agents, got shape {tuple(leaf.shape)}")
-        buffers = dict(self.named_buffers())
-        state, self._places = {**dict(self.named_parameters()), **buffers}, _places(self)  # layers may be swapped
+        state, places = _tensors(self)  # at every call, as layers may be swapped
         self.draws += self.training
-        if agents > 1 and self.training not in self._in_turn:
-            before = [buffer.clone() for buffer in buffers.values()]
-            axes = tree_map(lambda leaf: 0 if isinstance(leaf, Tensor) else None, inputs)
-            try:
-                return vmap(self._batched_call, in_dims=(0, axes), randomness="error")(state, inputs)
-            except (RuntimeError, ValueError):  # randomness, control flow on values, or an operation vmap lacks
-                for buffer, value in zip(buffers.values(), before, strict=True):
-                    buffer.copy_(value)
-            outputs = self._each(state, inputs)
-            self._in_turn.add(self.training)
-            return outputs
-        return self._each(state, inputs)
+        if torch.is_grad_enabled() and self.training not in self._recomputes and not torch.compiler.is_compiling():
+            with _restoring_on(_Recomputes, state):
+                with _watching_for_checkpoints():
+                    outputs = self._forward(state, places, inputs)
+                self._recomputes[self.training] = False
+                return outputs
+            self._recomputes[self.training] = True
+        if torch.is_grad_enabled() and self._recomputes.get(self.training):
+            return self._each(partial(self._call_a_copy, state, places), state, inputs)
+        return self._forward(state, places, inputs)
 
-    def _call(self, state: dict[str, Tensor], inputs: Any) -> Any:
-        """Run the model on `state`, which receives any buffer that the model assigns anew."""
-        placed = {place: state[name] for place, name in self._places.items()}
-        outputs = functional_call(vars(self)["_model"], placed, *inputs, tie_weights=False)
-        state.update({name: placed[place] for place, name in self._places.items() if placed[place] is not state[name]})
+    def _forward(self, state: State, places: Places, inputs: Inputs) -> Any:
+        tries_vmap = len(self._agents) > 1 and self.training not in self._in_turn
+        if tries_vmap:
+            axes = tree_map(lambda leaf: 0 if isinstance(leaf, Tensor) else None, inputs)
+            batched = vmap(partial(self._batched_call, places), in_dims=(0, axes), randomness="error")
+            # These come of randomness, control flow on values, or an operation that vmap lacks.
+            with _restoring_on((RuntimeError, ValueError), state):
+                return batched(state, inputs)
+        outputs = self._each(partial(self._call, places), state, inputs)
+        if tries_vmap:
+            self._in_turn.add(self.training)
         return outputs
 
-    def _batched_call(self, state: dict[str, Tensor], inputs: Any) -> Any:
-        outputs = self._call(after := dict(state), inputs)
+    def _call(self, places: Places, state: State, inputs: Inputs) -> Any:
+        """Run the model on `state`, which receives any buffer that the model assigns anew."""
+        placed = {place: state[name] for place, name in places.items()}
+        outputs = functional_call(vars(self)["_model"], placed, *inputs, tie_weights=False)
+        state.update({name: placed[place] for place, name in places.items() if placed[place] is not state[name]})
+        return outputs
+
+    def _call_a_copy(self, stacked: State, places: Places, state: State, inputs: Inputs) -> Any:
+        """As `_call`, on modules of their own, which still hold this agent's tensors when backward() runs them."""
+        twin = copy.deepcopy(vars(self)["_model"], {id(stacked[name]): tensor for name, tensor in state.items()})
+        outputs = twin(*inputs[0], **inputs[1])
+        state.update({places[place]: buffer for place, buffer in twin.named_buffers() if place in places})
+        return outputs
+
+    def _batched_call(self, places: Places, state: State, inputs: Inputs) -> Any:
+        after = dict(state)
+        outputs = self._call(places, after, inputs)
         if any(after[name] is not tensor for name, tensor in state.items()):
             raise RuntimeError("vmap would drop a buffer that the model assigned anew")
         return outputs
 
-    def _each(self, state: dict[str, Tensor], inputs: Any) -> Any:
+    def _each(self, call: Callable[[State, Inputs], Any], state: State, inputs: Inputs) -> Any:
         parts = {name: _rows(tensor) for name, tensor in state.items()}
         gpus = sorted({tensor.get_device() for tensor in state.values() if tensor.is_cuda})
         generators = [torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)]
@@ -126,22 +159,57 @@ class Replicated(nn.Module):
                 for generator in generators:
                     generator.manual_seed(key(self._seed, "forward", agent, self.draws))
                 own = {name: rows[k] for name, rows in parts.items()}
-                outputs.append(self._call(own, tree_map(lambda x, k=k: x[k] if isinstance(x, Tensor) else x, inputs)))
+                outputs.append(call(own, tree_map(lambda x, k=k: x[k] if isinstance(x, Tensor) else x, inputs)))
                 for name, tensor in own.items():
                     if tensor is not parts[name][k]:  # a buffer that the model assigned anew
                         parts[name][k].copy_(tensor.detach())
         return tree_map(_stacked, *outputs)
 
 
-def _places(model: nn.Module) -> dict[str, str]:
-    """Each attribute that holds a tensor, and that tensor's name. A module that is used twice appears once."""
-    names = {tensor: name for name, tensor in itertools.chain(model.named_parameters(), model.named_buffers())}
-    return {
-        place: names[tensor]
-        for prefix, module in model.named_modules()
-        for own in (module.named_parameters, module.named_buffers)
-        for place, tensor in own(prefix, recurse=False, remove_duplicate=False)
-    }
+def _tensors(model: nn.Module) -> tuple[State, Places]:
+    """A module that is used twice appears once."""
+    names: dict[Tensor, str] = {}
+    places = {}
+    for prefix, module in model.named_modules():
+        for table in ("_parameters", "_buffers"):
+            for attribute, tensor in vars(module)[table].items():
+                if tensor is not None:
+                    place = f"{prefix}.{attribute}" if prefix else attribute
+                    places[place] = names.setdefault(tensor, place)
+    return {name: tensor for tensor, name in names.items()}, places
+
+
+@contextlib.contextmanager
+def _restoring_on(errors: type[Exception] | tuple[type[Exception], ...], state: State) -> Iterator[None]:
+    """Swallow these errors, and undo what the block did to the buffers until then."""
+    before = {tensor: tensor.clone() for tensor in state.values() if not isinstance(tensor, nn.Parameter)}
+    try:
+        yield
+    except errors:
+        for buffer, value in before.items():
+            buffer.copy_(value)
+
+
+class _Recomputes(Exception):
+    """The model uses activation checkpointing."""
+
+
+@contextlib.contextmanager
+def _watching_for_checkpoints() -> Iterator[None]:
+    """Raise `_Recomputes` at the end of a block that ran a module inside `torch.utils.checkpoint`."""
+    found = []
+
+    def look(*_: object) -> None:
+        frame = inspect.currentframe()
+        while frame is not None and frame.f_code is not Replicated.forward.__code__:
+            if frame.f_globals.get("__name__") == "torch.utils.checkpoint":
+                found.append(True)
+            frame = frame.f_back
+
+    with register_module_forward_pre_hook(look):
+        yield
+    if found:
+        raise _Recomputes
 
 
 def _stacked(first: Any, *others: Any) -> Any:

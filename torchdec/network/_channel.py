@@ -5,20 +5,20 @@ from __future__ import annotations
 import atexit
 import contextlib
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec._errors import NetworkError
-from torchdec.network._group import Group
+from torchdec.network._members import Members
 from torchdec.network._polynomial import Polynomial
-from torchdec.network._route import Route, accumulate
+from torchdec.network._route import Block, Route, accumulate
 from torchdec.network._transport import Transport, open_transport
 from torchdec.topology import Topology
-from torchdec.topology._weights import links_of
+from torchdec.topology.internal import links_of
 
 _DENSE_AGENTS = 600
 
@@ -36,16 +36,25 @@ class Traffic:
     bytes_sent: int = 0
 
 
+class _Round(NamedTuple):
+    """A round that is under way."""
+
+    route: Route
+    message: Tensor
+    borrowed: list[Tensor]  # the transport's buffers, in which rows for some peers were gathered
+    turn: int
+
+
 class Channel:
     """Mixes contiguous tensors shaped and typed as `like`: [local agents, `vectors` · model size].
 
-    A `draw` numbers the matrices of a time-varying graph: K rounds at draw t use matrices tK to tK + K − 1.
+    A `turn` numbers the matrices of a time-varying graph: K rounds at turn t use matrices tK to tK + K − 1.
     """
 
     def __init__(
         self,
         topology: Topology,
-        group: Group,
+        members: Members,
         traffic: Traffic,
         like: Tensor,
         *,
@@ -53,25 +62,30 @@ class Channel:
         message_dtype: torch.dtype | None = None,
         ahead: bool = True,
     ) -> None:
-        self._topology, self._group, self._traffic, self._vectors = topology, group, traffic, vectors
+        self._topology = topology
+        self._members = members
+        self._traffic = traffic
+        self._vectors = vectors
         self._like = like.new_empty(1, 1).expand(like.shape)
         self._wire = message_dtype or like.dtype
         self._row_bytes = like.shape[1] * self._wire.itemsize
+        # In float64 the rounding stays harmless for longer than any run, and the pass is saved.
+        self._centres = topology.doubly_stochastic and like.dtype != torch.float64
         self._buffers: dict[str, Tensor] = {}
         self._routes: dict[int, Route] = {}
         self._product: tuple[Polynomial | None, Route | None] = None, None
-        self._flight: tuple[Route, Tensor, list[Tensor], int] | None = None
+        self._flight: _Round | None = None
         self._transport: Transport | None = None
-        if group.size > 1:
-            self._transport = open_transport(group, like.shape[1], self._wire, like.device)
+        if members.size > 1:
+            self._transport = open_transport(members, like.shape[1], self._wire, like.device)
             # A peer that is a step behind still needs this process's last message.
             atexit.register(_abandon, weakref.ref(self))
-        # A receive can be posted ahead only if its size does not depend on the draw.
-        self._ahead = ahead and (topology.fixed or group.agents == group.size)
+        # A receive can be posted ahead only if its size does not depend on the turn.
+        self._ahead = ahead and (topology.fixed or members.agents == members.size)
 
-    def mix(self, x: Tensor, polynomial: Polynomial, draw: int) -> Tensor:
+    def mix(self, x: Tensor, polynomial: Polynomial, turn: int) -> Tensor:
         """x ← P x, in place."""
-        product = self._whole(polynomial)
+        product = self._single_product(polynomial)
         if product is not None:
             accumulate(x, 1, product.own, self._buffer("copy").copy_(x), 1.0)
             return x
@@ -80,23 +94,39 @@ class Channel:
         if any(momentum for momentum, _ in rounds[1:]):
             before = self._buffer("before").copy_(x)
         for k, (momentum, gain) in enumerate(rounds):
-            self._send(current, draw * len(rounds) + k)
+            self._send(current, turn * len(rounds) + k)
             if before is not None:
                 before, current = current, before.lerp_(current, 1 + momentum)
-            self._receive(current, 1, gain)
+            self._receive(current, gain)
         return x if current is x else x.copy_(current)
 
-    def difference(self, x: Tensor, polynomial: Polynomial, draw: int, out: Tensor) -> Tensor:
-        """out ← (P − I) x."""
-        if len(polynomial.rounds) > 1:
-            return self.mix(out.copy_(x), polynomial, draw).sub_(x)
-        self._send(x, draw)
-        self._receive(out, 0, polynomial.rounds[0][1])
-        return out
+    def difference(self, x: Tensor, polynomial: Polynomial, turn: int, out: Tensor) -> float:
+        """Fill `out` with (P − I) x divided by the number that is returned, which saves the caller a pass.
 
-    def start(self, x: Tensor, draw: int) -> Tensor:
+        Methods add this up for ever, so its rounding must vanish as the agents agree. It does, because
+        the weights multiply differences between agents and never the values themselves.
+        """
+        product = self._single_product(polynomial)
+        if product is not None:
+            return self._spread(product, x, {}, out)
+        rounds = polynomial.rounds
+        first = turn * len(rounds)
+        self._send(x, first)
+        factor = rounds[0][1] * self._receive_spread(out)
+        if len(rounds) == 1:
+            return factor
+        out.mul_(factor)
+        move = self._buffer("before").copy_(out)  # what the last round added
+        spread = self._buffer("spread")
+        for k, (momentum, gain) in enumerate(rounds[1:], start=1):
+            self._send(torch.add(x, out, out=self._buffer("snapshot")), first + k)
+            factor = gain * self._receive_spread(spread)
+            out.add_(move.mul_(momentum).add_(spread, alpha=factor))
+        return 1.0
+
+    def start(self, x: Tensor, turn: int) -> Tensor:
         """Begin one round on a snapshot m of x, and return m. x is free to change."""
-        return self._send(x if self._wire != x.dtype else self._buffer("snapshot").copy_(x), draw)
+        return self._send(x if self._wire != x.dtype else self._buffer("snapshot").copy_(x), turn)
 
     @property
     def started(self) -> bool:
@@ -104,19 +134,26 @@ class Channel:
 
     def finish(self, x: Tensor) -> None:
         """x ← x + (W − I) m, for the round that was started."""
-        self._receive(x, 1, 1.0)
+        self._receive(x)
 
-    def relay(self, x: Tensor, draw: int) -> Tensor:
+    def finish_unmixed(self) -> dict[int, Tensor]:
+        """End the round that was started, and give the rows that each peer sent."""
+        flight, inbox = self._arrivals()
+        received = {peer: rows.clone() for peer, rows in inbox.items()}
+        self._end(flight, inbox)
+        return received
+
+    def relay(self, x: Tensor, turn: int) -> Tensor:
         """`finish`, then `start`. The link is idle between them, so all but one pass over x goes before or after."""
         assert self._flight is not None
         route, message = self._flight[:2]
         if not isinstance(route.own, float) or self._wire != x.dtype:
             self.finish(x)
-            return self.start(x, draw)
+            return self.start(x, turn)
         following = torch.add(x, message, alpha=route.own, out=self._buffer("following"))
         self._buffers.update(snapshot=following, following=message)
-        self._receive(following, 1, 1.0, with_own=False)
-        x.copy_(self._send(following, draw))
+        self._receive(following, with_own=False)
+        x.copy_(self._send(following, turn))
         return following
 
     def abandon(self) -> None:
@@ -127,24 +164,18 @@ class Channel:
 
     def average(self, x: Tensor) -> Tensor:
         """x ← its mean over all agents, by all-reduce, whose ring form sends 2 (agents − 1) vectors."""
-        self._count(1, 2 * (self._group.agents - 1))
+        self._count(1, 2 * (self._members.agents - 1))
         total = x if len(x) == 1 else x.sum(0, keepdim=True)
-        return x.copy_(self._group.sum(total).div_(self._group.agents))
+        return x.copy_(self._members.sum(total).div_(self._members.agents))
 
-    def pushed(self, weights: Tensor, rounds: int, draw: int) -> Tensor:
-        """All agents' push-sum weights after plain rounds. They follow from the graph, so none is sent."""
-        v = weights.numpy()
-        for k in range(rounds):
-            v = self._topology.matrix(draw * rounds + k) @ v
-        return torch.from_numpy(np.asarray(v))
-
-    def _send(self, x: Tensor, draw: int) -> Tensor:
+    def _send(self, x: Tensor, turn: int) -> Tensor:
         if self._wire != x.dtype:
             if self._wire == torch.float16:  # a value out of range is sent as the nearest one in range
                 limit = torch.finfo(torch.float16).max
                 x = torch.clamp(x, -limit, limit, out=self._buffer("copy"))
             x = self._buffer("rounded", self._wire).copy_(x)
-        route, packed = self._route(draw), []
+        route = self._route(turn)
+        borrowed = []
         if self._transport is not None:
             messages = {}
             for peer, rows in route.rows_to.items():
@@ -152,21 +183,19 @@ class Channel:
                     messages[peer] = x[rows]
                 else:
                     messages[peer] = torch.index_select(x, 0, rows, out=self._transport.buffer(len(rows)))
-                    packed.append(messages[peer])
+                    borrowed.append(messages[peer])
             # Before the data: a notice that a receive is ready would queue behind it on a slow link.
-            self._expect(draw)
-            self._expect(draw + 1)
+            self._expect(turn)
+            self._expect(turn + 1)
             self._transport.start(messages, route.rows_from)
-        self._flight = route, x, packed, draw
+        self._flight = _Round(route, x, borrowed, turn)
         return x
 
-    def _receive(self, out: Tensor, keep: float, gain: float, with_own: bool = True) -> None:
-        """out ← keep · out + gain · (W − I) m, where `out` may be the message m itself."""
-        assert self._flight is not None
-        (route, message, packed, draw), self._flight = self._flight, None
-        inbox = {} if self._transport is None else self._transport.finish()
-        own: Any = route.own
-        terms = [(route.weights[peer], rows) for peer, rows in inbox.items()]
+    def _receive(self, out: Tensor, gain: float = 1.0, with_own: bool = True) -> None:
+        """out ← out + gain · (W − I) m, where `out` may be the message m itself."""
+        flight, inbox = self._arrivals()
+        own, message = flight.route.own, flight.message
+        terms = [(flight.route.weights[peer], rows) for peer, rows in inbox.items()]
         if message is not out:
             terms = [(own, message), *terms] if with_own else terms
         elif isinstance(own, Tensor):
@@ -176,16 +205,53 @@ class Channel:
         else:
             out.mul_(1 + gain * own)
         for block, rows in terms:
-            accumulate(out, keep, block, self._widened(rows), gain)
-            keep = 1
-        if self._transport is not None:
-            self._transport.release([*inbox.values(), *packed])
-            self._expect(draw + 1)
-        self._count(1, route.links)
+            accumulate(out, 1, block, self._widened(rows), gain)
+        self._end(flight, inbox)
 
-    def _expect(self, draw: int) -> None:
+    def _receive_spread(self, out: Tensor) -> float:
+        flight, inbox = self._arrivals()
+        factor = self._spread(flight.route, flight.message, inbox, out)
+        self._end(flight, inbox)
+        return factor
+
+    def _spread(self, route: Route, message: Tensor, inbox: dict[int, Tensor], out: Tensor) -> float:
+        """Fill `out` with (W − I) m divided by the number that is returned. The inbox is overwritten."""
+        terms: list[tuple[Block, Tensor]] = [(route.weights[peer], rows) for peer, rows in inbox.items()]
+        if not self._centres:
+            for k, (block, rows) in enumerate([(route.own, message), *terms]):
+                accumulate(out, min(k, 1), block, self._widened(rows), 1.0)
+            return 1.0
+        # The rows of W − I sum to 0, so any one model can be taken off all of them.
+        centre = message[:1]
+        if centre.dtype != out.dtype:
+            centre = self._buffer("centre", rows=1).copy_(centre)
+        factor = 1.0
+        if isinstance(route.own, Tensor):
+            accumulate(out, 0, route.own, torch.sub(self._widened(message), centre, out=self._buffer("copy")), 1.0)
+        elif terms and isinstance(terms[0][0], float) and terms[0][0]:
+            factor = terms[0][0]
+            torch.sub(self._widened(terms.pop(0)[1]), centre, out=out)
+        else:
+            out.zero_()
+        for block, rows in terms:
+            accumulate(out, 1, block, self._widened(rows).sub_(centre), 1 / factor)
+        return factor
+
+    def _arrivals(self) -> tuple[_Round, dict[int, Tensor]]:
+        """Wait for the round that is under way, and give it with the rows that each peer sent."""
+        flight, self._flight = self._flight, None
+        assert flight is not None
+        return flight, {} if self._transport is None else self._transport.finish()
+
+    def _end(self, flight: _Round, inbox: dict[int, Tensor]) -> None:
+        if self._transport is not None:
+            self._transport.release([*inbox.values(), *flight.borrowed])
+            self._expect(flight.turn + 1)
+        self._count(1, flight.route.links)
+
+    def _expect(self, turn: int) -> None:
         if self._ahead and self._transport is not None:
-            self._transport.expect(self._route(draw).rows_from)
+            self._transport.expect(self._route(turn).rows_from)
 
     def _widened(self, rows: Tensor) -> Tensor:
         if rows.dtype == self._like.dtype:
@@ -193,35 +259,35 @@ class Channel:
         room = self._buffer("copy")
         return room[: len(rows)].copy_(rows) if len(rows) <= len(room) else rows.to(room.dtype)
 
-    def _whole(self, polynomial: Polynomial) -> Route | None:
+    def _single_product(self, polynomial: Polynomial) -> Route | None:
         """All rounds as one product, if they can be and it is no slower. Counts them as sent."""
         rounds, topology = len(polynomial.rounds), self._topology
-        if rounds == 1 or self._group.size > 1 or not topology.fixed or self._wire != self._like.dtype:
+        if rounds == 1 or self._members.size > 1 or not topology.fixed or self._wire != self._like.dtype:
             return None
         if self._product[0] is not polynomial and self._product[0] != polynomial:
             w = topology.matrix()
             matrix = polynomial.of(w, np.inf if topology.agents <= _DENSE_AGENTS else 2 * rounds * w.nnz)
-            self._product = polynomial, None if matrix is None else Route(links_of(matrix), self._group, self._like)
+            self._product = polynomial, None if matrix is None else Route(links_of(matrix), self._members, self._like)
         if self._product[1] is not None:
             self._count(rounds, self._route(0).links)
         return self._product[1]
 
-    def _route(self, draw: int) -> Route:
-        period = self._topology._period
-        index = draw % period if period else draw
+    def _route(self, turn: int) -> Route:
+        period = self._topology.period
+        index = turn % period if period else turn
         if index not in self._routes:
             if not period and len(self._routes) > 2:
                 del self._routes[next(iter(self._routes))]
-            self._routes[index] = Route(self._topology._links(index), self._group, self._like)
+            self._routes[index] = Route(self._topology.links(index), self._members, self._like)
         return self._routes[index]
 
-    def _buffer(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
+    def _buffer(self, name: str, dtype: torch.dtype | None = None, rows: int | None = None) -> Tensor:
         if name not in self._buffers:
-            self._buffers[name] = self._like.new_empty(self._like.shape, dtype=dtype)
+            self._buffers[name] = self._like.new_empty(rows or len(self._like), self._like.shape[1], dtype=dtype)
         return self._buffers[name]
 
     def _count(self, rounds: int, links: int) -> None:
-        if self._group.agents > 1:
+        if self._members.agents > 1:
             self._traffic.rounds += rounds * self._vectors
             self._traffic.bytes_sent += rounds * links * self._row_bytes
 
@@ -230,7 +296,8 @@ class Channel:
             _abandon(lambda: self)
 
 
-def _abandon(reference: Any) -> None:
-    with contextlib.suppress(NetworkError):
-        if (channel := reference()) is not None:
+def _abandon(reference: Callable[[], Channel | None]) -> None:
+    channel = reference()
+    if channel is not None:
+        with contextlib.suppress(RuntimeError):  # nobody is left to tell
             channel.abandon()

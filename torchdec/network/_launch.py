@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import logging
 import os
 import sys
 import time
@@ -12,9 +13,19 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from torchdec._errors import NetworkError
+from torchdec._errors import NetworkError, number
+from torchdec._limits import MAX_TIMEOUT_SECONDS
+from torchdec.network._faults import has_failed
+
+_log = logging.getLogger("torchdec.network")
 
 _LEAST_JOIN_SECONDS = 120.0  # processes start at different speeds, however short the timeout for a message
+
+
+def timeout_seconds(timeout: float | timedelta) -> float:
+    """The timeout in seconds, or an error if no backend could take it."""
+    seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+    return number("timeout", seconds, least=0.001, most=MAX_TIMEOUT_SECONDS)
 
 
 def default_group(timeout: float) -> dist.ProcessGroup | None:
@@ -34,16 +45,19 @@ def _start(timeout: timedelta) -> None:
             os.environ.setdefault(variable, "lo" if sys.platform == "linux" else "lo0")
     backend = "gloo"
     if torch.cuda.is_available() and dist.is_nccl_available():
+        # More processes than GPUs are refused only once they use them: they may all train on the CPU.
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
         backend = "cpu:gloo,cuda:nccl"
     store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
     store = dist.PrefixStore(f"torchdec/{_attempt(store, rank, size, timeout)}", store)
     dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
     atexit.register(_stop)
+    _log.info("process %d of %d has joined the group, over %s", rank, size, backend)
 
 
 def _stop() -> None:
-    if dist.is_initialized():
+    # After an error, NCCL can hang here waiting for a message that will never come.
+    if dist.is_initialized() and not has_failed():
         dist.destroy_process_group()
 
 

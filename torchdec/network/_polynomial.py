@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchdec._errors import InputError, integer, one_of
 from torchdec.topology import Topology
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 ACCELERATIONS = (None, "fastmix", "chebyshev")
 
@@ -33,7 +36,7 @@ class Polynomial:
             before, x = x, x + momentum * (x - before) + gain * (eigenvalues - 1) * x
         return x
 
-    def of(self, matrix: Any, most_entries: float) -> Any:
+    def of(self, matrix: csr_array, most_entries: float) -> csr_array | np.ndarray | None:
         """The polynomial of a sparse matrix, or None if it fills up beyond `most_entries`."""
         from scipy.sparse import eye_array
 

@@ -6,11 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec._devices import products_are_rounded, upload
 from torchdec._sparse import csr_tensor
-from torchdec.network._group import Group
-from torchdec.topology._weights import Links
+from torchdec.network._members import Members
+from torchdec.topology.internal import Links
 
 Block = float | Tensor
+
+_WIDENED_ENTRIES = 2**20  # that a product in float64 handles at a time
 
 
 class Route:
@@ -24,9 +27,9 @@ class Route:
         rows_to: For each peer, the rows that it needs, as a slice where they are consecutive.
     """
 
-    def __init__(self, links: Links, group: Group, like: Tensor) -> None:
+    def __init__(self, links: Links, members: Members, like: Tensor) -> None:
         self._like = like
-        agents, local = group.agents, group.local
+        agents, local = members.agents, members.local
         rows, columns, values = links
         if like.dtype == torch.float32:
             # On this grid the columns sum to 0 exactly in float32, so long runs do not drift.
@@ -34,9 +37,9 @@ class Route:
         self.links = len(rows)
         given = np.bincount(columns, values, agents)[local.start : local.stop]
 
-        receiver = np.searchsorted(group.starts, rows, side="right") - 1
-        sender = np.searchsorted(group.starts, columns, side="right") - 1
-        inward, outward = receiver == group.rank, sender == group.rank
+        receiver = np.searchsorted(members.starts, rows, side="right") - 1
+        sender = np.searchsorted(members.starts, columns, side="right") - 1
+        inward, outward = receiver == members.rank, sender == members.rank
         inside, diagonal = inward & outward, np.arange(len(local))
         self.own = self._block(
             np.append(rows[inside] - local.start, diagonal),
@@ -56,7 +59,7 @@ class Route:
             needed = np.unique(columns[outward & (receiver == peer)]) - local.start
             consecutive = needed[-1] - needed[0] + 1 == len(needed)
             self.rows_to[peer] = (
-                slice(needed[0], needed[-1] + 1) if consecutive else torch.tensor(needed, device=like.device)
+                slice(needed[0], needed[-1] + 1) if consecutive else upload(torch.from_numpy(needed), like.device)
             )
 
     def _block(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, senders: int) -> Block:
@@ -72,14 +75,25 @@ class Route:
             return csr_tensor(csr_array((values, (rows, columns)), shape=shape), like.dtype, like.device)
         dense = np.zeros(shape)
         dense[rows, columns] = values
-        return torch.from_numpy(dense).to(like)
+        return upload(torch.from_numpy(dense), like.device, like.dtype)
 
 
 def accumulate(out: Tensor, keep: float, block: Block, message: Tensor, gain: float) -> None:
     """out ← keep · out + gain · block · message, for `keep` 0 or 1."""
     if isinstance(block, Tensor):
-        torch.addmm(out, block, message, beta=keep, alpha=gain, out=out)
+        if out.dtype == torch.float32 and not block.is_sparse_csr and products_are_rounded():
+            _accumulate_in_float64(out, keep, block, message, gain)
+        else:
+            torch.addmm(out, block, message, beta=keep, alpha=gain, out=out)  # autocast leaves `out=` alone
     elif keep:
         out.add_(message, alpha=gain * block)
     else:
         torch.mul(message, gain * block, out=out)
+
+
+def _accumulate_in_float64(out: Tensor, keep: float, block: Tensor, message: Tensor, gain: float) -> None:
+    """TF32 would round the weights and lose the network's sum. Its switch is global, so it is not touched."""
+    block = block.double()
+    columns = max(1, _WIDENED_ENTRIES // max(block.shape))
+    for target, part in zip(out.split(columns, 1), message.split(columns, 1), strict=True):
+        target.copy_(torch.addmm(target.double(), block, part.double(), beta=keep, alpha=gain))

@@ -4,31 +4,35 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import logging
 import threading
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import timedelta
 from functools import partial
-from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torchdec._errors import InputError, NetworkError
-from torchdec.network._group import Group
+from torchdec.network._members import Members
 
 _PROBE_BYTES = 2**20
 _FAST_BYTES_A_SECOND = 200e6
 _LEAST_PIECE_SECONDS = 0.003  # about a time slice, for which the thread that asks for pieces may have to wait
 
+_log = logging.getLogger("torchdec.network")
+# A private switch of torch's. Without it all works as before, unless a profile ends while a message is under way.
+_record_for_profiler: Callable[[bool], None] = getattr(torch.autograd, "_enable_record_function", lambda on: None)
+
 
 class Transport:
     """Carries rows of one width and dtype. `start` and `finish` alternate."""
 
-    def __init__(self, group: Group, width: int, dtype: torch.dtype, device: torch.device) -> None:
-        self._group = group
+    def __init__(self, members: Members, width: int, dtype: torch.dtype, device: torch.device) -> None:
+        self._members = members
         self._width, self._dtype, self._device = width, dtype, device
         self._spare: defaultdict[int, list[Tensor]] = defaultdict(list)
 
@@ -55,7 +59,7 @@ class Transport:
 class _Arrival:
     """A message on its way from a peer, in pieces of which at most three are asked for at a time."""
 
-    def __init__(self, buffer: Tensor, pieces: Iterable[Tensor], receive: Callable[[Tensor], Any]) -> None:
+    def __init__(self, buffer: Tensor, pieces: Iterable[Tensor], receive: Callable[[Tensor], dist.Work]) -> None:
         self.buffer = buffer
         self._unasked = map(receive, pieces)
         self.works = deque(itertools.islice(self._unasked, 3))
@@ -74,15 +78,15 @@ class _Tagged(Transport):
     a thread asks for as the earlier ones arrive.
     """
 
-    def __init__(self, group: Group, width: int, dtype: torch.dtype, device: torch.device) -> None:
-        super().__init__(group, width, dtype, device)
-        self._tag = group.new_tag()
+    def __init__(self, members: Members, width: int, dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__(members, width, dtype, device)
+        self._tag = members.new_tag()
         self._posted: dict[int, _Arrival] = {}
         self._awaited: list[int] = []
-        self._sending: list[tuple[int, Any]] = []
+        self._sending: list[tuple[int, dist.Work]] = []
         self._piece = self._piece_bytes() // dtype.itemsize if width * dtype.itemsize >= _PROBE_BYTES else 0
         self._thread: threading.Thread | None = None
-        self._failure: NetworkError | None = None
+        self._failure: Exception | None = None
 
     def expect(self, rows_from: Mapping[int, int]) -> None:
         # The round may never come: a peer that has left is an error only once its message is needed.
@@ -93,7 +97,7 @@ class _Tagged(Transport):
         self._post(rows_from)
         self._awaited = list(rows_from)
         for peer, message in messages.items():
-            with self._group.talking_to(peer):
+            with self._members.talking_to(peer):
                 self._sending += [(peer, self._call(dist.isend, peer, piece)) for piece in self._pieces(message)]
         if self._piece:
             self._thread = threading.Thread(target=self._wait, daemon=True)
@@ -111,91 +115,94 @@ class _Tagged(Transport):
         return inbox
 
     def _wait(self) -> None:
-        group = self._group
+        members = self._members
         try:
             while waiting := [peer for peer in self._awaited if self._posted[peer].works]:
                 for peer in waiting:
-                    with group.talking_to(peer):
-                        self._posted[peer].advance(group.timeout)
+                    with members.talking_to(peer):
+                        self._posted[peer].advance(members.timeout)
             for peer, work in self._sending:
-                with group.talking_to(peer):
-                    work.wait(group.timeout)
-        except NetworkError as error:
+                with members.talking_to(peer):
+                    work.wait(members.timeout)
+        except Exception as error:  # this may be another thread, so `finish` raises it
             self._failure = error
 
     def _post(self, rows_from: Mapping[int, int]) -> None:
         for peer, rows in rows_from.items():
             if peer not in self._posted:
                 buffer = self.buffer(rows)
-                with self._group.talking_to(peer):
+                with self._members.talking_to(peer):
                     self._posted[peer] = _Arrival(buffer, self._pieces(buffer), partial(self._call, dist.irecv, peer))
 
     def _pieces(self, message: Tensor) -> Iterable[Tensor]:
         return message.view(-1).split(self._piece) if self._piece else [message]
 
-    def _call(self, call: Any, peer: int, tensor: Tensor) -> Any:
-        group = self._group.process_group
+    def _call(self, call: Callable[..., dist.Work | None], peer: int, tensor: Tensor) -> dist.Work:
+        group = self._members.process_group
         # Hidden from torch.profiler, which writes to freed memory if a message outlives the profile.
-        torch.autograd._enable_record_function(False)
+        _record_for_profiler(False)
         try:
-            return call(tensor, dist.get_global_rank(group, peer), group, self._tag)
+            work = call(tensor, dist.get_global_rank(group, peer), group, self._tag)
         finally:
-            torch.autograd._enable_record_function(True)
+            _record_for_profiler(True)
+        assert work is not None
+        return work
 
     def _piece_bytes(self) -> int:
         """Time the links, once at set-up. 0 on fast ones; else a size at which a few pieces keep a link busy."""
-        group = self._group
+        members = self._members
 
         def seconds(size: int) -> float:
             out, into = torch.zeros(2, size, dtype=torch.uint8)
             began = time.perf_counter()
-            with group.talking_to(None):
-                receive = self._call(dist.irecv, (group.rank - 1) % group.size, into)
-                for work in (receive, self._call(dist.isend, (group.rank + 1) % group.size, out)):
-                    work.wait(group.timeout)
+            with members.talking_to(None):
+                receive = self._call(dist.irecv, (members.rank - 1) % members.size, into)
+                for work in (receive, self._call(dist.isend, (members.rank + 1) % members.size, out)):
+                    work.wait(members.timeout)
             return time.perf_counter() - began
 
         times = torch.tensor([min(seconds(1) for _ in range(10)), min(seconds(_PROBE_BYTES) for _ in range(3))])
-        latency, transfer = group.max(times).tolist()
+        latency, transfer = members.max(times).tolist()
         rate = _PROBE_BYTES / transfer
+        _log.info("the slowest link carries %.0f MB/s, with a latency of %.1f ms", rate / 1e6, latency * 1e3)
         return 0 if rate > _FAST_BYTES_A_SECOND else int(rate * max(_LEAST_PIECE_SECONDS, latency))
 
 
 class _Batched(Transport):
     """NCCL. It ignores tags and matches by order, so a round is posted whole and never ahead."""
 
-    def __init__(self, group: Group, width: int, dtype: torch.dtype, device: torch.device) -> None:
-        super().__init__(group, width, dtype, device)
-        self._works: list[Any] = []
+    def __init__(self, members: Members, width: int, dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__(members, width, dtype, device)
+        self._works: list[dist.Work] = []
         self._inbox: dict[int, Tensor] = {}
 
     def start(self, messages: Mapping[int, Tensor], rows_from: Mapping[int, int]) -> None:
         self._inbox = {peer: self.buffer(rows) for peer, rows in rows_from.items()}
         operations = [*self._operations(dist.irecv, self._inbox), *self._operations(dist.isend, messages)]
-        with self._group.talking_to(None):
+        with self._members.talking_to(None):
             self._works = dist.batch_isend_irecv(operations) if operations else []
 
     def finish(self) -> dict[int, Tensor]:
         works, inbox, self._works, self._inbox = self._works, self._inbox, [], {}
-        with self._group.talking_to(None):
+        with self._members.talking_to(None):
             for work in works:
                 work.wait()
         return inbox
 
-    def _operations(self, call: Any, tensors: Mapping[int, Tensor]) -> Iterator[dist.P2POp]:
+    def _operations(self, call: Callable[..., dist.Work | None], tensors: Mapping[int, Tensor]) -> Iterator[dist.P2POp]:
         for peer, tensor in tensors.items():
-            yield dist.P2POp(call, tensor, group=self._group.process_group, group_peer=peer)
+            yield dist.P2POp(call, tensor, group=self._members.process_group, group_peer=peer)
 
 
-def open_transport(group: Group, width: int, dtype: torch.dtype, device: torch.device) -> Transport:
+def open_transport(members: Members, width: int, dtype: torch.dtype, device: torch.device) -> Transport:
     """The transport for this device's tensors. All processes call this together."""
-    backend = group.backend(device)
+    backend = members.backend(device)
     if backend is None or (backend == "gloo" and device.type != "cpu"):
         raise InputError(
             f"the process group cannot send {device.type} tensors point to point; "
             'start it with backend="cpu:gloo,cuda:nccl", or let torchdec.Network start it'
         )
     if backend == "gloo":
-        return _Tagged(group, width, dtype, device)
-    group.sum(torch.zeros(1, device=device))  # NCCL needs every rank in its first operation
-    return _Batched(group, width, dtype, device)
+        return _Tagged(members, width, dtype, device)
+    members.sum(torch.zeros(1, device=device))  # NCCL needs every rank in its first operation
+    return _Batched(members, width, dtype, device)

@@ -12,10 +12,10 @@ from torch.optim.optimizer import ParamsT
 
 from torchdec._errors import number
 from torchdec.network import Network
-from torchdec.network._polynomial import polynomial, shrinkage
-from torchdec.optim._nesterov import Nesterov, momentum, pace
+from torchdec.network.internal import polynomial, shrinkage
+from torchdec.optim._nesterov import Nesterov, contraction, momentum
 from torchdec.optim._supports import Supports
-from torchdec.optim._tuning import Curvature, search
+from torchdec.optim._tuning import Array, Curvature, nonconvex_step, search
 from torchdec.topology import Topology
 
 
@@ -24,6 +24,8 @@ class AccDNGD(Nesterov):
 
     x ← W y − η s,     v ← (1 − θ) W v + θ W y − η / θ · s
     y ← (x + θ v) / (1 + θ),     s ← W s + g − g_old
+
+    The paper: https://arxiv.org/abs/1705.07176
     """
 
     supports = Supports(needs_mu=True)
@@ -31,7 +33,7 @@ class AccDNGD(Nesterov):
     message = ("y", "v", "s")
 
     def update(self, y: Tensor, g: Tensor) -> None:
-        state, lr, theta = self.v, self.lr, max(pace(self.lr, self.mu), 1e-12)
+        state, lr, theta = self.vector, self.lr, max(contraction(self.lr, self.mu), 1e-12)
         state.y.copy_(y)
         s = torch.add(state.correction, g, out=y)
         state.s.copy_(s)
@@ -45,12 +47,14 @@ class AccDNGD(Nesterov):
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
         mu = given.get("mu", curvature.mu)
 
-        def mode(lr: float, lam: Any, h: Any, y: Any, v: Any, correction: Any) -> tuple[Any, ...]:
-            theta, s = pace(lr, mu), correction + h * y
+        def recursion(lr: float, lam: Array, h: Array, y: Array, v: Array, correction: Array) -> tuple[Array, ...]:
+            theta, s = contraction(lr, mu), correction + h * y
             v = lam * (v + theta * (y - v)) - lr / theta * s
             return (lam * y - lr * s + theta * v) / (1 + theta), v, lam * s - h * y
 
-        return {"lr": search(curvature, topology, {**given, "rounds": 1}, mode, pace=pace)["lr"], "mu": mu}
+        top = min(1 / curvature.L_local, nonconvex_step(curvature, topology))
+        found = search(curvature, topology, {**given, "rounds": 1}, recursion, rate=contraction, top=top)
+        return {"lr": found["lr"], "mu": mu}
 
 
 class APMC(Nesterov):
@@ -64,6 +68,8 @@ class APMC(Nesterov):
         inner: How fast the rounds grow. They stop growing once they average to float64's precision.
         rounds: The least Tₖ. With too few, the first steps can diverge on a poorly connected graph.
         The other arguments are `Mudag`'s, with lr = 1 / L for the largest local L.
+
+    The paper: https://arxiv.org/abs/1810.01053
     """
 
     supports = Supports(needs_mu=True)
@@ -74,11 +80,12 @@ class APMC(Nesterov):
     ) -> None:
         self.beta, self.inner = number("beta", beta, above=0), number("inner", inner, above=0)
         super().__init__(params, network, **options)
+        self._least_rounds = len(self._polynomial.rounds)
 
     def update(self, y: Tensor, g: Tensor) -> None:
-        topology, k, theta = self.network.topology, self.steps + 1, pace(self.lr, self.mu)
+        topology, k, theta = self.network.topology, self.steps + 1, contraction(self.lr, self.mu)
         gap = shrinkage(topology.spectrum.least) * (1 - topology.spectrum.second)
-        rounds = max(self._settings["rounds"], math.ceil(min(self.inner * k * theta, 40) / math.sqrt(gap)))
+        rounds = max(self._least_rounds, math.ceil(min(self.inner * k * theta, 40) / math.sqrt(gap)))
         self._polynomial = polynomial(topology, rounds, "fastmix", positive=True)
         z = y.sub_(g, alpha=self.lr)
         vartheta = (1 - theta) ** (k + 1)
@@ -88,10 +95,10 @@ class APMC(Nesterov):
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
         mu = given.get("mu", curvature.mu)
 
-        def mode(lr: float, lam: Any, h: Any, y: Any, x: Any) -> tuple[Any, ...]:
+        def recursion(lr: float, lam: Array, h: Array, y: Array, x: Array) -> tuple[Array, ...]:
             new = lam * (y - lr * h * y)
             return new + momentum(lr, mu) * (new - x), new
 
         fixed = {"lr": 1 / curvature.L_local, **given, "acceleration": "fastmix"}
-        found = search(curvature, topology, fixed, mode, pace=pace, positive=True)
+        found = search(curvature, topology, fixed, recursion, rate=contraction, positive=True)
         return {"lr": found["lr"], "rounds": found["rounds"], "mu": mu}

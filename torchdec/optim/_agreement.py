@@ -4,49 +4,55 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
+from torchdec._devices import check_device
 from torchdec._errors import InputError
 from torchdec.network import Network
 from torchdec.optim._flat import memory_order
-from torchdec.prox._hook import hook_of
-
-if TYPE_CHECKING:
-    from torchdec.optim._base import Decentralized
+from torchdec.prox.internal import hook_of
 
 _KERNEL_CHOICES = {"params", "param_names", "foreach", "fused", "capturable", "differentiable"}
 
 
-def check(method: Decentralized, settings: Mapping[str, Any]) -> None:
+def check(network: Network, optimizer: Optimizer, settings: Mapping[str, object]) -> None:
     """Refuse parameters that cannot be mixed, and models or settings that differ between agents."""
-    network, params = method.network, method._parameters()
-    with network._group.together():
+    params = [p for group in optimizer.param_groups for p in group["params"]]
+    with network.members.refusing_together():
         for k, p in enumerate(params):
             if p.requires_grad:
-                network._check_axis(p, f"parameter {k}")
+                check_device(p.device)
+                network.check_axis(p, f"parameter {k}")
                 if not p.is_floating_point():
                     raise InputError(f"parameter {k} is {p.dtype}; only real floating-point ones can be trained")
-    if network._group.size == 1:
+    if network.members.size == 1:
         return
-    facts = {"the method": type(method).__name__, "the optimizer": type(method.optimizer).__name__, **settings}
-    facts["the number of parameters"] = len(params)
+    facts = {**settings, "the optimizer": type(optimizer).__name__, "the number of parameters": len(params)}
     for k, p in enumerate(params):
-        stacked, hook = network._stacked and p.ndim > 0, hook_of(p)
-        order = memory_order(p, stacked)
-        facts[f"parameter {k}"] = (
-            f"shape {tuple(p.shape[stacked:])} {p.dtype} {p.device.type}"
-            + ("" if order == sorted(order) else f" with axes in memory order {order}")
-            + ("" if p.requires_grad else " frozen")
-            + ("" if hook is None else f" with {hook._operator!r}")
-        )
-    for k, group in enumerate(method.param_groups):
+        facts[f"parameter {k}"] = _described(p, network.stacked and p.ndim > 0)
+    for k, group in enumerate(optimizer.param_groups):
         for name, value in group.items():
             if name not in _KERNEL_CHOICES and isinstance(value, int | float | str | tuple | None):
                 facts[f"{name} of parameter group {k}"] = value
-    network._group.require_same({name: str(value) for name, value in facts.items()})
+    network.members.require_same({name: str(value) for name, value in facts.items()})
+    for device in dict.fromkeys(p.device for p in params):
+        network.check_device(device)
+
+
+def _described(param: Tensor, stacked: bool) -> str:
+    words = [f"shape {tuple(param.shape[stacked:])} {param.dtype} {param.device.type}"]
+    order = memory_order(param, stacked)
+    if order != sorted(order):
+        words.append(f"with axes in memory order {order}")
+    if not param.requires_grad:
+        words.append("frozen")
+    hook = hook_of(param)
+    if hook is not None:
+        words.append(f"with {hook.operator!r}")
+    return " ".join(words)
 
 
 @torch.no_grad()
@@ -54,9 +60,9 @@ def broadcast(params: Sequence[Tensor], network: Network) -> None:
     """Give every agent agent 0's values."""
     if network.agents > 1:
         for p in params:
-            stacked = network._stacked and p.shape[:1] == (len(network.local_agents),)
+            stacked = network.stacked and p.shape[:1] == (len(network.local_agents),)
             first = (p[0] if stacked else p).clone(memory_format=torch.contiguous_format)
-            network._group.broadcast(first.view(-1).view(torch.uint8))
+            network.members.broadcast(first.view(-1).view(torch.uint8))
             p.copy_(first)
 
 
@@ -68,12 +74,12 @@ def merged_buffers(model: torch.nn.Module, network: Network) -> Iterator[None]:
     try:
         with torch.no_grad():
             for buffer in buffers:
-                network._check_axis(buffer, "each buffer")
-                each = buffer if network._stacked else buffer[None]
+                network.check_axis(buffer, "each buffer")
+                each = buffer if network.stacked else buffer[None]
                 if buffer.is_floating_point():
-                    buffer.copy_(network._mean(each.double()))
+                    buffer.copy_(network.mean(each.double()))
                 else:
-                    buffer.copy_(network._group.max(each.long().amax(0)))
+                    buffer.copy_(network.members.max(each.long().amax(0)))
         yield
     finally:
         with torch.no_grad():

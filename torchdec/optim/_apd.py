@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from torchdec._errors import number
 from torchdec.network import Network
 from torchdec.optim._method import Method
 from torchdec.optim._supports import Supports
-from torchdec.optim._tuning import Curvature, search
+from torchdec.optim._tuning import Array, Curvature, search
 from torchdec.topology import Topology
 
 
@@ -27,18 +28,18 @@ class _AcceleratedPush(Method):
         raise NotImplementedError
 
     def update(self, x: Tensor, g: Tensor) -> None:
-        v, lr = self.v, self.lr
+        v, lr = self.vector, self.lr
         alpha, beta, tau = self._constants()
-        x.mul_(self._weights())
+        x.mul_(self.weights())
         torch.add(v.correction, g, out=v.tracker)  # (3.3e), with correction = C G − g_old
         torch.sub(x, v.tracker, alpha=lr, out=v.y)  # (3.3b)
         v.z.lerp_(x, beta).sub_(v.tracker, alpha=alpha * lr)  # (3.3c)
         self.mix(v.message)
         torch.sub(v.tracker, g, out=v.correction)
-        torch.lerp(v.y, v.z, tau, out=x).div_(self._push_weights())  # (3.3d), (3.3a)
+        torch.lerp(v.y, v.z, tau, out=x).div_(self.mix_weights())  # (3.3d), (3.3a)
 
     def output(self, x: Tensor) -> Tensor:
-        return self.v.y / self._weights()
+        return self.vector.y / self.weights()
 
 
 class APD(_AcceleratedPush):
@@ -63,7 +64,7 @@ class APD(_AcceleratedPush):
         >>> x.square().sum().backward()
         >>> optimizer.step()
 
-    "Accelerated Push-DIGing", Algorithm 3.1, Option I.
+    Song, Shi, Pu and Yan, Algorithm 3.1, Option I: https://arxiv.org/abs/2107.12065
     """
 
     supports = Supports(directed=True)
@@ -82,10 +83,10 @@ class APD(_AcceleratedPush):
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
         c = given.get("c", 0.25)
 
-        def mode(lr: float, lam: Any, h: Any, x: Any, z: Any, correction: Any) -> tuple[Any, ...]:
-            return _mode(lr, lam, h, x, z, correction, 100.0, 0.0, c / 100)  # α hardly matters, as α τ = c
+        def recursion(lr: float, lam: Array, h: Array, x: Array, z: Array, correction: Array) -> tuple[Array, ...]:
+            return _recursion(lr, lam, h, x, z, correction, 100.0, 0.0, c / 100)  # α hardly matters, as α τ = c
 
-        found = search(curvature, topology, {**given, "rounds": 1}, mode, pace=lambda lr, mu: _beta(lr, mu, c))
+        found = search(curvature, topology, {**given, "rounds": 1}, recursion, rate=lambda lr, mu: _beta(lr, mu, c))
         return {"lr": found["lr"], "c": c, "w1": c / 5}
 
 
@@ -102,6 +103,8 @@ class APDSC(_AcceleratedPush):
         alpha: α ≥ 1, best near √(c / (η μ)).
         c: The paper's c₊, at most 1/4 in its theorem.
         options: `broadcast` and `force`, as for `torchdec.optim.Method`.
+
+    The paper: https://arxiv.org/abs/2107.12065
     """
 
     supports = Supports(directed=True, needs_mu=True)
@@ -128,13 +131,12 @@ class APDSC(_AcceleratedPush):
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
         mu, c, fixed = given.get("mu", curvature.mu), given.get("c", 0.25), given.get("alpha")
 
-        def mode(lr: float, lam: Any, h: Any, x: Any, z: Any, correction: Any) -> tuple[Any, ...]:
+        def recursion(lr: float, lam: Array, h: Array, x: Array, z: Array, correction: Array) -> tuple[Array, ...]:
             alpha = fixed or _best_alpha(lr, mu, c)
-            return _mode(lr, lam, h, x, z, correction, alpha, _beta(lr, mu, c, alpha), c / alpha)
+            return _recursion(lr, lam, h, x, z, correction, alpha, _beta(lr, mu, c, alpha), c / alpha)
 
-        lr = search(curvature, topology, {**given, "rounds": 1}, mode, pace=lambda lr, mu: _beta(lr, mu, c, fixed))[
-            "lr"
-        ]
+        rate = partial(_beta, c=c, alpha=fixed)
+        lr = search(curvature, topology, {**given, "rounds": 1}, recursion, rate=rate)["lr"]
         return {"lr": lr, "mu": mu, "alpha": _best_alpha(lr, mu, c), "c": c}
 
 
@@ -148,9 +150,9 @@ def _beta(lr: float, mu: float, c: float, alpha: float | None = None) -> float:
     return min(lr * alpha * mu, c / alpha) / 2
 
 
-def _mode(
-    lr: float, lam: Any, h: Any, x: Any, z: Any, correction: Any, alpha: float, beta: float, tau: float
-) -> tuple[Any, ...]:
+def _recursion(
+    lr: float, lam: Array, h: Array, x: Array, z: Array, correction: Array, alpha: float, beta: float, tau: float
+) -> tuple[Array, ...]:
     tracker = correction + h * x
     y, z = lam * (x - lr * tracker), lam * (z + beta * (x - z) - alpha * lr * tracker)
     return y + tau * (z - y), z, lam * tracker - h * x

@@ -35,12 +35,13 @@ class AllReduce(Wrapper):
         return {"lr": 1 / curvature.L}
 
     def _iterate(self) -> None:
-        g = self._flat.gradients(self.v.gradient)
+        g = self._flat.gradients(self.vector.gradient)
         if self._overflow:  # the others need not skip: this agent adds nothing, and follows them
             g.zero_()
             self._overflow = self.network.agents == 1
         self._local_step_along(self._channel.average(g))
         self._prox()
+        self._exchanges += 1
         self._flat.scatter()
 
 

@@ -9,15 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec._devices import upload
 from torchdec._errors import InputError, integer, number
 from torchdec._random import batch, uniform
 from torchdec.network import Network
 from torchdec.optim._autograd_rows import AutogradRows, Rows
 from torchdec.optim._flat import Flat
+from torchdec.optim._vectors import absorb
 
 
 class Estimator:
-    """Draws batches with replacement, and weights each agent by its share of all rows."""
+    """Draws batches with replacement, and weights each agent by its share of all rows.
+
+    `bind`, `estimate`, `state` and `evaluations` are for the method that holds it, and not promised to users.
+    """
 
     def __init__(
         self,
@@ -32,25 +37,25 @@ class Estimator:
             raise InputError(f"loss must be a function from row numbers to their losses, got {loss!r}")
         self.params, self._loss, self._given_rows = list(params), loss, rows
         self.batch_size, self.seed = integer("batch_size", batch_size), integer("seed", seed, least=0)
-        self._state: dict[str, Tensor] = {}
+        self.state: dict[str, Tensor] = {}
 
-    def _bind(self, flat: Flat, network: Network) -> None:
+    def bind(self, flat: Flat, network: Network) -> None:
         self._agents, given = network.local_agents, self._given_rows
-        with network._group.together():
+        with network.members.refusing_together():
             counts = list(given) if isinstance(given, Iterable) else [given] * len(self._agents)
             if len(counts) != len(self._agents):
                 raise InputError(f"rows needs {len(self._agents)} counts, one a local agent, got {len(counts)}")
             self._counts = np.array([integer("rows", count) for count in counts])
         counts_column = torch.from_numpy(self._counts)[:, None]
-        total, self._most = network._group.sum(counts_column.sum()), int(self._counts.max())
+        total, self._most = network.members.sum(counts_column.sum()), int(self._counts.max())
         self._sizes = counts_column.to(flat.x)
         self._share = (counts_column.double() * network.agents / total).to(flat.x)
         self._rows = self._loss if isinstance(self._loss, Rows) else AutogradRows(self._loss, flat, self._counts)
-        self._evaluations = np.zeros(len(self._agents), dtype=np.int64)  # gradients of single rows
+        self.evaluations = np.zeros(len(self._agents), dtype=np.int64)  # gradients of single rows
 
-    def _estimate(self, x: Tensor, step: int, out: Tensor) -> Tensor:
+    def estimate(self, x: Tensor, step: int, out: Tensor) -> Tensor:
         indices = torch.from_numpy(batch(self.seed, step, self._agents, self._counts, self.batch_size))
-        torch.mul(self._mean(x, step, indices.to(x.device)), self._share, out=out)
+        torch.mul(self._mean(x, step, upload(indices, x.device)), self._share, out=out)
         return self._rows.add_penalty(x, out)
 
     def _mean(self, x: Tensor, step: int, indices: Tensor) -> Tensor:
@@ -70,23 +75,29 @@ class SAGA(Estimator):
         rows: How many rows this agent has, or a sequence with one count for each local agent.
         batch_size: Rows drawn a step on each agent, with replacement.
         seed: The seed of the draws.
+
+    Defazio, Bach and Lacoste-Julien: https://arxiv.org/abs/1407.0202
     """
 
     def _mean(self, x: Tensor, step: int, indices: Tensor) -> Tensor:
-        rows, state = self._rows, self._state
+        rows, state = self._rows, self.state
         if not state:
             state["table"], state["mean"] = rows.table(x)
-            self._evaluations += self._counts
+            self.evaluations += self._counts
         table = state["table"] = _fitted(state["table"], self._most)
         where = torch.arange(len(x), device=x.device)[:, None], indices
         new = rows.slopes(x, indices)
         change = new - table[where]
         estimate = rows.total(indices, change).div_(self.batch_size).add_(state["mean"])
         ordered, order = indices.sort(dim=1, stable=True)
-        repeats = torch.zeros_like(indices, dtype=torch.bool).scatter_(1, order[:, 1:], ordered.diff(dim=1) == 0)
-        state["mean"].addcdiv_(rows.total(indices, change.masked_fill_(repeats[..., None], 0)), self._sizes)
-        table[where[0].expand_as(indices)[~repeats], indices[~repeats]] = new[~repeats]
-        self._evaluations += self.batch_size
+        first = order.gather(1, torch.searchsorted(ordered, indices))  # where each row first stands in its batch
+        repeats = first != torch.arange(self.batch_size, device=x.device)
+        total = rows.total(indices, change.masked_fill_(repeats[..., None], 0))
+        if "carry" not in state:  # the mean is a running sum, whose rounding must not add up
+            state["carry"] = torch.zeros_like(state["mean"])
+        absorb(state["mean"], state["carry"].addcdiv_(total, self._sizes), scratch=total)
+        table[where] = new[where[0], first]
+        self.evaluations += self.batch_size
         return estimate
 
 
@@ -94,16 +105,16 @@ class _Snapshots(Estimator):
     """v = g_batch(x) − g_batch(w) + g_all(w), for a snapshot w."""
 
     def _reduced(self, x: Tensor, indices: Tensor) -> Tensor:
-        rows, state = self._rows, self._state
-        self._evaluations += 2 * self.batch_size
+        rows, state = self._rows, self.state
+        self.evaluations += 2 * self.batch_size
         return rows.mean(x, indices).sub_(rows.mean(state["snapshot"], indices)).add_(state["mean"])
 
     def _snapshot(self, x: Tensor, due: np.ndarray) -> None:
         if due.any():
-            chosen = torch.from_numpy(due).to(x.device)[:, None]
+            chosen = upload(torch.from_numpy(due), x.device)[:, None]
             for name, new in (("snapshot", x), ("mean", self._rows.mean(x, None))):
-                self._state[name] = torch.where(chosen, new, self._state.get(name, new))
-            self._evaluations += self._counts * due
+                self.state[name] = torch.where(chosen, new, self.state.get(name, new))
+            self.evaluations += self._counts * due
 
 
 class LSVRG(_Snapshots):
@@ -114,6 +125,8 @@ class LSVRG(_Snapshots):
     Args:
         p: The probability of a new snapshot; by default batch_size / rows.
         The other arguments are `SAGA`'s.
+
+    Kovalev, Horváth and Richtárik: https://arxiv.org/abs/1901.08689
     """
 
     def __init__(self, *arguments: Any, p: float | None = None, **options: Any) -> None:
@@ -121,7 +134,7 @@ class LSVRG(_Snapshots):
         self.p = None if p is None else number("p", p, above=0, most=1)
 
     def _mean(self, x: Tensor, step: int, indices: Tensor) -> Tensor:
-        if not self._state:
+        if not self.state:
             self._snapshot(x, np.ones(len(x), dtype=bool))
         estimate = self._reduced(x, indices)
         coins = uniform(self.seed, "snapshot", step, self._agents, 1)[:, 0]

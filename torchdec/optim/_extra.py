@@ -12,29 +12,39 @@ from torch.optim.optimizer import ParamsT
 from torchdec._errors import number
 from torchdec.network import Network
 from torchdec.optim._method import Method
+from torchdec.optim._rates import divisors
 from torchdec.optim._supports import Supports
 from torchdec.optim._tuning import Curvature
+from torchdec.optim._vectors import ByParameter
 from torchdec.topology import Topology
 
 
 class _PrimalDual(Method):
-    """z ← z + (x − x_old) − η (g − g_old) + (W − I) m / 2, and x = prox(z). The methods differ in m."""
+    """z ← z + (x − x_old) − η (g − g_old) + (W − I) m / 2, and x = prox(z). The methods differ in m.
 
-    # last_step is η g_old at the η of its time, so that the differences still cancel under a schedule.
-    vectors = {"z": "start", "x_old": "start", "last_step": "zeros", "spread": "scratch"}
+    Summed over the steps, this is z = x − η (g − dual), with dual ← dual + (W − I) m / (2η). In that form the
+    rounding of z does not add up, and the dual follows a schedule.
+    """
+
+    vectors = {"z": "start", "x_old": "start", "dual": "zeros", "spread": "scratch"}
 
     def _sent(self, x: Tensor, move: Tensor) -> Tensor:
         """m, written over `move`, which is x − x_old."""
         raise NotImplementedError
 
     def update(self, x: Tensor, g: Tensor) -> None:
-        v, step = self.v, g.mul_(self.lr)
+        v = self.vector
+        rate = divisors(self.param_groups, self.scalars.setdefault("peak_rates", []))[0]
         move = torch.sub(x, v.x_old, out=v.x_old)
-        change = v.last_step.sub_(step).add_(move)
-        v.z.add_(change.add_(self._difference(self._sent(x, move), out=v.spread), alpha=0.5))
+        v.dual.add_(self.difference(self._sent(x, move), out=v.spread), alpha=0.5 / rate)
         v.x_old.copy_(x)
-        v.last_step.copy_(step)
+        torch.sub(x, g.sub_(v.dual), alpha=self.lr, out=v.z)
         self.prox(x.copy_(v.z), self.lr)
+
+    def _upgrade(self, saved: ByParameter, groups: list[dict[str, Any]]) -> ByParameter:
+        z, x_old, last_step = saved["z"], saved["x_old"], saved["last_step"]  # the last is η g_old
+        rate = divisors(groups, [])[0]
+        return {"z": z, "x_old": x_old, "dual": {k: (z[k] - x_old[k] + last_step[k]) / rate for k in z}}
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -46,6 +56,8 @@ class PGExtra(_PrimalDual):
     """PG-EXTRA (Shi, Ling, Wu and Yin), which is EXTRA without a prox. The arguments are `Method`'s.
 
     z ← z − x + (I + W) / 2 · (2 x − x_old) − η (g − g_old),     x = prox(z)
+
+    The paper: https://doi.org/10.1109/TSP.2015.2461520
     """
 
     supports = Supports(prox=True)
@@ -58,6 +70,8 @@ class P2D2(_PrimalDual):
     """P2D2 (Alghunaim, Yuan and Sayed), with a dual step `alpha`. The other arguments are `Method`'s.
 
     z ← (I − α B) z + (I − B) (x − x_old) − η (g − g_old),     B = (I − W) / 2,     x = prox(z)
+
+    The paper: https://arxiv.org/abs/1905.07996
     """
 
     supports = Supports(prox=True)
@@ -67,4 +81,4 @@ class P2D2(_PrimalDual):
         super().__init__(params, network, lr=lr, **options)
 
     def _sent(self, x: Tensor, move: Tensor) -> Tensor:
-        return move.add_(self.v.z, alpha=self.alpha)
+        return move.add_(self.vector.z, alpha=self.alpha)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -12,13 +12,12 @@ from torch.optim import Optimizer
 
 from torchdec._errors import number, one_of
 from torchdec.network import Network
-from torchdec.network._polynomial import Polynomial, shrinkage
+from torchdec.network.internal import Polynomial, shrinkage
+from torchdec.optim._rates import divisors
 from torchdec.optim._supports import Supports
-from torchdec.optim._tuning import ROUND_COST, Curvature, polynomials
+from torchdec.optim._tuning import LEAST_CORRECTION, ROUND_COST, Curvature, polynomials
 from torchdec.optim._wrapper import Skips, Wrapper
 from torchdec.topology import Topology
-
-_LEAST_RATE = 1e-3  # of the peak: dividing by a smaller rate would blow rounding up into a lasting bias
 
 
 class FlexATC(Wrapper):
@@ -31,7 +30,7 @@ class FlexATC(Wrapper):
     `variant="ed"` has A = I − c (I − P) and B = c (I − P): NIDS, MG-ED with more rounds, ProxSkip with
     p < 1, LED with c = 1 and `periodic`. `variant="gt"` has A = P² and B = (I − P)²: ATC-GT, MG-SONATA and
     local-GT. P is shifted towards I as far as I − A² − B ⪰ 0 needs. y is kept divided by the learning rate,
-    so schedules work.
+    so schedules work, as long as all agents follow the same one.
 
     Args:
         optimizer: The optimizer whose step is x − η g.
@@ -44,7 +43,7 @@ class FlexATC(Wrapper):
         acceleration: None, "fastmix" or "chebyshev".
         message_dtype: `torch.bfloat16` or `torch.float16` to halve the bytes.
         broadcast: Start from agent 0's parameters.
-        seed: The seed of the coin.
+        seed: Seeds the random choice of which steps communicate. Use the same value on every agent.
         force: Run in a setting that the method does not support.
 
     Example:
@@ -54,7 +53,7 @@ class FlexATC(Wrapper):
         >>> optimizer.step()
 
     Guo, Shi, Xu and Cao, "Local Adapt-Then-Combine Algorithms for Distributed Nonsmooth Optimization",
-    Algorithm 1.
+    Algorithm 1: https://arxiv.org/abs/2602.16148
     """
 
     supports = Supports(prox=True, stochastic=True)
@@ -75,7 +74,8 @@ class FlexATC(Wrapper):
         seed: int = 0,
         force: bool = False,
     ) -> None:
-        self._variant, self._skips = one_of("variant", variant, ("ed", "gt")), Skips(p, periodic, seed)
+        self._variant = one_of("variant", variant, ("ed", "gt"))
+        self._skips = Skips(p, periodic, seed)
         c = number("c", c, above=0, most=1)
         self.vectors = {"correction": "zeros", "once": "scratch"}
         if variant == "gt":
@@ -91,64 +91,54 @@ class FlexATC(Wrapper):
             force=force,
         )
         self._gain = _gain(variant, c, self._polynomial, network.topology)
-        self._shared["peak_rates"] = []
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
         """Theorem 2: the error falls at the slower of η μ and p² σ, σ being B's least non-zero eigenvalue."""
         lr = given.get("lr", min(1.9 / curvature.L_local, 2 / (curvature.L_local + curvature.mu)))
         variant, p = given.get("variant", "ed"), given.get("p", 1.0)
-        mixes, pace = (1 if variant == "ed" else 2), min(1.0, lr * curvature._mu)
+        mixes, central = (1 if variant == "ed" else 2), min(1.0, lr * curvature.planned_mu)
         best: tuple[float, dict[str, Any]] = math.inf, {}
         for mixing, steps in polynomials(topology, given):
             gap = _gain(variant, given.get("c", 0.5), steps, topology) * (
                 1 - steps.at(topology.spectrum.eigenvalues).real.max()
             )
             sigma = max(float(gap) ** mixes, 1e-300)
-            share = min(1.0, math.sqrt(pace / sigma)) if p == "auto" else p
+            share = min(1.0, math.sqrt(max(central, LEAST_CORRECTION) / sigma)) if p == "auto" else p
             work = 1 + ROUND_COST * mixes * mixing["rounds"] * share
-            if (cost := work / min(pace, share**2 * sigma)) < best[0]:
+            if (cost := work / min(central, share**2 * sigma)) < best[0]:
                 best = cost, {"lr": lr, "p": share, **mixing}
-            if share**2 * sigma >= 0.999 * pace:
+            if share**2 * sigma >= 0.999 * central:
                 break
         return best[1]
 
     def _iterate(self) -> Any:
-        z, correction = self._flat.x, self.v.correction
+        z, correction, once = self._flat.x, self.vector.correction, self.vector.once
         loss = self._local_step()
-        rates = list(self._rates())
+        groups = self.param_groups
+        rates = divisors(groups, self.scalars.setdefault("peak_rates", []))
         if not self._overflow:  # the correction offsets a gradient, and there was none
-            for columns, lr, _ in rates:
-                _part(z, columns).add_(_part(correction, columns), alpha=lr)
+            for group in groups:
+                self._part(z, group).add_(self._part(correction, group), alpha=float(group.get("lr", 1.0)))
         if self._skips.communicates(self.steps):
-            once = self._difference(z, out=self.v.once)  # (P − I) z
             if self._variant == "ed":
-                z.add_(once, alpha=self._gain)
-                b, scale = once, -self._gain
+                b = once  # B z = scale · b
+                scale = -self._gain * self._scaled_difference(z, out=b)
+                z.sub_(b, alpha=scale)
             else:
-                b, scale = self._difference(once, out=self.v.twice), self._gain**2
+                b = self.vector.twice
+                scale = self._gain**2 * self._scaled_difference(self._difference(z, out=once), out=b)
                 z.add_(once, alpha=2 * self._gain).add_(b, alpha=scale)
-            for columns, lr, peak in rates:  # B z = scale · b
-                if lr > 0:
-                    alpha = -self._skips.p * scale / max(lr, _LEAST_RATE * peak)
-                    _part(correction, columns).add_(_part(b, columns), alpha=alpha)
-            self._shared["draws"] += 1
+            for group, rate in zip(groups, rates, strict=True):
+                self._part(correction, group).sub_(self._part(b, group), alpha=self._skips.p * scale / rate)
+            self._exchanges += 1
         self._prox()
         self._flat.scatter()
         return loss
 
-    def _rates(self) -> Iterator[tuple[slice | None, float, float]]:
-        """Each group's columns (None for all), its learning rate, and the highest that it has had."""
-        peaks, groups = self._shared["peak_rates"], self.param_groups
-        peaks += [0.0] * (len(groups) - len(peaks))
-        for k, group in enumerate(groups):
-            lr = float(group.get("lr", 1.0))
-            peaks[k] = max(peaks[k], lr, float(group.get("initial_lr", 0.0)))
-            yield (None if len(groups) == 1 else self._flat.columns(group["params"])), lr, peaks[k]
-
-
-def _part(buffer: Tensor, columns: slice | None) -> Tensor:
-    return buffer if columns is None else buffer[:, columns]
+    def _part(self, vector: Tensor, group: dict[str, Any]) -> Tensor:
+        """The columns of one parameter group."""
+        return vector if len(self.param_groups) == 1 else vector[:, self._flat.columns(group["params"])]
 
 
 def _gain(variant: str, c: float, steps: Polynomial, topology: Topology) -> float:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchdec._errors import InputError
+from torchdec._errors import InputError, switch
 from torchdec.network import Network
 from torchdec.optim._supports import Supports
 from torchdec.optim._tuning import Curvature, imbalance, polynomials
@@ -36,7 +36,7 @@ class Gossip(Wrapper):
         acceleration: None, "fastmix" or "chebyshev".
         message_dtype: `torch.bfloat16` or `torch.float16` to halve the bytes.
         broadcast: Start from agent 0's parameters.
-        seed: The seed of the coin.
+        seed: Seeds the random choice of which steps communicate. Use the same value on every agent.
         force: Run in a setting that the method does not support.
 
     Example:
@@ -44,6 +44,8 @@ class Gossip(Wrapper):
         >>> optimizer = Gossip(torch.optim.SGD(model.parameters(), lr=0.1), Network("ring"))
         >>> model(torch.ones(4)).sum().backward()
         >>> optimizer.step()
+
+    Lian and others, D-PSGD: https://arxiv.org/abs/1705.09056
     """
 
     supports = Supports(prox=True, directed=True, time_varying=True, stochastic=True, exact=False)
@@ -63,7 +65,8 @@ class Gossip(Wrapper):
         seed: int = 0,
         force: bool = False,
     ) -> None:
-        self._skips, self._overlap = Skips(p, periodic, seed), overlap
+        self._skips = Skips(p, periodic, seed)
+        self._overlap = switch("overlap", overlap)
         if overlap and (rounds != 1 or acceleration is not None):
             raise InputError(f"overlap=True runs one plain round, got rounds={rounds}, acceleration={acceleration}")
         self._push_sum = isinstance(network, Network) and not network.topology.doubly_stochastic
@@ -87,24 +90,24 @@ class Gossip(Wrapper):
     def _iterate(self) -> Any:
         x = self._flat.x
         if self._push_sum:  # the parameters hold x / v, and the step is taken on x
-            torch.mul(self._flat.gather(), self._weights() - 1, out=self.v.surplus)
+            torch.mul(self._flat.gather(), self._weights() - 1, out=self.vector.surplus)
         loss = self._local_step()
         if self._push_sum:
-            x.add_(self.v.surplus)
+            x.add_(self.vector.surplus)
         communicates = self._skips.communicates(self.steps)
         relays = self._channel.started and not self._push_sum and not self._hooks
         if communicates and not self._overlap:
             self._mix(x)
             if self._push_sum:
-                self._push_weights()
+                self._mix_weights()
         elif communicates and not relays:
             self._receive()
         if not self._push_sum:
             self._prox()
         if communicates:
             if self._overlap:
-                self._sent = (self._channel.relay if relays else self._channel.start)(x, self._shared["draws"])
-            self._shared["draws"] += 1
+                self._sent = (self._channel.relay if relays else self._channel.start)(x, self._exchanges)
+            self._exchanges += 1
         if self._push_sum:
             x.div_(self._weights())
             self._prox()
@@ -114,16 +117,16 @@ class Gossip(Wrapper):
     def _receive(self) -> None:
         """x ← x + (W − I) m."""
         if self._sent is not None:
-            draw = self._shared["draws"] - 1
+            exchange = self._exchanges - 1
             if not self._channel.started:  # m comes from a state_dict, so it has yet to be sent
-                self._channel.start(self._sent, draw)
+                self._channel.start(self._sent, exchange)
             self._sent = None
             self._channel.finish(self._flat.x)
             if self._push_sum:
-                self._push_weights(draw)
+                self._mix_weights(exchange)
 
-    def _settle(self) -> None:
-        # The layout is about to change. Dropping the correction on all agents keeps the average too.
+    def _drop_exchange(self) -> None:
+        # Dropping the correction on all agents keeps the average too.
         self._channel.abandon()
         self._sent = None
 

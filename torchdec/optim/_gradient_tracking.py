@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from torchdec.network import Network
 from torchdec.optim._supports import Supports
-from torchdec.optim._tuning import Curvature, search
+from torchdec.optim._tuning import Array, Curvature, search
 from torchdec.optim._wrapper import Wrapper, refuse_own_gradients
 from torchdec.topology import Topology
 
@@ -39,11 +39,12 @@ class GradientTracking(Wrapper):
         >>> model(torch.ones(4)).sum().backward()
         >>> optimizer.step()
 
-    Ye, Xiong and Zhang, "PMGT-VR", Algorithm 1, with the gradient as the estimator.
+    Ye, Xiong and Zhang, "PMGT-VR", Algorithm 1, with the gradient as the estimator: https://arxiv.org/abs/2012.15010
     """
 
     supports = Supports(prox=True, directed=True, time_varying=True, stochastic=True)
     vectors = {"correction": "zeros", "s": "scratch"}  # correction = s − g_old sums to 0 over the agents
+    _needs_equal_rates = False
 
     def __init__(
         self,
@@ -70,23 +71,23 @@ class GradientTracking(Wrapper):
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
-        return search(curvature, topology, given, tracking_mode, mixes=2)
+        return search(curvature, topology, given, tracking_recursion, mixes=2)
 
     def _iterate(self) -> None:
-        x, s, push_sum = self._flat.x, self.v.s, not self.network.topology.doubly_stochastic
+        x, s, push_sum = self._flat.x, self.vector.s, not self.network.topology.doubly_stochastic
         self._track()
         self._local_step_along(s.div_(self._weights()) if push_sum else s)
         self._prox()
         if push_sum:
-            self._mix(x.mul_(self._weights())).div_(self._push_weights())
+            self._mix(x.mul_(self._weights())).div_(self._mix_weights())
         else:
             self._mix(x)
-        self._shared["draws"] += 1
+        self._exchanges += 1
         self._flat.scatter()
 
     def _track(self) -> None:
         """s ← P (correction + g), correction ← s − g, reading g where it lies."""
-        flat, s, correction = self._flat, self.v.s, self.v.correction
+        flat, s, correction = self._flat, self.vector.s, self.vector.correction
         if self._overflow:  # g = −correction stands in: the agent adds nothing, and the sum stays 0
             correction.add_(self._mix(s.zero_()))
             return
@@ -99,6 +100,6 @@ class GradientTracking(Wrapper):
             torch.sub(s_part, 0 if g is None else g, out=correction_part)
 
 
-def tracking_mode(lr: float, lam: Any, h: Any, x: Any, correction: Any) -> tuple[Any, ...]:
+def tracking_recursion(lr: float, lam: Array, h: Array, x: Array, correction: Array) -> tuple[Array, ...]:
     s = lam * (correction + h * x)
     return lam * (x - lr * s), s - h * x

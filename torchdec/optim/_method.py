@@ -13,16 +13,16 @@ from torch.optim.optimizer import ParamsT
 from torchdec._errors import InputError, number
 from torchdec.network import Network
 from torchdec.optim._base import Decentralized
-from torchdec.prox._apply import check_whole
-from torchdec.prox._hook import Hook
+from torchdec.prox.internal import Span
 
 
 class Method(Decentralized):
     """Subclass this to add a method: declare `supports` and `vectors`, and write `update`.
 
     `vectors` maps names to "zeros" or "start", for state that begins at 0 or at the starting point, or to
-    "scratch". Each is a tensor [local agents, size] in `self.v`, and state goes into `state_dict()`. Those
-    listed in `message` lie side by side in `self.v.message`, so one `mix` of that sends them together.
+    "scratch". Each is a tensor [local agents, size] in `self.vector`, and state goes into `state_dict()`, as do
+    the numbers in the dict `self.scalars`. Vectors listed in `message` lie side by side in `self.vector.message`,
+    so one `mix` of that sends them together.
 
     Args:
         params: The parameters or parameter groups, which share one learning rate.
@@ -85,13 +85,27 @@ class Method(Decentralized):
         return rates.pop()
 
     def mix(self, x: Tensor) -> Tensor:
-        """x ← P x in place, for a vector, or for `self.v.message` if the method declares one."""
+        """x ← P x in place, for a vector, or for `self.vector.message` if the method declares one."""
         return self._mix(x)
+
+    def difference(self, x: Tensor, out: Tensor | None = None) -> Tensor:
+        """(P − I) x for what `mix` takes, in `out` or a new tensor. Add this up where a sum must not drift."""
+        if out is x:
+            raise InputError("difference cannot write over its input; give another `out`, or none")
+        return self._difference(x, torch.empty_like(x) if out is None else out)
+
+    def weights(self) -> Tensor:
+        """The push-sum weights v, as a column [local agents, 1]. They start at 1. Do not change them."""
+        return self._weights()
+
+    def mix_weights(self) -> Tensor:
+        """v ← P v, with this step's links; returns the new `weights`. Nothing is sent for it."""
+        return self._mix_weights()
 
     def prox(self, x: Tensor, step: float) -> Tensor:
         """Apply the parameters' hooks in place to x or one of the vectors."""
         for hook, parts in self._hooked(x):
-            hook._apply(parts, [step] * len(parts))
+            hook.apply(parts, [step] * len(parts))
         return x
 
     @contextlib.contextmanager
@@ -104,19 +118,23 @@ class Method(Decentralized):
         finally:
             self._remember_versions()
 
-    def _hooked(self, x: Tensor) -> Iterator[tuple[Hook, list[Tensor]]]:
+    def _hooked(self, x: Tensor) -> Iterator[tuple[Span, list[Tensor]]]:
+        if not self._hooks:
+            return
         flat = self._flat
+        long_lived = x is flat.x or any(x is vector for vector in vars(self._vectors).values())
+        views = flat.views(x) if long_lived else flat.split(x)
         for hook in self._hooks:
-            views = flat.views(x) if x is flat.x or any(x is v for v in vars(self.v).values()) else flat.split(x)
-            if parts := [flat.with_axis(views[flat.index[p]]) for p in hook._params if p in flat.index]:
-                check_whole(hook, len(parts))
+            parts = [flat.with_axis(views[flat.index[p]]) for p in hook.params if p in flat.index]
+            if parts:
+                hook.check_whole(len(parts))
                 yield hook, parts
 
     def _output(self, x: Tensor) -> Tensor:
         return self.output(x)
 
     def _gradient(self) -> Tensor:
-        return self.v.gradient.zero_() if self._overflow else self._flat.gradients(self.v.gradient)
+        return self._vectors.gradient.zero_() if self._overflow else self._flat.gradients(self._vectors.gradient)
 
     def _iterate(self) -> None:
         self._notice_edits()
@@ -127,7 +145,7 @@ class Method(Decentralized):
         self.update(x, self._gradient())
         if x._version == version:
             raise InputError(f"{type(self).__name__}.update must change x in place; end it with x.copy_(new_x)")
-        self._shared["draws"] += 1
+        self._exchanges += 1
         self._flat.scatter()
         self._remember_versions()
 
@@ -138,11 +156,9 @@ class Method(Decentralized):
         self._versions = [p._version for p in self._flat.params]
 
     def _notice_edits(self) -> None:
-        if (
-            self.steps
-            and self._versions
-            and any(p._version != seen for p, seen in zip(self._flat.params, self._versions, strict=False))
-        ):
+        if not (self.steps and self._versions):
+            return
+        if any(p._version != seen for p, seen in zip(self._flat.params, self._versions, strict=False)):
             self._warn_once(
                 f"the parameters were changed between steps, but {type(self).__name__} carries on from iterates of "
                 "its own; load its state_dict as well, or build a new optimizer"

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdec.optim._nesterov import Nesterov, momentum, pace
+from torchdec.optim._nesterov import Nesterov, contraction, momentum
 from torchdec.optim._supports import Supports
-from torchdec.optim._tuning import Curvature, search
+from torchdec.optim._tuning import Array, Curvature, search
 from torchdec.topology import Topology
 
 
@@ -37,30 +37,34 @@ class Mudag(Nesterov):
         >>> optimizer = Mudag([x], torchdec.Network("ring", agents=8), lr=0.5, mu=1.0, rounds=3)
         >>> x.square().sum().backward()
         >>> optimizer.step()
+
+    Ye, Luo, Zhou and Zhang: https://arxiv.org/abs/2005.00797
     """
 
     supports = Supports(needs_mu=True)
     vectors = {"x": "start", "correction": "zeros"}  # correction = x − (y_old − η g_old)
-    _positive = True
+    _needs_positive_mixing = True
 
     def update(self, y: Tensor, g: Tensor) -> None:
         descent = y.sub_(g, alpha=self.lr)
-        x = self.mix(torch.add(descent, self.v.correction, out=g))
-        torch.sub(x, descent, out=self.v.correction)
+        x = self.mix(torch.add(descent, self.vector.correction, out=g))
+        torch.sub(x, descent, out=self.vector.correction)
         self._extrapolate(x, out=y)
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
         mu = given.get("mu", curvature.mu)
 
-        def mode(lr: float, lam: Any, h: Any, y: Any, x: Any, correction: Any) -> tuple[Any, ...]:
+        def recursion(lr: float, lam: Array, h: Array, y: Array, x: Array, correction: Array) -> tuple[Array, ...]:
             descent = y - lr * h * y
             new = lam * (descent + correction)
             return new + momentum(lr, mu) * (new - x), new, new - descent
 
         # More rounds, not a smaller step, are the remedy: the centralised pace is the point of the method.
         only = {"lr": 1 / curvature.L} if "rounds" not in given else {}
-        found = search(curvature, topology, {**only, **given}, mode, pace=pace, top=1 / curvature.L, positive=True)
+        found = search(
+            curvature, topology, {**only, **given}, recursion, rate=contraction, top=1 / curvature.L, positive=True
+        )
         return {**found, "mu": mu}
 
 
@@ -72,17 +76,19 @@ class ProxMudag(Nesterov):
         y⁺ = P (x⁺ + β (x⁺ − x))
 
     The parameters hold y, and the output is x. The arguments are `Mudag`'s.
+
+    Ye, Luo, Zhou and Zhang: https://arxiv.org/abs/2005.00797
     """
 
     supports = Supports(prox=True, needs_mu=True)
     vectors = {"x": "start", "correction": "zeros", "s": "scratch"}  # correction = s − g_old
-    _positive = True
+    _needs_positive_mixing = True
 
     def update(self, y: Tensor, g: Tensor) -> None:
-        s = torch.add(self.v.correction, g, out=self.v.s)
+        s = torch.add(self.vector.correction, g, out=self.vector.s)
         if self.steps:  # s₀ is the plain gradient
             self.mix(s)
-        torch.sub(s, g, out=self.v.correction)
+        torch.sub(s, g, out=self.vector.correction)
         x = self.prox(torch.sub(y, s, alpha=self.lr, out=g), self.lr)
         self.mix(self._extrapolate(x, out=y))
 
@@ -90,10 +96,12 @@ class ProxMudag(Nesterov):
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
         mu = given.get("mu", curvature.mu)
 
-        def mode(lr: float, lam: Any, h: Any, y: Any, x: Any, correction: Any) -> tuple[Any, ...]:
+        def recursion(lr: float, lam: Array, h: Array, y: Array, x: Array, correction: Array) -> tuple[Array, ...]:
             s = lam * (correction + h * y)
             new = y - lr * s
             return lam * (new + momentum(lr, mu) * (new - x)), new, s - h * y
 
-        found = search(curvature, topology, given, mode, pace=pace, top=1 / curvature.L, mixes=2, positive=True)
+        found = search(
+            curvature, topology, given, recursion, rate=contraction, top=1 / curvature.L, mixes=2, positive=True
+        )
         return {**found, "mu": mu}

@@ -14,13 +14,13 @@ from torchdec.network import Network
 from torchdec.optim._method import Method
 
 
-def pace(lr: float, mu: float) -> float:
+def contraction(lr: float, mu: float) -> float:
     """√(μη), the share of the error that a centralised step removes."""
     return min(1.0, math.sqrt(lr * mu))
 
 
 def momentum(lr: float, mu: float) -> float:
-    return (1 - pace(lr, mu)) / (1 + pace(lr, mu))
+    return (1 - contraction(lr, mu)) / (1 + contraction(lr, mu))
 
 
 class Nesterov(Method):
@@ -31,11 +31,11 @@ class Nesterov(Method):
         super().__init__(params, network, lr=lr, **options)
 
     def output(self, x: Tensor) -> Tensor:
-        return self.v.x
+        return self.vector.x
 
     def _extrapolate(self, x: Tensor, out: Tensor) -> Tensor:
         """out = x + β (x − x_old), and x becomes x_old. Without strong convexity β is k / (k + 3)."""
         beta = momentum(self.lr, self.mu) if self.mu else self.steps / (self.steps + 3)
-        torch.lerp(self.v.x, x, 1 + beta, out=out)
-        self.v.x.copy_(x)
+        torch.lerp(self.vector.x, x, 1 + beta, out=out)
+        self.vector.x.copy_(x)
         return out

@@ -12,15 +12,18 @@ from torch import Tensor
 from torchdec._errors import InputError
 from torchdec.network import Network
 from torchdec.optim._estimators import Estimator
-from torchdec.optim._gradient_tracking import tracking_mode
+from torchdec.optim._gradient_tracking import tracking_recursion
+from torchdec.optim._ingredients import Ingredients
 from torchdec.optim._method import Method
 from torchdec.optim._supports import Supports
-from torchdec.optim._tuning import Curvature, polynomials, search
+from torchdec.optim._tuning import Array, Curvature, polynomials, search
 from torchdec.topology import Topology
 
 
 class VarianceReduced(Method):
     """A method whose step asks its estimator for the gradient, so the user calls no `backward()`."""
+
+    convex_batch_size = 8
 
     def __init__(self, estimator: Estimator, network: Network, *, lr: float, **options: Any) -> None:
         if not isinstance(estimator, Estimator):
@@ -28,26 +31,43 @@ class VarianceReduced(Method):
         self.estimator, self._kind = estimator, type(estimator).__name__
         super().__init__(estimator.params, network, lr=lr, **options)
 
+    @classmethod
+    def first_argument(cls, ingredients: Ingredients, arguments: dict[str, Any]) -> Estimator:
+        return ingredients.estimator()
+
+    @classmethod
+    def curvature_of_batches(cls, curvature: Curvature, batch_size: int) -> Curvature:
+        return curvature  # `choose` allows for the batches itself
+
+    def step_after(self, backward: Callable[[], None]) -> None:
+        self.step()
+
+    def gradient_evaluations(self, rows_per_step: int) -> int:
+        return int(self.network.members.sum(torch.tensor(self.estimator.evaluations.sum())))
+
+    def cause_of_bias(self, batches: bool) -> str | None:
+        return super().cause_of_bias(batches=False)  # the estimator's noise vanishes at the optimum
+
     def _lay_out(self, params: list[Tensor]) -> None:
-        if self.estimator._state:
+        if self.estimator.state:
             raise InputError("the parameters changed, and the estimator's tables no longer fit; build a new one")
         super()._lay_out(params)
-        self.estimator._bind(self._flat, self.network)
+        self.estimator.bind(self._flat, self.network)
 
     def _evaluate(self, closure: Callable[[], Any] | None) -> Any:
         with torch.enable_grad():
             return None if closure is None else closure()
 
     def _gradient(self) -> Tensor:
-        return self.estimator._estimate(self._flat.x, self.steps, self.v.gradient)
+        return self.estimator.estimate(self._flat.x, self.steps, self.vector.gradient)
 
     def _extra_state(self) -> dict[str, Tensor]:
-        return {**self.estimator._state, "evaluations": torch.from_numpy(self.estimator._evaluations)}
+        return {**self.estimator.state, "evaluations": torch.from_numpy(self.estimator.evaluations)}
 
     def _load_extra_state(self, state: dict[str, Tensor]) -> None:
         super()._load_extra_state(state)
-        self.estimator._evaluations = state["evaluations"].cpu().numpy().copy()
-        self.estimator._state = {k: v.to(self._flat.x, copy=True) for k, v in state.items() if k != "evaluations"}
+        self.estimator.evaluations = state["evaluations"].cpu().numpy().copy()
+        self.estimator.state = {k: v.to(self._flat.x, copy=True) for k, v in state.items() if k != "evaluations"}
 
 
 class PMGT(VarianceReduced):
@@ -69,15 +89,15 @@ class PMGT(VarianceReduced):
         >>> optimizer = PMGT(torchdec.SAGA(model.parameters(), loss, 50, batch_size=4), Network("ring"), lr=0.01)
         >>> optimizer.step()
 
-    Ye, Xiong and Zhang, "PMGT-VR", Algorithms 1 to 3.
+    Ye, Xiong and Zhang, "PMGT-VR", Algorithms 1 to 3: https://arxiv.org/abs/2012.15010
     """
 
     supports = Supports(prox=True, stochastic=True)
     vectors = {"correction": "zeros", "s": "scratch"}  # correction = s − v_old
 
     def update(self, x: Tensor, v: Tensor) -> None:
-        s = self.mix(torch.add(self.v.correction, v, out=self.v.s))
-        torch.sub(s, v, out=self.v.correction)
+        s = self.mix(torch.add(self.vector.correction, v, out=self.vector.s))
+        torch.sub(s, v, out=self.vector.correction)
         self.mix(self.prox(x.sub_(s, alpha=self.lr), self.lr))
 
     @classmethod
@@ -89,13 +109,15 @@ class PMGT(VarianceReduced):
                 break
         share = (1 + (topology.agents - 1) * np.mean(sizes**2)) / topology.agents  # of the noise that remains
         top = 1 / (curvature.L_local + 3 * share * curvature.L_row / given.get("batch_size", 1))
-        return search(curvature, topology, {**given, **mixing}, tracking_mode, top=top)
+        return search(curvature, topology, {**given, **mixing}, tracking_recursion, top=top)
 
 
 class GTVR(VarianceReduced):
     """GT-SAGA and GT-SVRG (Xin, Khan and Kar): x ← W x − η y and y ← W y + v − v_old, in one message.
 
     The arguments are `PMGT`'s, with a `SAGA` or an `SVRG` as the estimator.
+
+    The paper: https://doi.org/10.1109/TSP.2020.3031071
     """
 
     supports = Supports(directed="balanced", stochastic=True)
@@ -103,18 +125,18 @@ class GTVR(VarianceReduced):
     message = ("x", "y")
 
     def update(self, x: Tensor, v: Tensor) -> None:
-        self.v.x.copy_(x)
-        y = torch.add(self.v.correction, v, out=self.v.y)
+        self.vector.x.copy_(x)
+        y = torch.add(self.vector.correction, v, out=self.vector.y)
         torch.mul(y, -self.lr, out=x)
-        self.mix(self.v.message)
-        x.add_(self.v.x)
-        torch.sub(y, v, out=self.v.correction)
+        self.mix(self.vector.message)
+        x.add_(self.vector.x)
+        torch.sub(y, v, out=self.vector.correction)
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
-        def mode(lr: float, lam: Any, h: Any, x: Any, correction: Any) -> tuple[Any, ...]:
+        def recursion(lr: float, lam: Array, h: Array, x: Array, correction: Array) -> tuple[Array, ...]:
             y = correction + h * x
             return lam * x - lr * y, lam * y - h * x
 
-        noisy = curvature._with_batches(given.get("batch_size", 1))
-        return {"lr": search(noisy, topology, {**given, "rounds": 1}, mode)["lr"]}
+        noisy = curvature.with_batches(given.get("batch_size", 1))
+        return {"lr": search(noisy, topology, {**given, "rounds": 1}, recursion)["lr"]}

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdec.optim._method import Method
 from torchdec.optim._subgradient import diminishing_step
 from torchdec.optim._supports import Supports
-from torchdec.optim._tuning import Curvature, search
+from torchdec.optim._tuning import Array, Curvature, search
 from torchdec.topology import Topology
 
 
@@ -20,6 +20,8 @@ class PushDIGing(Method):
     """Push-DIGing, or ADD-OPT, as (3.2) of the APD paper has it. The arguments are `Method`'s.
 
     v ← C v,     x ← C (x − η G),     G ← C G + g − g_old,     with gradients at x / v
+
+    Nedić, Olshevsky and Shi: https://arxiv.org/abs/1607.03218
     """
 
     supports = Supports(directed=True, time_varying=True)
@@ -27,33 +29,35 @@ class PushDIGing(Method):
     message = ("x", "tracker")
 
     def update(self, x: Tensor, g: Tensor) -> None:
-        v = self.v
+        v = self.vector
         torch.add(v.correction, g, out=v.tracker)
-        torch.mul(x, self._weights(), out=v.x).sub_(v.tracker, alpha=self.lr)
+        torch.mul(x, self.weights(), out=v.x).sub_(v.tracker, alpha=self.lr)
         self.mix(v.message)
         torch.sub(v.tracker, g, out=v.correction)
-        torch.div(v.x, self._push_weights(), out=x)
+        torch.div(v.x, self.mix_weights(), out=x)
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
-        def mode(lr: float, lam: Any, h: Any, x: Any, correction: Any) -> tuple[Any, ...]:
+        def recursion(lr: float, lam: Array, h: Array, x: Array, correction: Array) -> tuple[Array, ...]:
             tracker = correction + h * x
             return lam * (x - lr * tracker), lam * tracker - h * x
 
-        return {"lr": search(curvature, topology, {**given, "rounds": 1}, mode)["lr"]}
+        return {"lr": search(curvature, topology, {**given, "rounds": 1}, recursion)["lr"]}
 
 
 class SubgradientPush(Method):
     """Subgradient-Push (Nedić and Olshevsky). The arguments are `Method`'s.
 
     v ← C v,     x ← C x − η / √k · g,     with gradients at x / v
+
+    The paper: https://arxiv.org/abs/1303.2289
     """
 
     supports = Supports(directed=True, time_varying=True, stochastic=True, exact=False)
 
     def update(self, x: Tensor, g: Tensor) -> None:
-        self.mix(x.mul_(self._weights())).sub_(g, alpha=self.lr / math.sqrt(self.steps + 1))
-        x.div_(self._push_weights())
+        self.mix(x.mul_(self.weights())).sub_(g, alpha=self.lr / math.sqrt(self.steps + 1))
+        x.div_(self.mix_weights())
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -32,18 +32,21 @@ class _Subgradient(Method):
     def _subgradient(self, x: Tensor, g: Tensor) -> Tensor:
         """Add a subgradient of the penalties to g."""
         for (hook, points), (_, parts) in zip(self._hooked(x), self._hooked(g), strict=True):
-            if not hook._operator.constraint:
+            if not hook.operator.constraint:
                 with torch.enable_grad():
                     points = [point.detach().requires_grad_() for point in points]
-                    agents = [points] if hook._operator.separable else zip(*points, strict=True)
-                    total = torch.stack([hook._value(agent) for agent in agents]).sum()
+                    agents = [points] if hook.operator.separable else zip(*points, strict=True)
+                    total = torch.stack([hook.value(agent) for agent in agents]).sum()
                 for part, slope in zip(parts, torch.autograd.grad(total, points), strict=True):
                     part.add_(slope)
         return g
 
 
 class DSM(_Subgradient):
-    """The distributed subgradient method: x ← Pₜ x − η / √(t + 1) · (g + ∂r). The arguments are `Method`'s."""
+    """The distributed subgradient method: x ← Pₜ x − η / √(t + 1) · (g + ∂r). The arguments are `Method`'s.
+
+    Nedić and Ozdaglar: https://doi.org/10.1109/TAC.2008.2009515
+    """
 
     supports = Supports(prox="penalties", directed="balanced", time_varying=True, stochastic=True, exact=False)
 
@@ -56,11 +59,13 @@ class ClassicDDA(_Subgradient):
     """Distributed dual averaging without tracking. The arguments are `Method`'s.
 
     z ← Pₜ z + g + ∂r,     x = project(x₀ − η / √(t + 1) · z)
+
+    Duchi, Agarwal and Wainwright: https://arxiv.org/abs/1005.2012
     """
 
     supports = Supports(prox=True, directed="balanced", time_varying=True, stochastic=True, exact=False)
     vectors = {"origin": "start", "z": "zeros"}
 
     def update(self, x: Tensor, g: Tensor) -> None:
-        z = self.mix(self.v.z).add_(self._subgradient(x, g))
-        self.prox(torch.sub(self.v.origin, z, alpha=self._step_size, out=x), 0.0)  # step 0 only projects
+        z = self.mix(self.vector.z).add_(self._subgradient(x, g))
+        self.prox(torch.sub(self.vector.origin, z, alpha=self._step_size, out=x), 0.0)  # step 0 only projects

@@ -32,7 +32,7 @@ class Supports:
     needs_mu: bool = False
     centralised: bool = False
 
-    def _obstacle(
+    def obstacle(
         self, topology: Topology, operators: Sequence[Operator] = (), *, batches: bool = False, mu: float = 1.0
     ) -> str | None:
         """What, if anything, in this setting the method does not support."""

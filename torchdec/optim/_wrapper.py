@@ -9,29 +9,41 @@ import torch
 from torch import Tensor
 from torch.optim import LBFGS, Optimizer, SparseAdam
 
-from torchdec._errors import InputError, integer, number
+from torchdec._errors import InputError, integer, number, switch
 from torchdec._random import coin
 from torchdec.network import Network
 from torchdec.optim._base import Decentralized
 from torchdec.optim._flat import interchangeable
-from torchdec.prox._apply import apply_hooks, nesting
+from torchdec.optim._ingredients import Ingredients
+from torchdec.prox import internal as prox
+from torchdec.topology import Topology
 
 _NOT_ENTRYWISE = ("LBFGS", "Adafactor", "Muon")
 
 
 class Wrapper(Decentralized):
-    def __init__(self, optimizer: Optimizer, network: Network, settings: Mapping[str, Any], **options: Any) -> None:
+    takes_optimizer = True
+
+    def __init__(self, optimizer: Optimizer, network: Network, settings: Mapping[str, object], **options: Any) -> None:
         if not isinstance(optimizer, Optimizer):
             raise InputError(
                 f"{type(self).__name__} wraps an optimizer instance, such as torch.optim.SGD(model.parameters()), "
                 f"got {optimizer!r}"
             )
         kind = type(optimizer).__name__
-        if kind in _NOT_ENTRYWISE and getattr(network, "_stacked", False):
+        if kind in _NOT_ENTRYWISE and getattr(network, "stacked", False):
             raise InputError(f"{kind} would treat the axis of agents as part of the model; use one agent a process")
         super().__init__(optimizer, network, settings, **options)
         self._closure: Callable[[], Any] | None = None
         self._staged: dict[Tensor, Tensor] = {}
+
+    @classmethod
+    def first_argument(cls, ingredients: Ingredients, arguments: dict[str, Any]) -> Optimizer:
+        return ingredients.optimizer(arguments.pop("lr"))
+
+    @classmethod
+    def choose_blindly(cls, ingredients: Ingredients, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+        return {**super().choose_blindly(ingredients, topology, given), "lr": ingredients.usual_rate()}
 
     def _evaluate(self, closure: Callable[[], Any] | None) -> Any:
         if isinstance(self.optimizer, LBFGS):  # it calls the closure as often as it likes
@@ -74,20 +86,25 @@ class Wrapper(Decentralized):
 
     def _prox(self) -> None:
         """Apply the hooks to the flat x, with the wrapped optimizer's effective step."""
-        if self._hooks and nesting.depth == 1 and not self._overflow:
-            flat, local = self._flat, self.optimizer
-            while isinstance(local, Wrapper):
-                local = local.optimizer
-            views = flat.views(flat.x)
-            apply_hooks(local, lambda p: flat.with_axis(views[flat.index[p]]))
+        if not self._hooks or self._overflow:
+            return
+        outer = prox.steps.claimed[:-1]  # a method around this one applies its hooks itself
+        hooks = [hook for hook in self._hooks if not any(hook in theirs for theirs in outer)]
+        local = self.optimizer
+        while isinstance(local, Wrapper):
+            local = local.optimizer
+        flat = self._flat
+        views = flat.views(flat.x)
+        prox.apply_hooks(local, hooks, prox.hooked(local), lambda p: flat.with_axis(views[flat.index[p]]))
 
 
 class Skips:
-    """Which steps communicate: each with probability p, or every ⌊1/p⌋-th. All agents see the same coin."""
+    """Which steps communicate: each with probability p, or every ⌊1/p⌋-th. All agents choose alike."""
 
     def __init__(self, p: float, periodic: bool, seed: int) -> None:
-        self.p, self._seed = number("p", p, above=0, most=1), integer("seed", seed, least=0)
-        self._period = int(1 / self.p + 1e-9) if periodic else None
+        self.p = number("p", p, above=0, most=1)
+        self._seed = integer("seed", seed, least=0)
+        self._period = int(1 / self.p + 1e-9) if switch("periodic", periodic) else None
         if self._period:
             self.p = 1 / self._period
 

@@ -25,7 +25,7 @@ class Box(Batched):
     def value(self, x: Tensor) -> Tensor:
         return indicator((x - self.prox(x)).abs().max(), float(x.detach().abs().max()))
 
-    def _apply(self, x: Tensor, step: Step) -> None:
+    def prox_in_place(self, x: Tensor, step: Step) -> None:
         x.clamp_(self.lower, self.upper)
 
 
@@ -49,7 +49,7 @@ class L2Ball(_Sized):
     def value(self, x: Tensor) -> Tensor:
         return indicator(torch.linalg.vector_norm(x) - self.radius, self.radius)
 
-    def _apply(self, x: Tensor, step: Step) -> None:
+    def prox_in_place(self, x: Tensor, step: Step) -> None:
         norms = torch.linalg.vector_norm(x.reshape(len(x), -1), dim=1)
         x.mul_(_spread((self.radius / norms).clamp_max_(1), x))
 
@@ -60,9 +60,10 @@ class L1Ball(_Sized):
     def value(self, x: Tensor) -> Tensor:
         return indicator(x.abs().sum() - self.radius, self.radius)
 
-    def _apply(self, x: Tensor, step: Step) -> None:
+    def prox_in_place(self, x: Tensor, step: Step) -> None:
         sizes = x.abs()
-        if bool((sizes.reshape(len(x), -1).sum(1) > self.radius).any()):
+        # Inside the ball the sort can be saved, but a GPU would stall to find that out.
+        if not x.is_cpu or bool((sizes.reshape(len(x), -1).sum(1) > self.radius).any()):
             level = _level(sizes, self.radius).clamp_min_(0)
             x.sub_(x.clamp(-level, level))
 
@@ -73,7 +74,7 @@ class Simplex(_Sized):
     def value(self, x: Tensor) -> Tensor:
         return indicator(torch.maximum((x.sum() - self.radius).abs(), -x.min()), self.radius)
 
-    def _apply(self, x: Tensor, step: Step) -> None:
+    def prox_in_place(self, x: Tensor, step: Step) -> None:
         x.sub_(_level(x, self.radius)).clamp_min_(0)
 
 

@@ -41,8 +41,8 @@ class Operator:
         settings = (f"{k}={v!r}" for k, v in vars(self).items() if isinstance(v, int | float | str))
         return f"{type(self).__name__}({', '.join(settings)})"
 
-    def _apply(self, x: Tensor, step: Step) -> None:
-        """Replace each agent's entry of x, [agents, ...], by its proximal point."""
+    def prox_in_place(self, x: Tensor, step: Step) -> None:
+        """Internal: replace each agent's entry of x, [agents, ...], by its proximal point."""
         for part in [x] if self.separable else x:
             result = self.prox(part, step)
             if not isinstance(result, Tensor) or result.shape != part.shape:
@@ -51,11 +51,11 @@ class Operator:
 
 
 class Batched(Operator):
-    """An operator that is written once, in place and for all agents, as `_apply`."""
+    """An operator that is written once, in place and for all agents, as `prox_in_place`."""
 
     def prox(self, x: Tensor, step: Step = 1.0) -> Tensor:
         result = x.detach().clone()
-        self._apply(result[None], step)
+        self.prox_in_place(result[None], step)
         return result
 
 

@@ -26,7 +26,7 @@ class L1(Batched):
     def value(self, x: Tensor) -> Tensor:
         return self.weight * x.abs().sum()
 
-    def _apply(self, x: Tensor, step: Step) -> None:
+    def prox_in_place(self, x: Tensor, step: Step) -> None:
         soft_threshold_(x, step * self.weight)
 
 
@@ -41,7 +41,7 @@ class SquaredL2(Batched):
     def value(self, x: Tensor) -> Tensor:
         return self.weight / 2 * x.square().sum()
 
-    def _apply(self, x: Tensor, step: Step) -> None:
+    def prox_in_place(self, x: Tensor, step: Step) -> None:
         x.div_(1 + step * self.weight)
 
 
@@ -56,7 +56,7 @@ class ElasticNet(Batched):
     def value(self, x: Tensor) -> Tensor:
         return self.l1 * x.abs().sum() + self.l2 / 2 * x.square().sum()
 
-    def _apply(self, x: Tensor, step: Step) -> None:
+    def prox_in_place(self, x: Tensor, step: Step) -> None:
         soft_threshold_(x, step * self.l1).div_(1 + step * self.l2)
 
 
@@ -74,7 +74,7 @@ class GroupLasso(Batched):
     def value(self, x: Tensor) -> Tensor:
         return self.weight * self._groups(x[None])[1].sum()
 
-    def _apply(self, x: Tensor, step: Step) -> None:
+    def prox_in_place(self, x: Tensor, step: Step) -> None:
         groups, norms = self._groups(x)
         groups.mul_((1 - step * self.weight / norms.clamp_min(torch.finfo(x.dtype).tiny)).clamp_min_(0))
 
@@ -96,7 +96,7 @@ class NuclearNorm(Batched):
     def value(self, x: Tensor) -> Tensor:
         return self.weight * torch.linalg.svdvals(self._matrices(x[None])).sum()
 
-    def _apply(self, x: Tensor, step: Step) -> None:
+    def prox_in_place(self, x: Tensor, step: Step) -> None:
         u, sigma, vh = torch.linalg.svd(self._matrices(x), full_matrices=False)
         x.copy_(((u * soft_threshold_(sigma, step * self.weight)[:, None]) @ vh).reshape(x.shape))
 

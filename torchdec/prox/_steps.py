@@ -14,25 +14,35 @@ from torch.optim import SGD, Adagrad, Adam, AdamW, Optimizer, RMSprop
 
 from torchdec.prox._operator import Step
 
+KNOWN_OPTIMIZERS = (SGD, Adam, AdamW, RMSprop, Adagrad)
+
 
 def effective_step(optimizer: Optimizer, group: dict[str, Any], param: Tensor) -> Step | None:
     """A number, a tensor with one step an entry, or None for an optimizer that is not known."""
-    lr = float(group["lr"])
+    if not isinstance(optimizer, KNOWN_OPTIMIZERS):
+        return None
+    lr: Step = float(group["lr"])
     if isinstance(optimizer, SGD):
         beta = group["momentum"]
         return lr * (1 - group["dampening"]) / (1 - beta) if beta else lr
-    if not isinstance(optimizer, Adam | AdamW | RMSprop | Adagrad):
-        return None
     state = optimizer.state.get(param)
-    if not state or not float(state["step"]):
+    if not state:
         return 0.0  # the parameter has had no gradient yet
+    count = state["step"]
+    if not isinstance(count, Tensor) or count.is_cpu:  # on a GPU it stays a tensor, as reading it would stall
+        count = float(count)
+        if not count:
+            return 0.0
     if isinstance(optimizer, Adagrad):
-        lr, square = lr / (1 + (float(state["step"]) - 1) * group["lr_decay"]), state["sum"]
+        lr = lr / (1 + (count - 1) * group["lr_decay"])
+        square = state["sum"]
     elif isinstance(optimizer, RMSprop):
-        lr, square = lr / (1 - group["momentum"]), state["square_avg"]
+        lr = lr / (1 - group["momentum"])
+        square = state["square_avg"]
         if group["centered"]:
             square = torch.addcmul(square, state["grad_avg"], state["grad_avg"], value=-1).clamp_min_(0)
     else:
         square = state["max_exp_avg_sq" if group["amsgrad"] else "exp_avg_sq"]
-        square = square / (1 - float(group["betas"][1]) ** float(state["step"]))
-    return square.sqrt().add_(group["eps"]).reciprocal_().mul_(lr)
+        square = square / (1 - float(group["betas"][1]) ** count)
+    step = square.sqrt().add_(group["eps"]).reciprocal_().mul_(lr)
+    return torch.where(count > 0, step, 0.0) if isinstance(count, Tensor) else step

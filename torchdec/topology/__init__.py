@@ -14,7 +14,7 @@ from torchdec.topology._graphs import (
     star,
     torus,
 )
-from torchdec.topology._random_links import bernoulli, random_gossip
+from torchdec.topology._named import bernoulli, random_gossip
 
 __all__ = [
     "Topology",

@@ -48,9 +48,9 @@ class Topology:
         self.fixed: bool = len(matrices) == 1
         self.symmetric: bool = all(abs(w - w.T).max() < 1e-14 for w in self._matrices)
         self.doubly_stochastic: bool = all(abs(w.sum(axis=1) - 1).max() < 1e-12 for w in self._matrices)
-        self._mean: csr_array = sum(self._matrices[1:], self._matrices[0]) / len(matrices)
-        _check_connected(self._mean)
-        if self.fixed and self.agents > 1 and not self._mean.diagonal().any() and self.spectrum.gap < 1e-9:
+        self.mean_matrix: csr_array = sum(self._matrices[1:], self._matrices[0]) / len(matrices)
+        _check_connected(self.mean_matrix)
+        if self.fixed and self.agents > 1 and not self.mean_matrix.diagonal().any() and self.spectrum.gap < 1e-9:
             raise InputError(
                 "the mixing matrix is periodic, so values circle and never agree; "
                 "give an agent a positive weight for itself"
@@ -63,28 +63,29 @@ class Topology:
     @cached_property
     def spectrum(self) -> Spectrum:
         """The spectrum of the matrix, or of the mean matrix where it varies."""
-        return spectrum_of(self._mean, self.symmetric)
+        return spectrum_of(self.mean_matrix, self.symmetric)
 
     def graph(self) -> nx.Graph:
         """Every link that can occur, as a networkx graph, or a digraph with arcs from sender to receiver."""
         import networkx as nx
 
-        graph = nx.from_scipy_sparse_array(self._mean.T, create_using=nx.Graph if self.symmetric else nx.DiGraph)
+        graph = nx.from_scipy_sparse_array(self.mean_matrix.T, create_using=nx.Graph if self.symmetric else nx.DiGraph)
         graph.remove_edges_from(list(nx.selfloop_edges(graph)))
         return graph
 
-    def _links(self, step: int) -> Links:
+    def links(self, step: int) -> Links:
+        """The entries of `matrix(step)` that lie off its diagonal."""
         return links_of(self.matrix(step))
 
     @property
-    def _period(self) -> int | None:
+    def period(self) -> int | None:
         """After how many steps the matrices repeat; None if they never do."""
         return len(self._matrices)
 
-    def _fingerprint(self) -> str:
+    def fingerprint(self) -> str:
         """Tells topologies apart, between processes and between a run and its checkpoint."""
         checksum = 0
-        samples: Sequence[csr_array] = [self._mean, *(self.matrix(step) for step in range(self._period or 16))]
+        samples: Sequence[csr_array] = [self.mean_matrix, *(self.matrix(step) for step in range(self.period or 16))]
         for w in samples:
             receivers, senders, weights = links_of(w)
             # The offset keeps round weights away from the points where rounding could go either way.

@@ -1,36 +1,19 @@
-"""Topologies from what users have: names, networkx graphs, matrices and files."""
+"""Topologies from what users have: networkx graphs and files."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchdec._errors import InputError, integer, one_of
 from torchdec._limits import MAX_AGENTS
-from torchdec.topology import _graphs, _random_links
 from torchdec.topology._base import Topology
 from torchdec.topology._weights import column_stochastic, undirected
 
 if TYPE_CHECKING:
     import networkx as nx
-
-_NAMED: dict[str, Callable[[int], Topology]] = {
-    "ring": _graphs.ring,
-    "complete": _graphs.complete,
-    "star": _graphs.star,
-    "grid": _graphs.grid,
-    "torus": _graphs.torus,
-    "erdos_renyi": _graphs.erdos_renyi,
-    "exponential": _graphs.exponential,
-    "one_peer_exponential": _graphs.one_peer_exponential,
-    "directed_ring": _graphs.directed_ring,
-    "random_directed": _graphs.random_directed,
-    "bernoulli": _random_links.bernoulli,
-    "random_gossip": _random_links.random_gossip,
-}
 
 
 def from_graph(graph: nx.Graph, *, weights: str = "metropolis") -> Topology:
@@ -64,17 +47,3 @@ def from_file(
         return Topology(content) if isinstance(content, np.ndarray) else from_graph(content, weights=weights)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def as_topology(topology: Any, agents: int) -> Topology:
-    """Any accepted form of a topology, checked to have this many agents."""
-    if isinstance(topology, str):
-        return _NAMED[one_of("topology", topology, _NAMED)](agents)
-    if not isinstance(topology, Topology):
-        topology = from_graph(topology) if hasattr(topology, "is_directed") else Topology(topology)
-    if topology.agents != agents:
-        raise InputError(
-            f"the topology has {topology.agents} nodes, but the number of agents is {agents}; "
-            f"set agents={topology.agents}"
-        )
-    return topology

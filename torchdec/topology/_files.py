@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchdec import _text
-from torchdec._errors import InputError, one_of
+from torchdec._errors import InputError, one_of, switch
 from torchdec._limits import MAX_AGENTS, MAX_LINKS
 from torchdec._text import PathLike, Row, is_missing, is_number, shown
 
@@ -36,6 +36,7 @@ def read_graph(
     `format`, "edges" or "matrix", settles a file that could be either.
     """
     one_of("format", format, (None, "edges", "matrix"))
+    directed = switch("directed", directed)
     content = _text.read_bytes(path)
     if _text.holds_arrays(content):
         if format == "edges":

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchdec._errors import InputError, number, one_of
+from torchdec._errors import InputError, one_of
 from torchdec._random import key, uniform
 from torchdec.topology._base import Topology
 from torchdec.topology._weights import Links, completed
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-class _RandomLinks(Topology):
+class RandomLinks(Topology):
     """Each link is up with probability `p`, or exactly one is where `p` is None."""
 
     def __init__(self, base: Topology, weights: str, p: float | None, seed: int) -> None:
@@ -38,9 +38,9 @@ class _RandomLinks(Topology):
         self.fixed = False
 
     def matrix(self, step: int = 0) -> csr_array:
-        return completed(self.agents, *self._links(step))
+        return completed(self.agents, *self.links(step))
 
-    def _links(self, step: int) -> Links:
+    def links(self, step: int) -> Links:
         links = len(self._weights)
         if self._p is not None:
             return self._with(uniform(self._seed, "links", step, [0], links)[0] < self._p)
@@ -48,29 +48,9 @@ class _RandomLinks(Topology):
         return self._with(slice(chosen, chosen + 1))
 
     @property
-    def _period(self) -> None:
+    def period(self) -> None:
         return None
 
     def _with(self, up: slice | np.ndarray, scale: float = 1.0) -> Links:
         ends, weights = self._ends[:, up], scale * self._weights[up]
         return ends.ravel(), ends[::-1].ravel(), np.concatenate([weights, weights])
-
-
-def bernoulli(
-    agents: int, *, p: float = 0.5, base: Any = "ring", weights: str = "metropolis", seed: int = 0
-) -> Topology:
-    """At each step, each link of the `base` graph is up with probability `p`.
-
-    A link that is up has its Metropolis weight in the base graph, or with `weights="laplacian"` the
-    weight 1 / (2 · largest degree).
-    """
-    from torchdec.topology._convert import as_topology
-
-    return _RandomLinks(as_topology(base, agents), weights, number("p", p, above=0, most=1), seed)
-
-
-def random_gossip(agents: int, *, base: Any = "ring", weights: str = "metropolis", seed: int = 0) -> Topology:
-    """At each step, the two ends of one uniformly drawn link of `base` average, under either `weights`."""
-    from torchdec.topology._convert import as_topology
-
-    return _RandomLinks(as_topology(base, agents), weights, None, seed)

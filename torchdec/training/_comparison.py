@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from torchdec._errors import InputError
-from torchdec.training._config import Config
-from torchdec.training._console import Display
-from torchdec.training._plots import DEFAULT_AXES, plot
 from torchdec.training._run import processes, run
+from torchdec.training.config.settings import Config
+from torchdec.training.reports.console import Display
+from torchdec.training.reports.plots import DEFAULT_AXES, plot
 
 
 def compare(config: Config, path: Path, overrides: Sequence[str], compose: Callable[[list[str]], Config]) -> bool:

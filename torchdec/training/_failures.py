@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import os
 import sys
 import time
 import traceback
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from torchdec._errors import InputError, NetworkError
-from torchdec.training import _torchrun
+from torchdec.network.internal import note_failure
 from torchdec.training._loop import Interrupted
+from torchdec.training.storage import torchrun
 
 
 @contextlib.contextmanager
@@ -25,27 +26,30 @@ def reported() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            _show_events()
             yield
     except Interrupted as stop:
         say_once(str(stop))
         sys.exit(128 + stop.signal_number)
     except KeyboardInterrupt:
+        note_failure()
         sys.exit(130)
     except NetworkError as error:
         # Each agent's view helps to find a dead peer, unless a process here has already told the cause.
         time.sleep(0.02)
-        folder = _torchrun.attempt_folder()
+        folder = torchrun.attempt_folder()
         if folder is None or not (folder / "torchdec-told").exists():
             _print(_message(error))
         sys.exit(1)
     except Exception as error:
+        note_failure()
         say_once(_message(error))
         sys.exit(1)
 
 
 def say_once(text: str) -> None:
     """Print to stderr, unless another process of this torchrun attempt on this host came first."""
-    if (folder := _torchrun.attempt_folder()) is not None:
+    if (folder := torchrun.attempt_folder()) is not None:
         try:
             (folder / "torchdec-told").touch(exist_ok=False)
         except FileExistsError:
@@ -80,7 +84,17 @@ def _config_fault(error: Exception) -> str:
     )
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_events() -> None:
+    """With TORCHDEC_LOG=1, print what the library sends to `logging`."""
+    logger = logging.getLogger("torchdec")
+    if os.environ.get("TORCHDEC_LOG") and not logger.handlers:
+        handler = logging.StreamHandler()
+        handler.setFormatter(logging.Formatter("%(asctime)s %(name)s: %(message)s"))
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     _print(f"warning: {message}")
 
 

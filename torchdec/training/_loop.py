@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import torch
 
-from torchdec.optim._base import Decentralized
-from torchdec.optim._pmgt import VarianceReduced
-from torchdec.training._task import Metrics, Task
+from torchdec.optim.internal import Decentralized
+from torchdec.training._ending import Ending, Referee
+from torchdec.training.tasks.task import Metrics, Task
 
 _SECONDS_BETWEEN_PAUSES = 1.0
 _SECONDS_BETWEEN_CHECKPOINTS = 60.0
-_STRIKES = 8
 
 
 class Interrupted(Exception):
@@ -28,14 +28,28 @@ class Interrupted(Exception):
         self.signal_number = signal_number
 
 
+class _News(NamedTuple):
+    """What only some processes may have seen. At a pause, all take the largest of each."""
+
+    signal_number: float
+    not_finite: float
+    seconds_a_step: float
+    seconds_unsaved: float
+
+
 class Loop:
     """Attributes:
     history: The scheduled evaluations so far.
     seconds: The time spent in steps.
     """
 
-    def __init__(self, task: Task, optimizer: Decentralized, rate: Callable[[int], float] | None) -> None:
-        self._task, self._optimizer, self._rate = task, optimizer, rate
+    def __init__(
+        self, task: Task, optimizer: Decentralized, rate: Callable[[int], float] | None, referee: Referee
+    ) -> None:
+        self._task = task
+        self._optimizer = optimizer
+        self._rate = rate
+        self._referee = referee
         self.history: list[Metrics] = []
         self.seconds = 0.0
         self._signal = 0
@@ -43,93 +57,91 @@ class Loop:
 
     def run(
         self, record: Callable[[Metrics], None], checkpoint: Callable[[], None], show: Callable[[int, Metrics], None]
-    ) -> tuple[str, Metrics]:
-        """Train to the end, and return the status and the last evaluation."""
+    ) -> tuple[Ending, Metrics]:
+        """Train to the end, and return how it ended and the last evaluation."""
         config, optimizer = self._task.config, self._optimizer
         steps, every = config.steps or 0, config.checkpoint_every
-        if not self.history:
-            self.history.append(self._evaluate(final=steps == 0))
-            record(self.history[0])
-        saved_at, stride = time.monotonic(), 1
+        ending = self._begin(record)
+        saved_at = time.monotonic()
+        stride = 1  # steps between pauses, which come about once a second
         with self._deferring_signals():
-            while (status := self._status(self.history[-1])) is None and optimizer.steps < steps:
-                due = self._task.next_evaluation(start := optimizer.steps)
+            while ending is None and optimizer.steps < steps:
+                start = optimizer.steps
+                due = self._task.next_evaluation(start)
                 stop = min(due, steps, start + stride, (start // every + 1) * every if every else steps)
-                pace = self._advance(stop) / (stop - start)
-                # The processes pause at the same steps, about once a second, to agree on what only some have seen.
-                news = [self._signal, not optimizer._flat.x.sum().isfinite(), pace, time.monotonic() - saved_at]
-                signalled, broken, pace, unsaved = self._task.group.max(
-                    torch.tensor(news, dtype=torch.float64)
-                ).tolist()
-                stride = max(1, min(4 * stride, int(_SECONDS_BETWEEN_PAUSES / max(pace, 1e-6))))
-                if stop == due or broken:
+                news = self._pause(self._advance(stop) / (stop - start), time.monotonic() - saved_at)
+                stride = max(1, min(4 * stride, int(_SECONDS_BETWEEN_PAUSES / max(news.seconds_a_step, 1e-6))))
+                if stop == due or news.not_finite:
                     self.history.append(self._evaluate(final=stop == steps))
                     record(self.history[-1])
+                    ending = self._referee.verdict(self.history)
                 show(stop, self.history[-1])
-                wanted = stop % every == 0 if every else every is None and unsaved > _SECONDS_BETWEEN_CHECKPOINTS
-                if (wanted or signalled) and self._status(self.history[-1]) != "diverged":
+                if ending is not None and ending.status == "diverged":
+                    break
+                overdue = every is None and news.seconds_unsaved > _SECONDS_BETWEEN_CHECKPOINTS
+                if (every and stop % every == 0) or overdue or news.signal_number:
                     checkpoint()
                     saved_at = time.monotonic()
-                    if signalled:
-                        raise Interrupted(
-                            f"stopped by {signal.Signals(int(signalled)).name} at step {stop}", int(signalled)
-                        )
-        last = self.history[-1] if self._evaluated == optimizer.steps else self._evaluate(final=True)
+                if news.signal_number:
+                    number = signal.Signals(int(news.signal_number))
+                    raise Interrupted(f"stopped by {number.name} at step {stop}", number.value)
+        last = self.history[-1]
+        if self._evaluated != optimizer.steps:
+            last = self._evaluate(final=True)
         if last["step"] != self.history[-1]["step"]:
             record(last)  # but not into the history: a longer run would not have evaluated here
-        status = status or self._status(last) or "finished"
-        if status != "diverged":
+            ending = self._referee.verdict([*self.history, last])
+        ending = ending or Ending("finished")
+        if ending.status != "diverged":
             checkpoint()
-        return status, last
+        return ending, last
+
+    def _begin(self, record: Callable[[Metrics], None]) -> Ending | None:
+        """Evaluate the start. A resumed run may have had its last step already."""
+        config, step = self._task.config, self._optimizer.steps
+        if not self.history:
+            self.history.append(self._evaluate(final=not config.steps))
+            record(self.history[0])
+        elif self.history[-1]["step"] == step and config.tol:
+            self._evaluate(final=True)  # the verdict needs the agents' models
+        else:
+            return None
+        return self._referee.verdict(self.history)
 
     def _advance(self, stop: int) -> float:
+        """Take the steps up to `stop`, and return their seconds."""
         task, optimizer = self._task, self._optimizer
-        own_gradients = isinstance(optimizer, VarianceReduced)
         began = time.perf_counter()
         for step in range(optimizer.steps, stop):
             if self._rate is not None:
                 for group in optimizer.param_groups:
                     group["lr"] = self._rate(step)
             vars(task.model)["draws"] = step
-            if not own_gradients:
-                task.backward(step)
-            optimizer.step()
+            optimizer.step_after(partial(task.backward, step))
         if task.device.type == "cuda":
             torch.cuda.synchronize(task.device)
         elapsed = time.perf_counter() - began
         self.seconds += elapsed
         return elapsed
 
+    def _pause(self, seconds_a_step: float, seconds_unsaved: float) -> _News:
+        own = _News(self._signal, not self._optimizer.is_finite(), seconds_a_step, seconds_unsaved)
+        return _News(*self._task.members.max(torch.tensor(own, dtype=torch.float64)).tolist())
+
     def _evaluate(self, final: bool) -> Metrics:
         task, optimizer = self._task, self._optimizer
-        evaluations = optimizer.steps * task.rows_per_step
-        if isinstance(optimizer, VarianceReduced):
-            evaluations = int(task.group.sum(torch.tensor(optimizer.estimator._evaluations.sum())))
         self._evaluated = optimizer.steps
         row = {
             "step": optimizer.steps,
             **task.evaluate(optimizer, final),
             **vars(task.network.traffic),
-            "gradient_evaluations": evaluations,
+            "gradient_evaluations": optimizer.gradient_evaluations(task.rows_per_step),
             "train_seconds": self.seconds,
         }
         # Hosts may round differently, and all must stop at the same step.
-        deciding = [name for name in ("objective", "suboptimality") if name in row]
-        agreed = task.group.broadcast(torch.tensor([row[name] for name in deciding], dtype=torch.float64))
+        deciding = [name for name in ("objective", "suboptimality", "distance") if name in row]
+        agreed = task.members.broadcast(torch.tensor([row[name] for name in deciding], dtype=torch.float64))
         return row | dict(zip(deciding, agreed.tolist(), strict=True))
-
-    def _status(self, row: Metrics) -> str | None:
-        """ "diverged", "converged", or None while the run should go on."""
-        start, tol = abs(self.history[0]["objective"]), self._task.config.tol
-        if not math.isfinite(row["objective"] + row["consensus_error"]) or row["objective"] > 1e8 * (start + 1e-3):
-            return "diverged"
-        # Logistic losses grow only linearly, so too long a step leaves them bouncing instead of overflowing.
-        recent = [past["objective"] for past in self.history[-_STRIKES:]]
-        if "suboptimality" in row and row["step"] >= 25 * _STRIKES and min(recent) > 2 * start + 1e-3:
-            half = len(recent) // 2
-            if half and min(recent[half:]) > 0.9 * min(recent[:half]):
-                return "diverged"
-        return "converged" if tol is not None and row["suboptimality"] < tol else None
 
     @contextlib.contextmanager
     def _deferring_signals(self) -> Iterator[None]:

@@ -20,7 +20,7 @@ def picture(topology: Topology) -> Image:
     """Nodes and links; for a large graph, the pattern of its matrix. Pillow starts far faster than matplotlib."""
     from PIL import Image, ImageDraw
 
-    agents, links = topology.agents, topology._mean.tocoo()
+    agents, links = topology.agents, topology.mean_matrix.tocoo()
     if agents > _MOST_NODES or links.nnz > _MOST_LINKS:
         side = min(agents, _SIZE // 2)
         pixels = np.full((side, side, 3), 255, dtype=np.uint8)
@@ -47,7 +47,7 @@ def _positions(topology: Topology) -> np.ndarray:
     """In [−1, 1]²: a circle for graphs built on a ring, and otherwise a spring layout."""
     agents = np.arange(topology.agents)
     angles = 2 * np.pi * agents / topology.agents
-    if (topology._mean[(agents + 1) % topology.agents, agents] > 0).all():
+    if (topology.mean_matrix[(agents + 1) % topology.agents, agents] > 0).all():
         return np.stack([np.sin(angles), -np.cos(angles)], axis=1)
     import networkx as nx
 

@@ -7,21 +7,24 @@ import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from omegaconf import OmegaConf
 
 from torchdec._errors import InputError, one_of
-from torchdec.training._files import writing
-from torchdec.training._records import AXES, CURVES
+from torchdec.training.config.settings import AUTO, flattened
+from torchdec.training.reports.records import AXES, CURVES
+from torchdec.training.storage.files import writing
 
 X_AXES = ("step", *AXES, "train_seconds", "cost")
 DEFAULT_AXES = ("step", "gradient_evaluations", "rounds")
 _FLOOR = 1e-16
+_LONGEST_LABEL = 70
 
 
 def find_runs(paths: Iterable[Path]) -> dict[str, Path]:
-    """The run folders at or below these paths, each named by what sets its path apart."""
+    """The run folders at or below these paths, each named by the settings that set it apart, or by its path."""
     folders: list[Path] = []
     for path in paths:
         found = sorted(file.parent.resolve() for file in path.rglob("metrics.csv"))
@@ -29,7 +32,40 @@ def find_runs(paths: Iterable[Path]) -> dict[str, Path]:
             raise InputError(f"{path} holds no run: there is no metrics.csv in it or below it")
         folders += found
     root = os.path.commonpath([folder.parent for folder in folders])
-    return {str(folder.relative_to(root)): folder for folder in folders}
+    folders = list(dict.fromkeys(folders))
+    labels = _differences([_settings(folder) for folder in folders])
+    if len(set(labels)) < len(labels) or not all(0 < len(label) <= _LONGEST_LABEL for label in labels):
+        labels = [str(folder.relative_to(root)) for folder in folders]
+    return dict(zip(labels, folders, strict=True))
+
+
+def _settings(folder: Path) -> dict[str, str]:
+    """What the user set for a run, with each group's option under the group's name; nothing if it is unreadable."""
+    try:
+        stored = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
+        flat = flattened(cast(dict[str, Any], stored))
+        result = folder / "result.json"
+        chosen = json.loads(result.read_text(encoding="utf-8"))["chosen"] if result.exists() else {}
+    except Exception:  # the labels then come from the paths
+        return {}
+    options = {key.removesuffix("._target_"): str(flat[key]).split(".")[-1] for key in flat if key.endswith("_target_")}
+    options["algorithm"] = str(flat.get("algorithm.name"))
+    left_out = {"algorithm.name", "out", "resume", "checkpoint_every", "eval_every", "timeout", "steps", "tol"}
+    keys = {key: str(value) for key, value in flat.items() if key not in left_out and not key.endswith("_target_")}
+    return options | keys | {f"algorithm.{name}": AUTO for name in chosen}
+
+
+def _differences(runs: Sequence[dict[str, str]]) -> list[str]:
+    """For each run, the fewest settings, from the most general on, that tell it from the others."""
+    labels = [""] * len(runs)
+    for key in dict.fromkeys(key for run in runs for key in run):
+        longer = [
+            f"{label} {key}={run[key]}".strip() if key in run else label
+            for label, run in zip(labels, runs, strict=True)
+        ]
+        if len(set(longer)) > len(set(labels)):
+            labels = longer
+    return labels
 
 
 def plot(

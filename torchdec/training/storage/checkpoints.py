@@ -13,6 +13,7 @@ Format 1 is a `torch.save` of plain containers and tensors, named step-<step>.ag
 from __future__ import annotations
 
 import io
+import logging
 import re
 import warnings
 import zipfile
@@ -25,8 +26,10 @@ import torch
 from torch import Tensor
 
 from torchdec._errors import InputError
-from torchdec.network._group import Group
-from torchdec.training._files import save_tensors
+from torchdec.network.internal import Members
+from torchdec.training.storage.files import save_tensors
+
+_log = logging.getLogger("torchdec.training")
 
 FORMAT = 1
 _NAME = re.compile(r"step-(\d+)\.agents-(\d+)-(\d+)\.pt")
@@ -45,46 +48,47 @@ class _File(NamedTuple):
 class Checkpoints:
     """Keeps the newest checkpoint and the one before it."""
 
-    def __init__(self, folder: Path, group: Group) -> None:
-        self._folder, self._group = folder / "checkpoints", group
+    def __init__(self, folder: Path, members: Members) -> None:
+        self._folder, self._members = folder / "checkpoints", members
         #: The step of the newest checkpoint that all agents have.
         self.newest: int | None = None
 
     def save(self, step: int, state: Mapping[str, Any]) -> None:
-        local = self._group.local
-        with self._group.together():
+        local = self._members.local
+        with self._members.refusing_together():
             path = self._folder / f"step-{step:09d}.agents-{local[0]}-{local[-1]}.pt"
             save_tensors(path, {"format": FORMAT, "step": step, "agents": [local.start, local.stop], **state})
         for path in self._folder.iterdir():  # only now that every process has written
             if (match := _NAME.match(path.name)) and int(match[1]) < (self.newest or 0):
                 path.unlink(missing_ok=True)
         self.newest = step
+        _log.info("saved the checkpoint of step %d in %s", step, self._folder)
 
     def exist(self) -> bool:
-        return any(self._group.gather(self._names()))
+        return any(self._members.gather(self._names()))
 
     def load(self) -> dict[str, Any] | None:
         """The local agents' part of the newest step that is whole for all agents, if there is one."""
-        group, holders = self._group, defaultdict(list)
-        for rank, names in enumerate(group.gather(self._names())):
+        members, holders = self._members, defaultdict(list)
+        for rank, names in enumerate(members.gather(self._names())):
             for name in names:
                 step, first, last = map(int, _NAME.findall(name)[0])
                 holders[_File(step, range(first, last + 1), name)].append(rank)
         for step in sorted({file.step for file in holders}, reverse=True):
-            files = _cover([file for file in holders if file.step == step], 0, group.agents)
+            files = _cover([file for file in holders if file.step == step], 0, members.agents)
             fault = "lacks some agents"
             if files is not None:
                 parts = {file: part for file in files if (part := self._fetch(file, holders[file])) is not None}
-                with group.together():
+                with members.refusing_together():
                     states = {file: _parsed(file, content) for file, content in parts.items()}
                 damaged = [
-                    name for names in group.gather([f.name for f, s in states.items() if s is None]) for name in names
+                    name for names in members.gather([f.name for f, s in states.items() if s is None]) for name in names
                 ]
                 if not damaged:
                     self.newest = step
                     return self._merged(states)
                 fault = f"is damaged ({self._folder / damaged[0]})"
-            if group.rank == 0:
+            if members.rank == 0:
                 warnings.warn(f"the checkpoint of step {step} {fault}; trying the one before", stacklevel=1)
         return None
 
@@ -93,20 +97,20 @@ class Checkpoints:
 
     def _fetch(self, file: _File, holders: list[int]) -> bytes | None:
         """The file's bytes if it has local agents: from this disk or, where ranks have moved, from another's."""
-        group = self._group
-        needing = [rank for rank in range(group.size) if file.overlap(group.agents_of(rank))]
+        members = self._members
+        needing = [rank for rank in range(members.size) if file.overlap(members.agents_of(rank))]
         travels, content = not set(needing) <= set(holders), None
-        if group.rank == holders[0] if travels else group.rank in needing:
+        if members.rank == holders[0] if travels else members.rank in needing:
             try:
                 content = (self._folder / file.name).read_bytes()
             except OSError:
                 content = b""
         if travels:
-            content = group.share(content, holders[0])
-        return content if group.rank in needing else None
+            content = members.share(content, holders[0])
+        return content if members.rank in needing else None
 
     def _merged(self, states: Mapping[_File, Any]) -> dict[str, Any]:
-        local = self._group.local
+        local = self._members.local
         rows = [slice(f.overlap(local).start - f.agents.start, f.overlap(local).stop - f.agents.start) for f in states]
         merged = _joined(list(states.values()), rows)
         merged["optimizer"]["torchdec"]["agents"] = [local.start, local.stop]

@@ -11,12 +11,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
+from torchdec._devices import upload
 from torchdec._errors import InputError
 from torchdec._random import generator
-from torchdec.models._linear import predicted
-from torchdec.optim._base import Decentralized
-from torchdec.prox._hook import hooks_of
-from torchdec.training._task import Metrics, Task
+from torchdec.models.internal import predicted
+from torchdec.network import Network
+from torchdec.optim.internal import Decentralized
+from torchdec.prox.internal import hooks_of
+from torchdec.training.config.settings import Config
+from torchdec.training.tasks.shards import Shards
+from torchdec.training.tasks.task import Metrics, Task
 
 _CHUNK = 500
 _SAMPLE = 1000  # rows that an evaluation on the way looks at, unless eval_every is set
@@ -24,15 +28,28 @@ _EVALUATIONS = 10
 
 
 class NetTask(Task):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        shards, counts = self.shards, self.shards.counts
+    def __init__(
+        self, config: Config, network: Network, shards: Shards, single: nn.Module, device: torch.device
+    ) -> None:
+        super().__init__(config, network, shards, single, device)
+        counts = shards.counts
         self._train = self._rows(shards.features), shards.labels.to(self.device)
         self._test = self._rows(shards.test_features), shards.test_labels.to(self.device)
-        self._starts = torch.from_numpy(np.cumsum(counts) - counts).to(self.device)[:, None]
+        self._starts = torch.from_numpy(np.cumsum(counts) - counts)[:, None]
         self._share = torch.from_numpy(counts * self.network.agents / shards.rows).to(self.device, self.dtype)
         self._orders: dict[int, tuple[int, np.ndarray]] = {}
+        self._l2 = self.l2.to(self.dtype)
+        self._has_l2 = bool(self._l2.any())
         self._check_model()
+
+    @staticmethod
+    def fill_defaults(config: Config) -> None:
+        if config.tol:
+            raise InputError("tol needs a convex model, whose optimum is known; set steps instead")
+        config.dtype = config.dtype or "float32"
+        config.l2 = config.l2 or 0.0
+        config.batch_size = config.batch_size or 64
+        config.steps = 1000 if config.steps is None else config.steps
 
     @property
     def row_loss(self) -> Callable[[Tensor], Tensor]:
@@ -42,13 +59,14 @@ class NetTask(Task):
     def backward(self, step: int) -> None:
         self.model.zero_grad()
         indices = torch.from_numpy(np.stack([self._batch(k, step) for k in range(len(self._share))]))
-        (self._losses(indices.to(self.device)).mean(1) * self._share + self._l2_terms()).sum().backward()
+        losses = self._losses(indices).mean(1)
+        (losses * self._share + self._l2_terms()).sum().backward()
 
     @torch.no_grad()
     def evaluate(self, optimizer: Decentralized, final: bool) -> Metrics:
         whole = final or self.config.eval_every is not None
-        x = optimizer._solution()
-        mean = self.network._mean(x)
+        x = optimizer.flat_solution()
+        mean = self.network.mean(x)
         with optimizer.solution(average=True, model=self.model):
             self.single.load_state_dict(self.model.agent_state_dict())
         self.single.eval()
@@ -86,30 +104,32 @@ class NetTask(Task):
 
     def _take(self, rows: tuple[Any, Tensor], indices: Tensor) -> tuple[Tensor, Tensor]:
         features, labels = rows
+        on_device = upload(indices, self.device) if indices.is_cpu else indices
         if isinstance(features, Tensor):
-            return features.index_select(0, indices), labels[indices]
-        return self._rows(features[indices.cpu().numpy()].toarray()), labels[indices]
+            return features.index_select(0, on_device), labels[on_device]
+        dense = torch.from_numpy(features[indices.cpu().numpy()].toarray())
+        return upload(dense, self.device, self.dtype), labels[on_device]
 
     def _chunks(self, rows: tuple[Any, Tensor], stride: int) -> Iterator[tuple[Tensor, Tensor]]:
         if len(rows[1]):
-            for indices in torch.arange(0, len(rows[1]), max(stride, 1), device=self.device).split(_CHUNK):
+            for indices in torch.arange(0, len(rows[1]), max(stride, 1)).split(_CHUNK):
                 yield self._take(rows, indices)
 
     def _losses(self, indices: Tensor) -> Tensor:
-        features, labels = self._take(self._train, (self._starts + indices).flatten())
+        starts = upload(self._starts, indices.device)
+        features, labels = self._take(self._train, (starts + indices).flatten())
         logits = self.model(features.unflatten(0, indices.shape))
         return cross_entropy(logits.flatten(0, 1), labels, reduction="none").view(indices.shape)
 
     def _l2_terms(self) -> Tensor:
-        l2 = self.l2.to(self.dtype)
-        if not l2.any():
-            return l2
-        return l2 / 2 * sum(p.square().reshape(len(p), -1).sum(1) for p in self.model.parameters())
+        if not self._has_l2:
+            return self._l2
+        return self._l2 / 2 * sum(p.square().reshape(len(p), -1).sum(1) for p in self.model.parameters())
 
     def _penalties(self) -> float:
         params = [p for p in self.single.parameters() if p.requires_grad]
         squares = sum(float(p.square().sum()) for p in params) if self.mean_l2 else 0.0
-        return self.mean_l2 / 2 * squares + sum(float(hook._value(hook._params)) for hook in hooks_of(params))
+        return self.mean_l2 / 2 * squares + sum(float(hook.value(hook.params)) for hook in hooks_of(params))
 
     def _batch(self, k: int, step: int) -> np.ndarray:
         """Local agent k's rows at a step: it passes over its rows again and again, each time in a new order."""
@@ -125,7 +145,7 @@ class NetTask(Task):
         return np.concatenate(parts)
 
     def _check_model(self) -> None:
-        features, _ = self._take(self._train, torch.zeros(2, dtype=torch.int64, device=self.device))
+        features, _ = self._take(self._train, torch.zeros(2, dtype=torch.int64))
         single: nn.Module = self.single.eval()
         try:
             with torch.no_grad():

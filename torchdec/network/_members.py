@@ -5,7 +5,9 @@ from __future__ import annotations
 import contextlib
 import itertools
 import json
-from collections.abc import Iterator, Mapping
+import os
+import socket
+from collections.abc import Callable, Iterator, Mapping
 from datetime import timedelta
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -15,12 +17,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchdec._errors import InputError, NetworkError, named
+from torchdec.network._faults import loss_of_contact, note_failure
 
 _FIRST_TAG = 0x7D000  # clear of the small tags that a user's own messages have
 _tags: WeakKeyDictionary[dist.ProcessGroup, Iterator[int]] = WeakKeyDictionary()
 
 
-class Group:
+class Members:
     """Agents spread over processes in consecutive runs. With one process every collective is the identity."""
 
     def __init__(self, process_group: dist.ProcessGroup | None, agents: int | None, timeout: float) -> None:
@@ -52,19 +55,42 @@ class Group:
 
     @contextlib.contextmanager
     def talking_to(self, rank: int | None) -> Iterator[None]:
-        """Turn a backend's error into one that names this agent, the peer (None for all) and the step."""
+        """Name this agent, the peer (None for all) and the step if contact is lost. Other errors pass as they are."""
         try:
             yield
         except RuntimeError as error:
-            silent = "timed out" in str(error).lower() or "timeout" in str(error).lower()
+            note_failure()
+            loss = loss_of_contact(error)
+            if loss is None:
+                raise
+            peer = "another agent" if rank is None else self.name_of(rank)
+            seconds = self.timeout.total_seconds()
+            sign = f"no answer within {seconds:g} s" if loss == "silent" else "the connection closed"
+            advice = " All agents must call solution(average=True), log and average." if rank is None else ""
             raise NetworkError(
-                f"{self.name_of(self.rank)} lost contact with "
-                f"{'another agent' if rank is None else self.name_of(rank)} at step {self.step}: "
-                + (f"no answer within {self.timeout.total_seconds():g} s" if silent else "the connection closed")
-                + ". The peer is dead, frozen or cut off, or the agents have unequal numbers of batches "
-                "(torchdec.Sampler evens them)."
-                + (" All agents must call solution(average=True), log and average." if rank is None else "")
+                f"{self.name_of(self.rank)} lost contact with {peer} at step {self.step}: {sign}. The peer is dead, "
+                "frozen or cut off, or the agents have unequal numbers of batches (torchdec.Sampler evens them)."
+                + advice
             ) from error
+
+    def check_gpus(self) -> None:
+        """Refuse more processes than GPUs on a host, which NCCL cannot serve. All processes call this together."""
+        if self.size == 1 or self.backend(torch.device("cuda")) != "nccl":
+            return
+        gpus = torch.cuda.device_count()
+        processes = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+        if self.backend(torch.device("cpu")):
+            place = [socket.gethostname(), visible]  # a launcher may show each process a GPU of its own
+            processes = min(processes, self.gather(place).count(place))
+            crowded = [counts for counts in self.gather([processes, gpus]) if counts[0] > counts[1]]
+        else:  # nothing can be asked of the others without NCCL
+            crowded = [[processes, gpus]] if processes > gpus and visible is None else []
+        for processes, gpus in crowded:
+            raise InputError(
+                f"{processes} processes share {gpus} GPU{'s' * (gpus != 1)} on one host, and NCCL needs one for each; "
+                f"launch {gpus} there, and keep the number of agents with agents={self.agents}"
+            )
 
     def sum(self, tensor: Tensor) -> Tensor:
         """Sum over the processes, in place."""
@@ -115,7 +141,7 @@ class Group:
                     )
 
     @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
+    def refusing_together(self) -> Iterator[None]:
         """If the block, which must hold no collective, refuses its input on one process, raise that on all."""
         fault = None
         try:
@@ -129,14 +155,16 @@ class Group:
             if message is not None:
                 raise InputError(message if len(set(faults)) == 1 else f"{self.name_of(rank)}: {message}")
 
-    def _reduce(self, tensor: Tensor, operation: Any) -> Tensor:
+    def _reduce(self, tensor: Tensor, operation: dist.ReduceOp.RedOpType) -> Tensor:
         if self.size > 1:
             options = dist.AllreduceOptions()
             options.reduceOp = operation
             self._collective(self.process_group.allreduce, tensor, options)
         return tensor
 
-    def _collective(self, call: Any, tensor: Tensor, options: Any) -> None:
+    def _collective(
+        self, call: Callable[..., dist.Work], tensor: Tensor, options: dist.AllreduceOptions | dist.BroadcastOptions
+    ) -> None:
         options.timeout = self.timeout
         carried = (tensor if self.backend(tensor.device) else tensor.cuda()).contiguous()
         with self.talking_to(None):

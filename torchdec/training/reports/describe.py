@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from torchdec._random import generator
-from torchdec.network._polynomial import ACCELERATIONS, polynomial
+from torchdec.network.internal import ACCELERATIONS, polynomial
 from torchdec.topology import Topology
 
 _TARGET = 1e-6
@@ -13,7 +13,7 @@ _MOST_ROUNDS = 100_000
 
 
 def description(topology: Topology) -> dict[str, str]:
-    links, spectrum = topology._mean.tocoo(), topology.spectrum
+    links, spectrum = topology.mean_matrix.tocoo(), topology.spectrum
     real = links.row != links.col
     kinds = [
         "undirected" if topology.symmetric else "directed",

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec.network._group import Group
+from torchdec.network.internal import Members
 
 _MOST_STEPS = 30_000
 _PATIENCE = 100
@@ -22,7 +22,7 @@ def solve(
     oracle: Oracle,
     start: Tensor,
     steps: Tensor | float,
-    group: Group,
+    members: Members,
     prox: Callable[[Tensor], Tensor] | None,
     penalty: Callable[[Tensor], float],
 ) -> Tensor:
@@ -37,13 +37,13 @@ def solve(
 
     def ask(x: Tensor, with_value: bool) -> Tensor:
         message[:-1], message[-1] = x, 1 + with_value
-        return oracle(group.broadcast(message)[:-1], with_value)
+        return oracle(members.broadcast(message)[:-1], with_value)
 
-    if group.rank == 0:
+    if members.rank == 0:
         x = start if prox is not None else _quasi_newton(ask, start, steps)
         message[:-1], message[-1] = _accelerated(ask, start, x, steps, prox or (lambda x: x), penalty), 0
-        return group.broadcast(message)[:-1]
-    while kind := int(group.broadcast(message)[-1]):
+        return members.broadcast(message)[:-1]
+    while kind := int(members.broadcast(message)[-1]):
         oracle(message[:-1], kind == 2)
     return message[:-1]
 

@@ -15,20 +15,20 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from torchdec._errors import InputError
-from torchdec.network._group import Group
-from torchdec.training import _torchrun
-from torchdec.training._config import Config
-from torchdec.training._files import save_tensors, write_atomically, writing
+from torchdec.network.internal import Members
+from torchdec.training.config.settings import Config
+from torchdec.training.storage import torchrun
+from torchdec.training.storage.files import save_tensors, write_atomically, writing
 
 FORMAT = 1
 _CONTENTS = ("config.yaml", "metrics.csv", "result.json", "model.pt", "checkpoints")
 
 
-def default_path(group: Group) -> Path:
+def default_path(members: Members) -> Path:
     """A new folder under runs/, the same on all processes, and after a restart by torchrun."""
-    path = next((note for note in group.gather(_torchrun.recall("default-folder")) if note), None)
-    with group.together():
-        if path is None and group.rank == 0:
+    path = next((note for note in members.gather(torchrun.recall("default-folder")) if note), None)
+    with members.refusing_together():
+        if path is None and members.rank == 0:
             stamp = time.strftime("runs/%Y-%m-%d_%H-%M-%S")
             for path in (f"{stamp}_{k}" if k > 1 else stamp for k in itertools.count(1)):
                 with writing(Path(path)):
@@ -37,8 +37,8 @@ def default_path(group: Group) -> Path:
                     except FileExistsError:
                         continue
                 break
-    path = group.gather(path)[0]
-    _torchrun.remember("default-folder", path)
+    path = members.gather(path)[0]
+    torchrun.remember("default-folder", path)
     return Path(path)
 
 
@@ -47,11 +47,11 @@ class Folder:
     restarted: Whether an earlier attempt of this torchrun launch began the run.
     """
 
-    def __init__(self, path: Path, resume: bool, group: Group) -> None:
-        self.path, self._group = path, group
+    def __init__(self, path: Path, resume: bool, members: Members) -> None:
+        self.path, self._members = path, members
         self._note = f"run-{zlib.crc32(str(path).encode()):08x}"
-        self.restarted = any(group.gather(_torchrun.recall(self._note)))
-        with group.together():
+        self.restarted = any(members.gather(torchrun.recall(self._note)))
+        with members.refusing_together():
             if path.exists() and not path.is_dir():
                 raise InputError(f"out={path} is a file, not a folder")
             if self.holds(*_CONTENTS) and not (resume or self.restarted):
@@ -63,31 +63,31 @@ class Folder:
     def stored_agents(self) -> int | None:
         """The number of agents of the run that is here, on any host."""
         agents = None
-        with self._group.together():
+        with self._members.refusing_together():
             if self.holds("config.yaml"):
                 try:
                     stored: Any = OmegaConf.load(self.path / "config.yaml")
                     agents = int(stored.agents)
                 except Exception as error:
                     raise InputError(f"{self.path / 'config.yaml'} is damaged; set agents yourself") from error
-        return next(filter(None, self._group.gather(agents)), None)
+        return next(filter(None, self._members.gather(agents)), None)
 
     def begin(self, config: Config, chosen: Mapping[str, Any]) -> None:
         """Claim the folder, and store the settings with the values chosen for `auto`."""
-        _torchrun.remember(self._note, "begun")
+        torchrun.remember(self._note, "begun")
         stored = dataclasses.asdict(config)
         stored["algorithm"] |= chosen
         del stored["comparison"]
-        with self._group.together():
-            if _torchrun.leads_host():
+        with self._members.refusing_together():
+            if torchrun.leads_host():
                 write_atomically(self.path / "config.yaml", OmegaConf.to_yaml(stored).encode())
                 (self.path / "result.json").unlink(missing_ok=True)  # it described an earlier end
 
     def finish(self, result: Mapping[str, Any], tensors: Mapping[str, Mapping[str, Any]]) -> None:
         """Write the result and these files of tensors, on every host."""
         plain = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.items()}
-        with self._group.together():
-            if _torchrun.leads_host():
+        with self._members.refusing_together():
+            if torchrun.leads_host():
                 for name, state in tensors.items():
                     save_tensors(self.path / name, {k: v.cpu() if hasattr(v, "cpu") else v for k, v in state.items()})
                 text = json.dumps({"format": FORMAT, **plain}, indent=2)

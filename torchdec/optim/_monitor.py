@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Protocol
 
 import torch
 
 from torchdec.optim._base import Decentralized
 
 
-def log(optimizer: Decentralized, writer: Any = None, step: int | None = None) -> dict[str, float]:
+class _Writer(Protocol):
+    def add_scalar(self, tag: str, scalar_value: float, global_step: int, /) -> None: ...
+
+
+def log(optimizer: Decentralized, writer: _Writer | None = None, step: int | None = None) -> dict[str, float]:
     """Measure how far the agents disagree and what they have sent. All processes call this together.
 
     Args:
@@ -26,10 +30,9 @@ def log(optimizer: Decentralized, writer: Any = None, step: int | None = None) -
         >>> log(optimizer)
         {'consensus_error': 0.0, 'rounds': 0, 'bytes_sent': 0}
     """
-    optimizer._refresh()
-    network, x = optimizer.network, optimizer._solution()
-    squares = torch.linalg.vector_norm(x - network._mean(x), dim=1, dtype=torch.float64) ** 2
-    values = {"consensus_error": float(network._mean(squares).sqrt()), **vars(network.traffic)}
+    network, x = optimizer.network, optimizer.flat_solution()
+    squares = torch.linalg.vector_norm(x - network.mean(x), dim=1, dtype=torch.float64) ** 2
+    values = {"consensus_error": float(network.mean(squares).sqrt()), **vars(network.traffic)}
     if writer is not None:
         for name, value in values.items():
             writer.add_scalar(f"torchdec/{name}", value, optimizer.steps if step is None else step)

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from torchdec.topology import Topology
-from torchdec.training._files import writing
-from torchdec.training._picture import picture
+from torchdec.training.reports.picture import picture
+from torchdec.training.storage.files import writing
 
 CURVES = ("objective", "suboptimality", "distance", "consensus_error", "sparsity", "test_accuracy", "own_test_accuracy")
 AXES = ("rounds", "bytes_sent", "gradient_evaluations")

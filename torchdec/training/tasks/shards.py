@@ -13,9 +13,10 @@ import torch
 from torchdec import _random
 from torchdec._errors import InputError, integer, switch
 from torchdec.data import Data
-from torchdec.network._group import Group
-from torchdec.training._config import Config, build
-from torchdec.training._schema import agree_on_classes, agree_on_features, encoded
+from torchdec.network.internal import Members
+from torchdec.training.config.settings import Config
+from torchdec.training.config.targets import build
+from torchdec.training.tasks.schema import agree_on_classes, agree_on_features, encoded
 
 
 @dataclass
@@ -46,28 +47,28 @@ class Shards:
     scaling: dict[str, torch.Tensor] | None = None
 
 
-def load_shards(config: Config, group: Group, *, classification: bool) -> Shards:
+def load_shards(config: Config, members: Members, *, classification: bool) -> Shards:
     keys = dict(config.data)
     rows, standardize, root = keys.pop("rows", None), keys.pop("standardize", False), keys.pop("root", None)
     local = config.partition.get("_target_") is None
-    with group.together():
-        data = build("data", keys, root=root, seed=config.seed, agents=group.agents)
+    with members.refusing_together():
+        data = build("data", keys, root=root, seed=config.seed, agents=members.agents)
         if not isinstance(data, Data):
             raise InputError(f"data._target_ must return a torchdec.data.Data, got a {type(data).__name__}")
         if rows is not None:
             rows = integer("data.rows", rows, most=len(data.labels))
             data.features, data.labels = data.features[:rows], data.labels[:rows]
-        parts = _parts(config, group, data, local)
+        parts = _parts(config, members, data, local)
     if data.test_labels is None:
         data.test_features, data.test_labels = data.features[:0], data.labels[:0]
     if local:
-        agree_on_features(data, group)
+        agree_on_features(data, members)
     else:
-        group.require_same({"the data (use partition=local for a file each)": _checksum(data.features, data.labels)})
-    classes = agree_on_classes(data, group, classification)
+        members.require_same({"the data (use partition=local for a file each)": _checksum(data.features, data.labels)})
+    classes = agree_on_classes(data, members, classification)
 
     mine, counts = np.concatenate(parts), np.array([len(part) for part in parts])
-    with group.together():
+    with members.refusing_together():
         test_labels = encoded(data.test_labels, classes)
         if classes is not None and (unknown := data.test_labels[test_labels.numpy() < 0]).size:
             fault = f"{data.source}: the test label {unknown[0].item()!r} is not among the training labels"
@@ -80,27 +81,27 @@ def load_shards(config: Config, group: Group, *, classification: bool) -> Shards
         data.test_features,
         test_labels,
         counts,
-        int(group.sum(torch.tensor(counts.sum()))),
+        int(members.sum(torch.tensor(counts.sum()))),
         classes,
         data.columns,
-        local or group.rank == 0,
+        local or members.rank == 0,
     )
-    shards.fingerprint = _fingerprint(shards, group)
+    shards.fingerprint = _fingerprint(shards, members)
     if switch("data.standardize", standardize):
-        _standardize(shards, group)
+        _standardize(shards, members)
     return shards
 
 
-def _parts(config: Config, group: Group, data: Data, local: bool) -> list[np.ndarray]:
+def _parts(config: Config, members: Members, data: Data, local: bool) -> list[np.ndarray]:
     """The row numbers of each local agent."""
     if local:
-        if len(data.labels) < len(group.local):
-            raise InputError(f"{data.source} has {len(data.labels)} rows, too few for {len(group.local)} agents")
-        return np.array_split(np.arange(len(data.labels)), len(group.local))
-    parts = build("partition", config.partition, data.labels, group.agents, seed=config.seed)
-    if len(parts) != group.agents or not all(len(part) for part in parts):
-        raise InputError(f"the partition must give each of the {group.agents} agents at least one row")
-    return [np.asarray(parts[agent]) for agent in group.local]
+        if len(data.labels) < len(members.local):
+            raise InputError(f"{data.source} has {len(data.labels)} rows, too few for {len(members.local)} agents")
+        return np.array_split(np.arange(len(data.labels)), len(members.local))
+    parts = build("partition", config.partition, data.labels, members.agents, seed=config.seed)
+    if len(parts) != members.agents or not all(len(part) for part in parts):
+        raise InputError(f"the partition must give each of the {members.agents} agents at least one row")
+    return [np.asarray(parts[agent]) for agent in members.local]
 
 
 def _checksum(features: Any, labels: np.ndarray) -> str:
@@ -111,21 +112,21 @@ def _checksum(features: Any, labels: np.ndarray) -> str:
     return f"{features.shape[0]} rows, checksum {checksum:08x}"
 
 
-def _fingerprint(shards: Shards, group: Group) -> str:
+def _fingerprint(shards: Shards, members: Members) -> str:
     """The same however the agents are spread over processes."""
     stops, labels, total = np.cumsum(shards.counts), shards.labels.numpy(), 0
-    for agent, start, stop in zip(group.local, stops - shards.counts, stops, strict=True):
+    for agent, start, stop in zip(members.local, stops - shards.counts, stops, strict=True):
         total += _random.key(agent, _checksum(shards.features[start:stop], labels[start:stop])) % 2**32
-    total = int(group.sum(torch.tensor(total))) % 2**32
+    total = int(members.sum(torch.tensor(total))) % 2**32
     return f"{shards.rows} rows of shape {shards.features.shape[1:]}, checksum {total:08x}"
 
 
-def _standardize(shards: Shards, group: Group) -> None:
+def _standardize(shards: Shards, members: Members) -> None:
     """Scale each feature to unit variance over all agents' rows, and centre it unless the data is sparse."""
 
     def mean(values: Any) -> np.ndarray:
         sums = np.asarray(values.sum(axis=0, dtype=np.float64))
-        return group.sum(torch.from_numpy(sums)).numpy() / shards.rows
+        return members.sum(torch.from_numpy(sums)).numpy() / shards.rows
 
     features, dense = shards.features, isinstance(shards.features, np.ndarray)
     centre = mean(features)

@@ -10,21 +10,21 @@ import torch
 
 from torchdec._errors import InputError
 from torchdec.data import Data
-from torchdec.network._group import Group
+from torchdec.network.internal import Members
 
 MAX_CLASSES = 10_000
 
 
-def agree_on_features(data: Data, group: Group) -> None:
+def agree_on_features(data: Data, members: Members) -> None:
     """Give every process the same columns. Those that its file lacks are zero."""
     sparse = not isinstance(data.features, np.ndarray)
     shape = data.features.shape[1:]
-    files = group.gather({"sparse": sparse, "shape": shape, "columns": data.columns, "base": data.index_base})
+    files = members.gather({"sparse": sparse, "shape": shape, "columns": data.columns, "base": data.index_base})
     if all(file["sparse"] for file in files):
         # A file that never uses feature 0 looks 1-based, until another one does use it.
         shifts = [int(file["base"] == 1 and any(other["base"] == 0 for other in files)) for file in files]
         width = max(file["shape"][0] + shift for file, shift in zip(files, shifts, strict=True))
-        _place(data, np.arange(shape[0]) + shifts[group.rank], width)
+        _place(data, np.arange(shape[0]) + shifts[members.rank], width)
     elif all(file["columns"] for file in files) and any(file["columns"] != data.columns for file in files):
         names = list(dict.fromkeys(name for file in files for name in file["columns"]))
         assert data.columns is not None
@@ -34,7 +34,7 @@ def agree_on_features(data: Data, group: Group) -> None:
         data.columns = names
     else:
         form = f"{'sparse' if sparse else 'dense'} rows of shape {shape}"
-        group.require_same({"their features (a header in each file would let them be matched by name)": form})
+        members.require_same({"their features (a header in each file would let them be matched by name)": form})
 
 
 def _place(data: Data, columns: np.ndarray, width: int) -> None:
@@ -50,12 +50,12 @@ def _place(data: Data, columns: np.ndarray, width: int) -> None:
         setattr(data, name, placed)
 
 
-def agree_on_classes(data: Data, group: Group, classification: bool) -> list[Any] | None:
+def agree_on_classes(data: Data, members: Members, classification: bool) -> list[Any] | None:
     """The sorted labels of all agents, or None for the real values of a regression."""
     own = np.unique(data.labels)
     text = own.dtype.kind in "US"
     real = not text and len(own) > 2 and not (classification and (own == own.round()).all())
-    files = group.gather({"text": text, "labels": None if real or len(own) > MAX_CLASSES else own.tolist()})
+    files = members.gather({"text": text, "labels": None if real or len(own) > MAX_CLASSES else own.tolist()})
     if any(file["text"] for file in files):
         files = [{**file, "labels": file["labels"] and [_as_text(x) for x in file["labels"]]} for file in files]
     listed = all(file["labels"] for file in files)
@@ -63,14 +63,14 @@ def agree_on_classes(data: Data, group: Group, classification: bool) -> list[Any
     if classes is not None and len(classes) == 1 and (classification or files[0]["text"]):
         raise InputError(
             f"{data.source}: every row has the label {classes[0]!r}, and a classifier needs two classes; "
-            "check that data.label names the right column"
+            "check that data.label names the right column (as a number, it counts from 0)"
         )
     if classes is not None and (classification or len(classes) == 2):
         return classes
     if classification:
         raise InputError(
             f"{data.source}: the labels are real numbers or more than {MAX_CLASSES:,} distinct values, not classes; "
-            "set data.label to the right column, or use model=least_squares"
+            "set data.label to the right column (as a number, it counts from 0), or use model=least_squares"
         )
     if any(file["text"] for file in files):
         raise InputError(f"{data.source}: least squares needs numbers or two classes as labels; use model=logistic")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,27 +12,32 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from torchdec._devices import upload
 from torchdec._errors import InputError
 from torchdec._random import batch
-from torchdec.models._design import design
-from torchdec.models._linear import LinearModel, joined, predicted
-from torchdec.models._objective import LinearObjective
-from torchdec.optim._base import Decentralized
-from torchdec.optim._tuning import Curvature
-from torchdec.prox._hook import hook_of
-from torchdec.training import _auto, _reference
-from torchdec.training._task import Metrics, Task
+from torchdec.models.internal import LinearModel, LinearObjective, design, joined, predicted
+from torchdec.network import Network
+from torchdec.optim.internal import Curvature, Decentralized, largest_eigenvalues, mean_of, rounded_up, smoothness
+from torchdec.prox.internal import hook_of
+from torchdec.training.config.settings import Config
+from torchdec.training.tasks import reference
+from torchdec.training.tasks.shards import Shards
+from torchdec.training.tasks.task import Metrics, Task
 
+_MOST_STEPS = 200_000
 _MOST_GRAM_ENTRIES = 5e7
+_MOST_MODELS_CHECKED = 128  # at one evaluation, each at the cost of another
+_STRIKES = 8  # evaluations in a row that show a run to be bouncing
 _last_solved: dict[str, tuple[Tensor, float]] = {}
 
 
 class ConvexTask(Task):
     single: LinearModel
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        shards = self.shards
+    def __init__(
+        self, config: Config, network: Network, shards: Shards, single: LinearModel, device: torch.device
+    ) -> None:
+        super().__init__(config, network, shards, single, device)
         self._precise = self._objective = self._local_losses(torch.float64)
         if self.dtype != torch.float64:  # evaluation stays in float64
             self._objective = self._local_losses(self.dtype)
@@ -44,6 +50,26 @@ class ConvexTask(Task):
         self._start = parameters_to_vector(self.single.parameters()).detach().double()
         #: The minimiser and the minimum.
         self.optimum: tuple[Tensor, float] | None = None
+        self._evaluated = self._start, self._start  # the local agents' models and the mean of all, at `evaluate`
+
+    @staticmethod
+    def fill_defaults(config: Config, classification: bool, batch_size: int | None) -> None:
+        config.dtype = config.dtype or "float64"
+        config.batch_size = config.batch_size or batch_size
+        if config.l2 is None:
+            config.l2 = 1e-2 if classification else 0.0
+        if config.steps is None:
+            config.steps = _MOST_STEPS
+            if config.tol is None:
+                config.tol = 1e-8 if config.dtype == "float64" else 1e-6
+
+    def advice(self) -> list[str]:
+        if self.curvature.L > 1e7 * self.curvature.mu > 0 and self.shards.scaling is None:
+            return ["L / mu is over 1e7, so this will be slow: set data.standardize=true, or data.ignore an id column"]
+        return []
+
+    def shared_state(self) -> dict[str, Any]:
+        return {"optimum": self.optimum}
 
     @property
     def row_loss(self) -> LinearObjective:
@@ -53,7 +79,7 @@ class ConvexTask(Task):
         weight, bias, size, indices = self._weight, self._bias, self.config.batch_size, None
         if size is not None:
             rows = batch(self.config.seed, step, self.network.local_agents, self.shards.counts, size)
-            indices = torch.from_numpy(rows).to(self.device)
+            indices = upload(torch.from_numpy(rows), self.device)
         gradient = self._objective.gradient(joined(weight, bias), indices)
         if bias is not None:
             bias.grad, gradient = (
@@ -66,8 +92,9 @@ class ConvexTask(Task):
     def evaluate(self, optimizer: Decentralized, final: bool) -> Metrics:
         assert self.optimum is not None
         best, least = self.optimum
-        x = optimizer._solution().double()
-        mean = self.network._mean(x)
+        x = optimizer.flat_solution().double()
+        mean = self.network.mean(x)
+        self._evaluated = x, mean
         self._hold(mean)
         right: Any = 0
         if self._test is not None:
@@ -82,20 +109,54 @@ class ConvexTask(Task):
         ]
         (loss, right, tested, apart), metrics = self._summary(sums, x, mean)
         objective = loss / self.shards.rows + self._penalties(mean)
+        excess = objective - least
+        # Rounding can put a model just outside a constraint, or its objective just below the minimum.
+        rounding = 100 * torch.finfo(self.dtype).eps * max(abs(least), 1.0)
         return {
             "objective": objective,
-            "suboptimality": objective - least,
+            "suboptimality": 0.0 if -rounding < excess < 0 else excess,
             "distance": math.sqrt(apart / self.network.agents) / (float(best.norm()) or 1.0),
             "test_accuracy": right / tested if tested else None,
             **metrics,
         }
 
+    @torch.no_grad()
+    def agents_are_within(self, tol: float, row: Metrics) -> bool:
+        """A bound from the smoothness clears most agents. The others' models are evaluated, the worst first."""
+        assert self.optimum is not None
+        if not row["suboptimality"] < tol:  # by convexity, some agent is no better than their mean
+            return False
+        x, mean = self._evaluated
+        answer = self._oracle(mean, True)
+        gradient, smooth_part = answer[:-1], answer[-1]
+        offsets = x - mean
+        own_bounds = smooth_part + offsets @ gradient + self.curvature.L / 2 * offsets.square().sum(1)
+        if hook_of(self.single.weight) is not None:
+            own_bounds += own_bounds.new_tensor([self._hook_value(model) for model in x])
+        local = self.network.local_agents
+        bounds = x.new_zeros(self.network.agents)
+        bounds[local.start : local.stop] = own_bounds - self.optimum[1]
+        bounds = self.members.sum(bounds).cpu()
+        doubtful = bounds.argsort(descending=True, stable=True)[: int((~(bounds < tol)).sum())].tolist()
+        if len(doubtful) > _MOST_MODELS_CHECKED:
+            return False  # for now: the bounds tighten as the agents come to agree
+        return all(self._own_suboptimality(agent) < tol for agent in doubtful)
+
+    def is_bouncing(self, history: Sequence[Metrics]) -> bool:
+        """Logistic losses grow only linearly, so too long a step leaves them bouncing instead of overflowing."""
+        recent = [row["objective"] for row in history[-_STRIKES:]]
+        half = len(recent) // 2
+        if history[-1]["step"] < 25 * _STRIKES or not half:
+            return False
+        is_high = min(recent) > 2 * abs(history[0]["objective"]) + 1e-3
+        return is_high and min(recent[half:]) > 0.9 * min(recent[:half])
+
     @cached_property
     def curvature(self) -> Curvature:
-        objective, group = self._precise, self.group
+        objective, members = self._precise, self.members
         low, high = self.single.curvature
         like = self.l2.new_empty(len(self.l2), objective.features.shape[1])
-        whole, local = _auto.smoothness(lambda v: high * self._gram(v[:, None])[:, 0] + objective.l2 * v, like, group)
+        whole, local = smoothness(lambda v: high * self._gram(v[:, None])[:, 0] + objective.l2 * v, like, members)
         if not whole:
             raise InputError("every feature is 0 in every row, so there is nothing to learn")
         counts = self.shards.counts
@@ -104,41 +165,48 @@ class ConvexTask(Task):
         width = like.shape[1]
         if low and max(self.network.agents * width, self.shards.rows) * width <= _MOST_GRAM_ENTRIES and width <= 1000:
             grams = low * self._gram(torch.eye(width).to(like).expand(len(like), -1, -1))
-            mu += float(_least_eigenvalues(_auto.mean_of(grams, group)))
+            mu += float(_least_eigenvalues(mean_of(grams, members)))
             mu_local = mu_local + _least_eigenvalues(grams)
-        row, least = group.max(
+        row, least = members.max(
             torch.tensor([high * norms.max() + float(self.l2.max()), -float(mu_local.min())], dtype=torch.float64)
         )
-        return Curvature(
-            whole, min(float(f"{mu:.5g}"), whole), local, float(f"{-float(least):.5g}"), _auto.rounded_up(row)
-        )
+        return Curvature(whole, min(float(f"{mu:.5g}"), whole), local, float(f"{-float(least):.5g}"), rounded_up(row))
 
-    def solve(self, known: tuple[Tensor, float] | None = None) -> None:
-        """Find `optimum`, unless it is `known` from a checkpoint."""
-        if known is not None:
-            self.optimum = known[0].to(self.device), known[1]
+    def prepare(self, saved: Mapping[str, Any] | None) -> None:
+        """Find `optimum`."""
+        if saved is not None:
+            self.optimum = saved["optimum"][0].to(self.device), saved["optimum"][1]
             return
         config, shards = self.config, self.shards
         problem = repr((shards.fingerprint, not shards.scaling, config.model, config.prox, config.dtype, self.mean_l2))
         # The runs of an experiment or a multirun mostly share their problem.
-        if not all(self.group.gather(problem in _last_solved)):
+        if not all(self.members.gather(problem in _last_solved)):
             _last_solved.clear()
             _last_solved[problem] = self._minimum()
         self.optimum = _last_solved[problem][0].to(self.device), _last_solved[problem][1]
 
+    def _own_suboptimality(self, agent: int) -> float:
+        """That of one agent's model on all agents' rows, the same on all processes."""
+        assert self.optimum is not None
+        x, mean = self._evaluated
+        local = self.network.local_agents
+        model = self.members.sum(x[agent - local.start].clone() if agent in local else torch.zeros_like(mean))
+        total = self._precise.loss_sum(model.expand_as(x)) / self.shards.rows
+        if agent in local:
+            total += self._penalties(model) - self.optimum[1]
+        return float(self.members.sum(total))
+
     def _minimum(self) -> tuple[Tensor, float]:
         hook, weights = hook_of(self.single.weight), self.single.weight.numel()
-        steps = self._scaled_steps() if hook is None or hook._operator.separable else 1 / self.curvature.L
+        steps = self._scaled_steps() if hook is None or hook.operator.separable else 1 / self.curvature.L
 
         def prox(x: Tensor) -> Tensor:
             assert hook is not None
             shape = (1, *self.single.weight.shape)
-            hook._apply(
-                [x[:weights].view(shape)], [steps[:weights].view(shape) if isinstance(steps, Tensor) else steps]
-            )
+            hook.apply([x[:weights].view(shape)], [steps[:weights].view(shape) if isinstance(steps, Tensor) else steps])
             return x
 
-        best = _reference.solve(self._oracle, self._start, steps, self.group, prox if hook else None, self._hook_value)
+        best = reference.solve(self._oracle, self._start, steps, self.members, prox if hook else None, self._hook_value)
         return best, float(self._oracle(best, True)[-1]) + self._hook_value(best)
 
     def _spacing(self, step: int) -> int:
@@ -158,22 +226,22 @@ class ConvexTask(Task):
 
     def _scaled_steps(self) -> Tensor:
         """One safe step an entry, which makes the centralised solve blind to the features' scales."""
-        objective, group, high = self._precise, self.group, self.single.curvature[1]
+        objective, members, high = self._precise, self.members, self.single.curvature[1]
         squares = torch.from_numpy(np.asarray((objective.features**2).sum(axis=0), dtype=np.float64).ravel())
-        diagonal = high * group.sum(squares.to(self.device)) / self.shards.rows + self.mean_l2
+        diagonal = high * members.sum(squares.to(self.device)) / self.shards.rows + self.mean_l2
         root = torch.where(diagonal > 0, diagonal, 1.0).rsqrt()[None]
 
         def scaled(v: Tensor) -> Tensor:
             each = self._gram((root * v).expand(len(self.l2), -1)[:, None])[:, 0]
-            return root * (high * _auto.mean_of(each, group) + self.mean_l2 * root * v)
+            return root * (high * mean_of(each, members) + self.mean_l2 * root * v)
 
-        steps = root**2 / (1.02 * _auto.largest_eigenvalues(scaled, root))
+        steps = root**2 / (1.02 * largest_eigenvalues(scaled, root))
         return objective.flat(steps.expand(self.single.out_features, -1)[None])[0]
 
     def _oracle(self, x: Tensor, with_value: bool) -> Tensor:
         each = x.expand(len(self.l2), -1)
         value = self._precise.loss_sum(each) * self._precise.scale if with_value else x.new_zeros(())
-        total = self.group.sum(torch.cat([self._precise.gradient(each).sum(0), value[None]])) / self.network.agents
+        total = self.members.sum(torch.cat([self._precise.gradient(each).sum(0), value[None]])) / self.network.agents
         total[-1] += self.mean_l2 / 2 * x.square().sum()
         return total
 
@@ -185,7 +253,7 @@ class ConvexTask(Task):
         if hook is None:
             return 0.0
         point = x[: weight.numel()].view(weight.shape)
-        return float(hook._value([point.to(self.dtype) if hook._operator.constraint else point]))
+        return float(hook.value([point.to(self.dtype) if hook.operator.constraint else point]))
 
     def _hold(self, x: Tensor) -> None:
         params = list(self.single.parameters())

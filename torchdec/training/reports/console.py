@@ -10,7 +10,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from torchdec.training._records import COLUMNS
+from torchdec.training.reports.records import COLUMNS
 
 _SECONDS_BETWEEN_LINES = 10
 

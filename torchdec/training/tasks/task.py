@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,28 +11,35 @@ from torch import Tensor, nn
 
 from torchdec import prox
 from torchdec._errors import InputError
-from torchdec.models._replicate import replicate
+from torchdec.models.internal import LinearObjective, replicate
 from torchdec.network import Network
-from torchdec.optim._base import Decentralized
-from torchdec.training._config import Config, build
-from torchdec.training._shards import Shards
+from torchdec.optim.internal import Curvature, Decentralized
+from torchdec.training.config.settings import Config
+from torchdec.training.config.targets import build
+from torchdec.training.tasks.shards import Shards
 
 Metrics = dict[str, Any]
 
 
 class Task:
-    """Attributes:
-    model: All local agents' models.
-    single: One model, which holds the averaged solution after `evaluate`.
-    rows_per_step: The gradients of single rows that a `backward` computes, over all agents.
+    """Data, gradients and evaluation. The defaults here are those of a problem whose optimum is not known.
+
+    Attributes:
+        model: All local agents' models.
+        single: One model, which holds the averaged solution after `evaluate`.
+        rows_per_step: The gradients of single rows that a `backward` computes, over all agents.
     """
 
     def __init__(
         self, config: Config, network: Network, shards: Shards, single: nn.Module, device: torch.device
     ) -> None:
-        self.config, self.network, self.shards = config, network, shards
-        self.group, self.device, self.dtype = network._group, device, getattr(torch, str(config.dtype))
-        with self.group.together():
+        self.config = config
+        self.network = network
+        self.members = network.members
+        self.shards = shards
+        self.device = device
+        self.dtype: torch.dtype = getattr(torch, str(config.dtype))
+        with self.members.refusing_together():
             _check_fits(single, len(network.local_agents), self.dtype)
         self.single = single.to(device, self.dtype)
         if config.prox.get("_target_"):
@@ -51,7 +59,31 @@ class Task:
         self.rows_per_step = shards.rows if config.batch_size is None else config.batch_size * network.agents
 
     @property
-    def row_loss(self) -> Any:
+    def curvature(self) -> Curvature | None:
+        """What `auto` can work from."""
+        return None
+
+    def advice(self) -> list[str]:
+        """What the user should know before the first step."""
+        return []
+
+    def prepare(self, saved: Mapping[str, Any] | None) -> None:
+        """Do the slow part of the set-up, or take its result from what `shared_state` gave a checkpoint."""
+
+    def shared_state(self) -> dict[str, Any]:
+        """What a checkpoint keeps for all agents."""
+        return {"optimum": None}
+
+    def agents_are_within(self, tol: float, row: Metrics) -> bool:
+        """Whether every agent's own model was within `tol` of the minimum at the latest evaluation, `row`."""
+        return False
+
+    def is_bouncing(self, history: Sequence[Metrics]) -> bool:
+        """Whether the run has diverged although its objective stays bounded."""
+        return False
+
+    @property
+    def row_loss(self) -> Callable[[Tensor], Tensor] | LinearObjective:
         """The `loss` argument of an estimator."""
         raise NotImplementedError
 
@@ -74,7 +106,7 @@ class Task:
     def _summary(self, sums: list[Tensor | float], x: Tensor, mean: Tensor) -> tuple[list[float], Metrics]:
         """Add up these local sums, and give the metrics that every model has."""
         spread = torch.linalg.vector_norm(x - mean, dtype=torch.float64) ** 2
-        *totals, disagreement = self.group.sum(
+        *totals, disagreement = self.members.sum(
             torch.tensor([*map(float, sums), float(spread)], dtype=torch.float64)
         ).tolist()
         weights = [p for p in self.single.parameters() if p.ndim > 1]

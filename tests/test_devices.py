@@ -1,0 +1,140 @@
+"""The trainer and the wrappers on a pretended GPU, and what is refused on real ones."""
+
+import os
+from unittest import mock
+
+import pytest
+import torch
+from torch.optim import SGD, Adam
+
+import torchdec
+from tests.pretend_gpu import GPU, pretending
+from tests.support import spawn, train, weights
+from torchdec import FlexATC, Gossip, GradientTracking, InputError, Network
+from torchdec.network._members import Members
+from torchdec.optim._base import Decentralized
+
+
+def test_the_stand_in_sees_mixed_devices_and_waits():
+    with pretending() as gpu:
+        x = torch.ones(4, 2, device="cuda")
+        assert (x + 1).device == GPU
+        with pytest.raises(AssertionError, match="two devices"):
+            x + torch.ones(4, 2)
+        with pytest.raises(TypeError, match="NumPy"):
+            x.numpy()
+        torchdec.prox.Box(0, 1).value(x)
+    assert [wait.split()[-1] for wait in gpu.waits] == ["__float__"]
+
+
+NET = "data=digits data.rows=120 model=mlp model.hidden=8 batch_size=4 agents=4 algorithm.lr=0.01"
+NETS = [
+    NET,
+    f"{NET} l2=0.01 optimizer=adam prox=l1 topology=bernoulli",
+    f"{NET} optimizer=adam prox=group_lasso algorithm=flexatc algorithm.rounds=2",
+    f"{NET} prox=l1_ball algorithm=gossip algorithm.overlap=true algorithm.message_dtype=bfloat16",
+    f"{NET} topology=random_directed model.dropout=0.1",
+    f"{NET} algorithm=pmgt_saga data.rows=40",
+    f"{NET} algorithm=pmgt_lsvrg",
+    f"{NET} algorithm=allreduce".replace("mlp", "cnn model.channels=[2]"),
+]
+CONVEX = [
+    "agents=4 algorithm=pmgt_saga data=synthetic_classification data.samples=80 data.density=0.5 prox=l1",
+    "agents=4 algorithm=apd_sc topology=random_directed model.bias=true",
+    "agents=4 algorithm=dda topology=bernoulli prox=l2_ball l2=1 tol=1",
+    "agents=4 algorithm=pg_extra model=least_squares",
+]
+
+
+@pytest.mark.filterwarnings("ignore:GroupLasso takes one step")
+@pytest.mark.parametrize("settings", NETS + CONVEX, ids=lambda settings: settings.replace(NET, "mlp"))
+def test_a_run_on_the_gpu_resumes_equals_one_on_the_cpu_and_a_nets_step_never_waits(settings):
+    train(settings, "cpu", steps=5)
+    waits, step_after = [], Decentralized.step
+
+    def backward_and_step(optimizer, backward):
+        gpu.waits.clear()
+        if not hasattr(optimizer, "estimator"):
+            backward()
+        step_after(optimizer)
+        waits.append(list(gpu.waits))
+
+    with pretending() as gpu:
+        train(settings, steps=2, device="cuda")
+        with (
+            mock.patch.object(Decentralized, "step_after", backward_and_step),
+            mock.patch("torchdec.optim._pmgt.VarianceReduced.step_after", backward_and_step),
+        ):
+            train(settings, steps=5, device="cuda", resume=True)
+    torch.testing.assert_close(weights(), weights("cpu"))
+    if settings in NETS:
+        assert waits[1:] == [[], []]
+
+
+def wrapped_on_gpus(rank):
+    results = []
+    for wrapper in (Gossip, GradientTracking, FlexATC):
+        for device in ("cpu", "cuda"):
+            # gloo carries the pretended tensors, by the calls that NCCL would get.
+            backends = {"cpu": "gloo", "cuda": "nccl"}
+            with pretending() as gpu, mock.patch.object(Members, "backend", lambda _, on: backends[on.type]):  # noqa: B023
+                torch.manual_seed(rank)
+                model = torch.nn.Linear(3, 2).to(device)
+                torchdec.prox.register(model.weight, torchdec.prox.L1(0.1))
+                with mock.patch("torch.cuda.device_count", lambda: 3):
+                    optimizer = wrapper(Adam(model.parameters(), 0.01), Network("ring"))
+                for _ in range(4):
+                    gpu.waits.clear()
+                    optimizer.zero_grad()
+                    model(torch.full((3,), rank + 1.0, device=device)).square().sum().backward()
+                    optimizer.step()
+                assert not gpu.waits
+                with optimizer.solution(average=True, model=model):
+                    results.append((model.weight.tolist(), torchdec.log(optimizer)))
+    return results
+
+
+def test_the_wrappers_between_processes_give_on_the_gpu_what_they_do_on_the_cpu():
+    for results in spawn(3, wrapped_on_gpus):
+        assert results[::2] == results[1::2]
+
+
+def two_processes_on_one_gpu(rank, visible):
+    os.environ["LOCAL_WORLD_SIZE"] = "2"
+    if visible:
+        os.environ["CUDA_VISIBLE_DEVICES"] = visible[rank]
+    backends = {"cpu": "gloo", "cuda": "nccl"}
+    with (
+        pretending(),
+        mock.patch.object(Members, "backend", lambda _, device: backends[device.type]),
+        mock.patch("torch.cuda.device_count", lambda: 1),
+    ):
+        Gossip(SGD([torch.zeros(2, requires_grad=True)]), Network())  # the CPU serves any number
+        messages = []
+        for start in (
+            lambda: Gossip(SGD([torch.zeros(2, device="cuda").requires_grad_()]), Network()),
+            lambda: train("steps=1", device="cuda"),
+        ):
+            try:
+                start()
+            except InputError as error:
+                messages.append(str(error))
+        return messages
+
+
+def test_more_processes_than_gpus_are_refused_unless_each_is_shown_its_own():
+    for messages in spawn(2, two_processes_on_one_gpu, None):
+        assert len(messages) == 2
+        assert all("2 processes share 1 GPU" in message and "agents=2" in message for message in messages)
+    assert spawn(2, two_processes_on_one_gpu, "01") == [[], []]
+
+
+def test_mps_is_refused_by_name():
+    with pytest.raises(InputError, match="Apple's mps"):
+        train("device=mps")
+
+    class OnMPS(torch.nn.Parameter):
+        device = torch.device("mps")
+
+    with pytest.raises(InputError, match="Apple's mps"):
+        Gossip(SGD([OnMPS(torch.zeros(2))]), Network())

@@ -1,0 +1,8 @@
+"""What the packages above use beyond the public names. None of it is promised to users."""
+
+from torchdec.models._design import design
+from torchdec.models._linear import LinearModel, joined, predicted
+from torchdec.models._objective import LinearObjective
+from torchdec.models._replicate import replicate
+
+__all__ = ["LinearModel", "LinearObjective", "design", "joined", "predicted", "replicate"]

@@ -1,0 +1,82 @@
+"""Hooks under optimizers that are not torchdec's, through torch's process-wide step hooks.
+
+Optimizers nest in many ways: wrappers, subclasses, a step inside a closure. The rule is that a parameter gets its
+prox once a step, from the outermost torchdec method that holds it, or else from the innermost optimizer that steps.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from weakref import WeakKeyDictionary, WeakSet
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
+from torch.utils.hooks import RemovableHandle
+
+from torchdec.prox._apply import apply_hooks, hooked
+from torchdec.prox._span import Span, hook_of, hooks_of, is_stacked
+from torchdec.prox._steps import KNOWN_OPTIMIZERS
+
+
+class _Steps(threading.local):
+    """The steps that are under way in this thread."""
+
+    def __init__(self) -> None:
+        #: For each torchdec method, from the outermost in, its hooks.
+        self.claimed: list[Sequence[Span]] = []
+        #: For each other optimizer, the parameters that still lack their prox, with their version counters.
+        self.owed: WeakKeyDictionary[Optimizer, dict[Tensor, int]] = WeakKeyDictionary()
+
+
+steps = _Steps()
+_live: WeakSet[Span] = WeakSet()
+_handles: list[RemovableHandle] = []
+
+
+class AppliesHooks:
+    """A base for optimizers that apply hooks themselves. They list them in `steps.claimed` while they step."""
+
+
+def watch(hook: Span) -> None:
+    """Have all optimizers apply this hook."""
+    _live.add(hook)
+    if not _handles:
+        _handles.append(register_optimizer_step_pre_hook(torch.compiler.disable(_before_step)))
+        _handles.append(register_optimizer_step_post_hook(torch.compiler.disable(_after_step)))
+
+
+def forget(hook: Span) -> None:
+    """With the last hook, take torchdec out of the other optimizers' steps."""
+    _live.discard(hook)
+    while _handles and not _live:
+        _handles.pop().remove()
+
+
+def _before_step(optimizer: Optimizer, *_: object) -> None:
+    if not isinstance(optimizer, AppliesHooks):
+        claimed = {hook for hooks in steps.claimed for hook in hooks}
+        steps.owed[optimizer] = {p: p._version for p in hooked(optimizer) if hook_of(p) not in claimed}
+
+
+def _after_step(optimizer: Optimizer, *_: object) -> None:
+    owed = steps.owed.pop(optimizer, {})
+    groups = hooked(optimizer) if owed or steps.owed else {}
+    for others in steps.owed.values():
+        for param in groups:
+            others.pop(param, None)
+    if not owed or getattr(optimizer, "found_inf", False):
+        return
+    groups = {p: group for p, group in groups.items() if p in owed and not _waits(optimizer, p, owed[p])}
+    used = hooks_of(param for param in groups if param.grad is not None)
+    with torch.no_grad():
+        apply_hooks(optimizer, used, groups, lambda param: param if is_stacked(param) else param[None])
+
+
+def _waits(optimizer: Optimizer, param: Tensor, version: int) -> bool:
+    """Whether this is a wrapper that let its inner optimizer sit this step out, as one that accumulates does."""
+    if isinstance(optimizer, KNOWN_OPTIMIZERS) or param._version != version:
+        return False
+    return any(isinstance(inner, Optimizer) and param in hooked(inner) for inner in vars(optimizer).values())

@@ -1,0 +1,7 @@
+"""What the packages above use beyond the public names. None of it is promised to users."""
+
+from torchdec.prox._apply import apply_hooks, hooked
+from torchdec.prox._plain import AppliesHooks, steps
+from torchdec.prox._span import Span, hook_of, hooks_of, mark_stacked
+
+__all__ = ["AppliesHooks", "Span", "apply_hooks", "hook_of", "hooked", "hooks_of", "mark_stacked", "steps"]

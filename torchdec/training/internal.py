@@ -1,0 +1,33 @@
+"""What the commands use. None of it is promised to users."""
+
+from torchdec.training._comparison import compare
+from torchdec.training._failures import reported, say_once
+from torchdec.training._run import processes, run, topology_of
+from torchdec.training.config.settings import CONF, Config, checked
+from torchdec.training.reports.describe import description
+from torchdec.training.reports.picture import picture
+from torchdec.training.reports.plots import DEFAULT_AXES, X_AXES, find_runs, plot
+from torchdec.training.reports.records import CURVES
+from torchdec.training.storage.files import writing
+from torchdec.training.storage.folder import default_path
+
+__all__ = [
+    "CONF",
+    "CURVES",
+    "DEFAULT_AXES",
+    "X_AXES",
+    "Config",
+    "checked",
+    "compare",
+    "default_path",
+    "description",
+    "find_runs",
+    "picture",
+    "plot",
+    "processes",
+    "reported",
+    "run",
+    "say_once",
+    "topology_of",
+    "writing",
+]
