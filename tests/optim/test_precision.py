@@ -12,9 +12,9 @@ from benchmarks import drift
 from tests.support import spawn
 from torchdec import FlexATC, GradientTracking, Network
 
-# At a rate of 0.01 a step is rounded away once it is under half of x's last place, which leaves x up to
-# 2⁻²³ / 0.01 / curvature = 2.4e-5 from the optimum for |x| < 4 and curvatures from 0.5.
-FLOOR = 2.4e-5
+# A step rounds x up to three times: for the gradient, the correction and the mixing. Each can hide half of x's last
+# place, 2⁻²³ for |x| < 4, and a step pulls x in by its distance times the rate of 0.01 times a curvature from 0.5.
+FLOOR = 3 * 2**-23 / (0.01 * 0.5)
 
 
 @pytest.mark.parametrize("name", ["FlexATC, ring", "FlexATC, gt, 3 rounds", "PG-EXTRA", "P2D2"])

@@ -40,7 +40,7 @@ def test_the_prox_inequality(operator):
 def test_agents_are_independent(operator):
     x = torch.stack([point(seed) * (seed + 0.01) for seed in range(4)])
     expected = torch.stack([operator.prox(each, 0.5) for each in x])
-    operator._apply(x, 0.5)
+    operator.prox_in_place(x, 0.5)
     torch.testing.assert_close(x, expected)
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from torchdec import InputError, Network, topology
-from torchdec.topology._convert import _NAMED
+from torchdec.topology._named import _NAMED
 
 
 @pytest.mark.parametrize("agents", [1, 2, 3, 12])

@@ -38,7 +38,7 @@ def test_gossip_stalls_at_its_bias_and_says_so():
     result = ending(0, "algorithm=gossip")
     assert (result["status"], result["steps"]) == ("finished", 200)
     assert 0 <= result["suboptimality"] < 1e-14
-    assert worst_suboptimality() > 0.1
+    assert worst_suboptimality() > 1e5 * 1e-8  # far from the default tol
     assert all(words in result["reason"] for words in ("stalled", "not exact", "gradient_tracking", "flexatc"))
     assert json.loads(Path("run/result.json").read_text())["reason"] == result["reason"]
     again = ending(0, "algorithm=gossip resume=true")

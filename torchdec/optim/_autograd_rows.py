@@ -45,6 +45,7 @@ class AutogradRows:
     def __init__(self, loss: Callable[[Tensor], Tensor], flat: Flat, counts: np.ndarray) -> None:
         self._loss, self._flat = loss, flat
         self._counts = torch.from_numpy(counts).to(flat.x.device)[:, None]
+        self._most_rows = int(counts.max())
         self._buffer = torch.empty_like(flat.x)
 
     def slopes(self, x: Tensor, indices: Tensor) -> Tensor:
@@ -74,7 +75,7 @@ class AutogradRows:
 
     def _all(self) -> tuple[Tensor, Tensor]:
         """Every row's number, with short agents' last one repeated, and which entries are real."""
-        numbers = torch.arange(int(self._counts.max()), device=self._counts.device)
+        numbers = torch.arange(self._most_rows, device=self._counts.device)
         return torch.minimum(numbers, self._counts - 1), numbers < self._counts
 
     def _gradient(self, x: Tensor, indices: Tensor, weights: float | Tensor) -> Tensor:
