@@ -68,8 +68,8 @@ class Theory:
                 return tracking
             case "pmgt_saga" | "pmgt_lsvrg":
                 return sampling
-            case "gt_saga" | "gt_svrg":
-                return min(tracking, sampling)
+            case "gt_saga" | "gt_svrg":  # they mix before they step, which is stable up to (1 + λmin)² / (2 L)
+                return min(tracking, sampling * (1 + self.topology.spectrum.least) ** 2 / 2)
             case "apd" | "apd_sc":  # momentum carries the share c = 1/4 of a step, and √(η μ) cannot exceed the gap
                 return min(tracking, gap**2 / mu) / 4
             case "acc_dngd":  # it mixes before it steps, which with momentum is stable up to about gap / (3 L)

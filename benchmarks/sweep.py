@@ -65,16 +65,18 @@ def outcome(settings: str, steps: int, scale: float = 1.0) -> str:
     result = train(f"{settings} {limits}{_scaled_choice(settings, scale)}")
     name, history = result["algorithm"], result["history"]
     exact = built_in_methods()[name].supports.exact
-    if result["status"] == "diverged" or _rises(history, exact):
+    if result["status"] == "diverged":
         return "diverged"
     theory = Theory(name, Curvature(**result["curvature"]), topology_of(compose(settings.split())), steps)
-    _, problem = settings.split(maxsplit=1)
-    twin = train(f"{theory.twin()} {problem} {limits}")
     last = history[-1]
     minimum = float(last["objective"]) - float(last["suboptimality"])
     floor = TOL if exact else max(TOL, theory.bias(float(last["consensus_error"]), minimum))
+    if _rises(history, exact, floor):
+        return "diverged"
+    _, problem = settings.split(maxsplit=1)
+    twin = train(f"{theory.twin()} {problem} {limits}")
     marks = np.linspace(steps / 10, steps, 10)
-    expected = np.maximum(_best_so_far(twin["history"], marks), floor)
+    expected = _envelope(twin["history"], marks) + floor
     return "on pace" if (_best_so_far(history, marks) <= expected).all() else "slow"
 
 
@@ -87,16 +89,22 @@ def _scaled_choice(settings: str, scale: float) -> str:
     return "".join(f" algorithm.{key}={'null' if value is None else value}" for key, value in scaled.items())
 
 
-def _rises(history: list[dict[str, str]], exact: bool) -> bool:
+def _rises(history: list[dict[str, str]], exact: bool, floor: float) -> bool:
     """Whether a run ends above its start, or an exact method's last quarter is twice as bad as the one before."""
     gaps = [max(float(row["suboptimality"]), TOL) for row in history]
     quarter = max(1, len(gaps) // 4)
-    return gaps[-1] > gaps[0] or (exact and min(gaps[-quarter:]) > 2 * max(gaps[-2 * quarter : -quarter]))
+    return gaps[-1] > gaps[0] + floor or (exact and min(gaps[-quarter:]) > 2 * max(gaps[-2 * quarter : -quarter]))
 
 
 def _best_so_far(history: list[dict[str, str]], marks: np.ndarray) -> np.ndarray:
     """The least suboptimality up to each of these steps. Unlike the latest, it does not swing with momentum."""
     return np.array([min(float(row["suboptimality"]) for row in history if int(row["step"]) <= k) for k in marks])
+
+
+def _envelope(history: list[dict[str, str]], marks: np.ndarray) -> np.ndarray:
+    """The largest suboptimality from each of these steps on. A rate bounds that, and not momentum's lucky dips."""
+    steps, gaps = (np.array([float(row[name]) for row in history]) for name in ("step", "suboptimality"))
+    return np.array([gaps[steps >= steps[steps <= k].max()].max() for k in marks])
 
 
 def main() -> None:
