@@ -17,7 +17,7 @@ from torchdec import FlexATC, GradientTracking, Network
 FLOOR = 3 * 2**-23 / (0.01 * 0.5)
 
 
-@pytest.mark.parametrize("name", ["FlexATC, ring", "FlexATC, gt, 3 rounds", "PG-EXTRA", "P2D2"])
+@pytest.mark.parametrize("name", ["FlexATC, ring", "FlexATC, gt, 3 rounds", "Mudag", "PG-EXTRA", "P2D2"])
 def test_float32_runs_stay_at_the_optimum(name):
     assert drift.errors(name, 2500)[-1] < FLOOR
 

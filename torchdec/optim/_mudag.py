@@ -5,6 +5,7 @@ Ye, Luo, Zhou and Zhang, "Multi-Consensus Decentralized Accelerated Gradient Des
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -46,10 +47,10 @@ class Mudag(Nesterov):
     _needs_positive_mixing = True
 
     def update(self, y: Tensor, g: Tensor) -> None:
-        descent = y.sub_(g, alpha=self.lr)
-        x = self.mix(torch.add(descent, self.vector.correction, out=g))
-        torch.sub(x, descent, out=self.vector.correction)
-        self._extrapolate(x, out=y)
+        z = y.sub_(g, alpha=self.lr).add_(self.vector.correction)
+        change = self.difference(z, out=g)  # P z − z, whose rounding vanishes as the agents agree
+        self.vector.correction.add_(change)
+        self._extrapolate(change.add_(z), out=y)
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -101,6 +102,9 @@ class ProxMudag(Nesterov):
             new = y - lr * s
             return lam * (new + momentum(lr, mu) * (new - x)), new, s - h * y
 
+        # An agent far steeper than the mean is pulled away by its curvature, and pushes the mean by it again.
+        steepness = max(1.0, curvature.L_local / (2 * curvature.L))
+        curvature = dataclasses.replace(curvature, L_local=steepness * curvature.L_local)
         found = search(
             curvature, topology, given, recursion, rate=contraction, top=1 / curvature.L, mixes=2, positive=True
         )
