@@ -58,7 +58,7 @@ class Theory:
         # A batch adds L_row / size to the smoothness, and a table's squared error falls at size / rows.
         sampling = min(1 / (curvature.L_local + curvature.L_row / _BATCH), _BATCH / (2 * _MOST_ROWS * mu))
         match self.name:
-            case "allreduce" | "agd" | "mudag" | "prox_mudag":
+            case "allreduce" | "low_rank" | "agd" | "mudag" | "prox_mudag":
                 return 1 / curvature.L
             case "flexatc" | "mg_ed" | "mg_sonata" | "apm_c":  # their rounds make up for the graph
                 return local

@@ -1,6 +1,6 @@
 """Does `auto` hold on problems it was not tuned on? A seeded sweep over method, graph, data and partition.
 
-python -m benchmarks.sweep [--cases 224] [--steps 1000] [--seed 0] [--scale 1]
+python -m benchmarks.sweep [--cases 224] [--steps 1000] [--seed 0] [--scale 1] [--bits 4]
 
 It fails if a case diverges, or is slower than `_rates` expects. `--scale 0.01` shows that it can.
 """
@@ -11,6 +11,7 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from inspect import signature
 
 import numpy as np
 import torch
@@ -26,7 +27,7 @@ from torchdec.training._run import topology_of
 TOL = 1e-9  # no case is asked to get closer to the minimum
 GRAPHS = [
     *(f"{name} topology.weights={w}" for name in ("ring", "star", "erdos_renyi") for w in ("metropolis", "laplacian")),
-    *("grid", "torus", "complete", "exponential", "one_peer_exponential", "directed_ring", "random_directed"),
+    *("grid", "torus", "complete", "pairs", "exponential", "one_peer_exponential", "directed_ring", "random_directed"),
     *("bernoulli topology.p=0.2", "bernoulli topology.base=erdos_renyi", "random_gossip"),
     "random_gossip topology.base=star",
 ]
@@ -43,9 +44,10 @@ DATA = [
 PARTITIONS = ["iid", "contiguous", "dirichlet partition.alpha=0.1", "shards partition.per_agent=1"]
 
 
-def cases(count: int, seed: int) -> Iterator[str]:
-    """The methods in turn, each in a setting drawn from those that it supports."""
+def cases(count: int, seed: int, bits: int | None = None) -> Iterator[str]:
+    """The methods in turn, each in a setting drawn from those that it supports. With `bits`, those that take it."""
     rng, methods = random.Random(seed), list(built_in_methods().items())
+    methods = [(name, method) for name, method in methods if not bits or "bits" in signature(method).parameters]
     for k in range(count):
         name, method = methods[k % len(methods)]
         while True:
@@ -53,14 +55,14 @@ def cases(count: int, seed: int) -> Iterator[str]:
             kind, agents = rng.choice(GRAPHS), rng.choice([2, 5, 12, 30])
             graph = f"topology={kind} agents={agents} seed={k}"
             topology = Network(kind.split()[0], agents=12).topology
-            if not method.supports.obstacle(topology, [L1(1)] * prox, mu=l2):
+            if not method.supports.obstacle(topology, [L1(1)] * prox, mu=l2) and (topology.period or not bits):
                 break
         problem = f"data={rng.choice(DATA)} partition={rng.choice(PARTITIONS)} l2={l2}" + " prox=l1" * prox
-        yield f"algorithm={name} {graph} {problem}"
+        yield f"algorithm={name} {graph} {problem}" + (f" algorithm.bits={bits}" if bits else "")
 
 
 def outcome(settings: str, steps: int, scale: float = 1.0) -> str:
-    """One of "on pace", "slow" and "diverged". The settings begin with the algorithm, as those of `cases` do."""
+    """One of "on pace", "slow" and "diverged"."""
     limits = f"steps={steps} tol={TOL}"
     result = train(f"{settings} {limits}{_scaled_choice(settings, scale)}")
     name, history = result["algorithm"], result["history"]
@@ -73,9 +75,9 @@ def outcome(settings: str, steps: int, scale: float = 1.0) -> str:
     floor = TOL if exact else max(TOL, theory.bias(float(last["consensus_error"]), minimum))
     if _rises(history, exact, floor):
         return "diverged"
-    _, problem = settings.split(maxsplit=1)
+    problem = " ".join(word for word in settings.split() if not word.startswith("algorithm"))
     twin = train(f"{theory.twin()} {problem} {limits}")
-    marks = np.linspace(steps / 10, steps, 10)
+    marks = np.linspace(steps / 2, steps, 6)  # a rate says little of the start, when agents that talk rarely overshoot
     expected = _envelope(twin["history"], marks) + floor
     return "on pace" if (_best_so_far(history, marks) <= expected).all() else "slow"
 
@@ -113,10 +115,11 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the chosen step sizes")
+    parser.add_argument("--bits", type=int, help="quantizes the messages")
     given, counts = parser.parse_args(), Counter[str]()
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "the centralised solve")  # a case and its twin share the inexact minimum
-    for settings in cases(given.cases, given.seed):
+    for settings in cases(given.cases, given.seed, given.bits):
         counts[result := outcome(settings, given.steps, given.scale)] += 1
         print(f"{result:<11}{settings}", flush=True)
     print(dict(counts))

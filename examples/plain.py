@@ -17,8 +17,8 @@ train = TensorDataset(images[:1500], labels[:1500])
 model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
 optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
 
-network = torchdec.Network("ring")  # <-- line 1
-optimizer = torchdec.GradientTracking(optimizer, network)  # <-- line 2
+network = torchdec.Network("pairs")  # <-- line 1
+optimizer = torchdec.LowRank(optimizer, network)  # <-- line 2
 
 # In real use each agent loads data of its own. Here each takes a share with only a few of the digits.
 sampler = torchdec.Sampler(train, network, partition="shards")

@@ -1,6 +1,7 @@
 """The trainer and the wrappers on a pretended GPU, and what is refused on real ones."""
 
 import os
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -10,7 +11,7 @@ from torch.optim import SGD, Adam
 import torchdec
 from tests.pretend_gpu import GPU, pretending
 from tests.support import spawn, train, weights
-from torchdec import FlexATC, Gossip, GradientTracking, InputError, Network
+from torchdec import FlexATC, Gossip, GradientTracking, InputError, LowRank, Network
 from torchdec.network._members import Members
 from torchdec.optim._base import Decentralized
 
@@ -36,6 +37,9 @@ NETS = [
     f"{NET} topology=random_directed model.dropout=0.1",
     f"{NET} algorithm=pmgt_saga data.rows=40",
     f"{NET} algorithm=pmgt_lsvrg",
+    f"{NET} algorithm=low_rank algorithm.rank=1 topology=pairs optimizer=adam prox=l1",
+    f"{NET} algorithm.bits=4 topology=pairs",
+    f"{NET} algorithm=flexatc algorithm.bits=2",
     f"{NET} algorithm=allreduce".replace("mlp", "cnn model.channels=[2]"),
 ]
 CONVEX = [
@@ -73,7 +77,7 @@ def test_a_run_on_the_gpu_resumes_equals_one_on_the_cpu_and_a_nets_step_never_wa
 
 def wrapped_on_gpus(rank):
     results = []
-    for wrapper in (Gossip, GradientTracking, FlexATC):
+    for wrapper in (Gossip, GradientTracking, FlexATC, partial(LowRank, rank=1), partial(Gossip, bits=4)):
         for device in ("cpu", "cuda"):
             # gloo carries the pretended tensors, by the calls that NCCL would get.
             backends = {"cpu": "gloo", "cuda": "nccl"}

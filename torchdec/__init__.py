@@ -15,6 +15,7 @@ from torchdec.optim import (
     FlexATC,
     Gossip,
     GradientTracking,
+    LowRank,
     Mudag,
     ProxMudag,
 )
@@ -34,6 +35,7 @@ __all__ = [
     "Gossip",
     "GradientTracking",
     "InputError",
+    "LowRank",
     "Mudag",
     "Network",
     "NetworkError",

@@ -7,3 +7,4 @@ periodic: false
 rounds: 1
 acceleration: null
 message_dtype: null
+bits: null

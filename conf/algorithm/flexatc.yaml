@@ -8,3 +8,4 @@ periodic: false
 rounds: auto
 acceleration: auto
 message_dtype: null
+bits: null

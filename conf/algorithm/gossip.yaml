@@ -7,3 +7,4 @@ overlap: false
 rounds: auto
 acceleration: auto
 message_dtype: null
+bits: null

@@ -4,3 +4,4 @@ lr: auto
 rounds: auto
 acceleration: auto
 message_dtype: null
+bits: null

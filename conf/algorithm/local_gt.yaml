@@ -7,3 +7,4 @@ periodic: true
 rounds: 1
 acceleration: null
 message_dtype: null
+bits: null

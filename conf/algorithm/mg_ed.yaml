@@ -8,3 +8,4 @@ periodic: false
 rounds: auto
 acceleration: null
 message_dtype: null
+bits: null

@@ -7,3 +7,4 @@ periodic: false
 rounds: auto
 acceleration: null
 message_dtype: null
+bits: null

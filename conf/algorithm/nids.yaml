@@ -8,3 +8,4 @@ periodic: false
 rounds: 1
 acceleration: null
 message_dtype: null
+bits: null

@@ -26,6 +26,8 @@ RUNS = {
     "Gossip": ("random_directed", lambda x, network: optim.Gossip(SGD([x], lr=0.1), network, overlap=True)),
     "GradientTracking": ("bernoulli", lambda x, network: optim.GradientTracking(Adam([x], lr=0.1), network)),
     "FlexATC": ("ring", lambda x, network: optim.FlexATC(SGD([x], lr=0.1), network, p=0.5)),
+    "GradientTracking, 4 bits": ("pairs", lambda x, network: optim.GradientTracking(SGD([x], 0.1), network, bits=4)),
+    "LowRank": ("pairs", lambda x, network: optim.LowRank(SGD([x], lr=0.1), network, rank=1)),
     "APD": ("random_directed", lambda x, network: optim.APD([x], network, lr=0.1)),
     "DDA": ("bernoulli", lambda x, network: optim.DDA([x], network, lr=0.1, mu=0.5, averaged=True)),
     "PGExtra": ("ring", lambda x, network: optim.PGExtra([x], network, lr=0.1)),
@@ -36,7 +38,7 @@ RUNS = {
 
 def begin(name):
     graph, make = RUNS[name]
-    x = torch.zeros(4, 3, dtype=torch.float64, requires_grad=True)
+    x = torch.zeros((4, 5, 3) if name == "LowRank" else (4, 3), dtype=torch.float64, requires_grad=True)
     if graph != "random_directed":
         torchdec.prox.register(x, torchdec.prox.L1(0.1))
     return x, make(x, torchdec.Network(graph, agents=4))
@@ -44,7 +46,7 @@ def begin(name):
 
 def advance(x, optimizer, steps):
     for _ in range(steps):
-        x.grad = x.detach() - CENTRES[:, 0]
+        x.grad = x.detach() - (CENTRES if x.ndim == 3 else CENTRES[:, 0])
         optimizer.step()
 
 

@@ -41,13 +41,18 @@ class Row:
             "ring": True,
             "exponential": supports.directed,
             "random_directed": supports.directed is True,
+            "pairs": supports.time_varying or self.algorithm == "low_rank",
             "bernoulli": supports.time_varying,
             "one_peer_exponential": supports.time_varying and supports.directed,
         }
         return ["ring"] if accelerated else [name for name, supported in kinds.items() if supported]
 
     def has_prox(self, graph):
-        return bool(self.supports.prox) and not self.smooth and graph != "random_directed"
+        return (
+            bool(self.supports.prox)
+            and not self.smooth
+            and (graph != "random_directed" or self.algorithm == "low_rank")
+        )
 
     def settings(self, graph):
         keys = {"lr": 0.05, **self.given}
@@ -99,6 +104,7 @@ TABLE = [
     Row("agd", "agd", MU),
     Row("agd", "agd", {"mu": 0.0}),
     Row("allreduce", "allreduce"),
+    Row("low_rank", "allreduce"),  # a vector goes whole; test_low_rank.py has the sketch
     Row("pg_extra", "pg_extra"),
     Row("p2d2", "p2d2"),
     Row("acc_dngd", "acc_dngd", MU),

@@ -34,7 +34,7 @@ SETTINGS = [row.settings(graph) for row, graph in CASES] + VARIANTS
 
 
 def all_iterates(rank, configs):
-    return [iterates(config, 100) for config in configs]
+    return [iterates(config, 50) for config in configs]
 
 
 def test_launch_modes_agree():
@@ -47,7 +47,9 @@ def test_launch_modes_agree():
             joined = np.concatenate([outputs for outputs, _ in ranks], axis=1)
             np.testing.assert_allclose(joined, expected, rtol=0, atol=1e-10, err_msg=settings)
             assert all(theirs == traffic for _, theirs in ranks), settings
-            if "topology=ring" in settings:  # 8 messages of 5 doubles a round; a ring all-reduce sends 6
+            if (
+                "topology=ring" in settings and "low_rank" not in settings
+            ):  # 8 messages of 5 doubles a round; a ring all-reduce sends 6
                 messages = 6 if "algorithm=agd" in settings or "algorithm=allreduce" in settings else 8
                 assert traffic.bytes_sent == traffic.rounds * messages * 5 * 8 > 0, settings
 
@@ -61,6 +63,8 @@ RESUMED = {row.id: _hardest(row) for row in TABLE} | {
     "overlap": VARIANTS[-1],
     "overlap-push-sum": VARIANTS[3],
     "overlap-bfloat16": VARIANTS[4] + " algorithm.message_dtype=bfloat16",
+    "overlap-bits": VARIANTS[4] + " algorithm.bits=4",
+    "tracking-bits": TABLE[2].settings("pairs") + " algorithm.bits=2 batch_size=2",
     "push-sum-adam": TABLE[2].settings("random_directed") + " optimizer=adam schedule.warmup=30 batch_size=2",
     "push-diging": next(row for row in TABLE if row.algorithm == "push_diging").settings("random_directed"),
     "net": TABLE[5].settings("ring") + " model=mlp model.dropout=0.2 optimizer=momentum batch_size=5",

@@ -12,9 +12,10 @@ from torch.profiler import ProfilerActivity, profile
 
 import torchdec
 from tests.support import spawn
-from torchdec import FlexATC, Gossip, GradientTracking, InputError, Network, NetworkError
+from torchdec import FlexATC, Gossip, GradientTracking, InputError, LowRank, Network, NetworkError
 
-WRAPPERS = pytest.mark.parametrize("wrapper", [Gossip, GradientTracking, FlexATC])
+MIXING = pytest.mark.parametrize("wrapper", [Gossip, GradientTracking, FlexATC])
+WRAPPERS = pytest.mark.parametrize("wrapper", [Gossip, GradientTracking, FlexATC, LowRank])
 
 
 def flat(model):
@@ -111,7 +112,10 @@ def around_sgd(wrapper, params, network):
 @pytest.mark.parametrize("unscale_first", [False, True])
 @pytest.mark.parametrize(
     "make",
-    [*(partial(around_sgd, w) for w in (Gossip, GradientTracking, FlexATC)), partial(torchdec.DDA, lr=0.1, mu=1.0)],
+    [
+        *(partial(around_sgd, w) for w in (Gossip, GradientTracking, FlexATC, LowRank)),
+        partial(torchdec.DDA, lr=0.1, mu=1.0),
+    ],
 )
 def test_an_overflow_on_one_agent_reaches_no_other(make, unscale_first):
     results = spawn(3, overflow_on_one, make, unscale_first)
@@ -151,7 +155,7 @@ def two_optimizers(rank, wrapper):
     return torch.stack(params).detach()[:, 0].tolist()
 
 
-@WRAPPERS
+@MIXING
 def test_two_optimizers_cross_no_messages(wrapper):
     assert spawn(3, two_optimizers, wrapper) == [pytest.approx([2, -10], abs=1e-3)] * 3
 
@@ -195,7 +199,7 @@ def layouts(rank, wrapper):
     return start, mixed
 
 
-@WRAPPERS
+@MIXING
 def test_strides_and_dtypes_are_kept(wrapper):
     (own, mixed), (other, _) = spawn(2, layouts, wrapper)
     torch.testing.assert_close(mixed, own.lerp(other, 0.25 if wrapper is FlexATC else 0.5), rtol=0, atol=2**-8)
@@ -212,7 +216,7 @@ def converted_after_wrapping(rank, wrapper):
     return torch.cat([flat(model), added.detach()])
 
 
-@WRAPPERS
+@MIXING
 def test_a_converted_extended_and_reloaded_model_is_what_gets_mixed(wrapper):
     for result in spawn(3, converted_after_wrapping, wrapper):
         torch.testing.assert_close(result, torch.ones_like(result), rtol=0, atol=1e-7)
@@ -279,7 +283,7 @@ def mismatches(rank, wrapper):
     ]
 
 
-@WRAPPERS
+@MIXING
 def test_different_models_or_settings_are_refused_on_all_ranks(wrapper):
     first, *others = spawn(3, mismatches, wrapper)
     assert others == [first] * 2
@@ -301,6 +305,8 @@ def largest_allocation(rank):
         (GradientTracking, {"rounds": 3, "acceleration": "chebyshev"}),
         (GradientTracking, {"message_dtype": torch.bfloat16}),
         (FlexATC, {"variant": "gt"}),
+        (GradientTracking, {"bits": 4}),
+        (FlexATC, {"bits": 2}),
     ]:
         model = nn.Linear(100, 100)
         torchdec.prox.register(model.weight, torchdec.prox.L1(0.1))

@@ -11,9 +11,9 @@ from torch.optim import SGD, Adam, AdamW, RMSprop
 from torch.optim.lr_scheduler import LambdaLR, OneCycleLR, StepLR
 
 import torchdec
-from torchdec import FlexATC, Gossip, GradientTracking, InputError, Network
+from torchdec import FlexATC, Gossip, GradientTracking, InputError, LowRank, Network
 
-WRAPPERS = pytest.mark.parametrize("wrapper", [Gossip, GradientTracking, FlexATC])
+WRAPPERS = pytest.mark.parametrize("wrapper", [Gossip, GradientTracking, FlexATC, LowRank])
 LOCAL = {
     "sgd": partial(SGD, lr=0.1, weight_decay=0.01),
     "nesterov-foreach": partial(SGD, lr=0.05, momentum=0.9, nesterov=True, foreach=True),
@@ -94,7 +94,7 @@ def test_resuming_from_a_state_dict_with_a_scheduler(wrapper):
     def build():
         network = Network("ring", agents=4)
         model = torchdec.replicate(net(), network)
-        options = {} if wrapper is GradientTracking else {"p": 0.5}
+        options = {GradientTracking: {}, LowRank: {"rank": 1}}.get(wrapper, {"p": 0.5})
         optimizer = wrapper(Adam(model.parameters(), lr=0.01), network, **options)
         return model, optimizer, StepLR(optimizer, 4, 0.5)
 
@@ -200,6 +200,14 @@ def test_buffers_made_in_inference_mode_serve_later_calls():
     optimizer.step()
     assert model.bias.item() == pytest.approx(before - 1)
     torch.testing.assert_close(network.mix(torch.arange(3.0)), torch.ones(3))
+
+
+def test_a_message_under_way_can_be_saved_in_inference_mode():
+    x, _, optimizer = quadratics(Gossip, 1, overlap=True, message_dtype=torch.bfloat16)
+    with torch.inference_mode():
+        sent = optimizer.state_dict()["torchdec"]["extra"]["sent"]
+    optimizer.step()
+    assert torch.equal(sent, x.bfloat16().double())
 
 
 def quadratics(wrapper, steps, dtype=torch.float64, graph="ring", rates=None, local=SGD, **options):

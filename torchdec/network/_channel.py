@@ -13,9 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec.network._codec import open_codec
 from torchdec.network._members import Members
 from torchdec.network._polynomial import Polynomial
-from torchdec.network._route import Block, Route, accumulate
+from torchdec.network._route import Route, accumulate, gathered
+from torchdec.network._scratch import Scratch
 from torchdec.network._transport import Transport, open_transport
 from torchdec.topology import Topology
 from torchdec.topology.internal import links_of
@@ -28,7 +30,7 @@ class Traffic:
     """What the methods on a network have sent so far, the same on every process and in every launch mode.
 
     Attributes:
-        rounds: Model-sized vectors moved one hop, counted once for the whole network.
+        rounds: Model-sized vectors, or sketches of them, moved one hop, counted once for the whole network.
         bytes_sent: The bytes of all messages between agents.
     """
 
@@ -40,7 +42,7 @@ class _Round(NamedTuple):
     """A round that is under way."""
 
     route: Route
-    message: Tensor
+    wire: Tensor
     borrowed: list[Tensor]  # the transport's buffers, in which rows for some peers were gathered
     turn: int
 
@@ -60,6 +62,7 @@ class Channel:
         *,
         vectors: int = 1,
         message_dtype: torch.dtype | None = None,
+        bits: int | None = None,
         ahead: bool = True,
     ) -> None:
         self._topology = topology
@@ -67,17 +70,21 @@ class Channel:
         self._traffic = traffic
         self._vectors = vectors
         self._like = like.new_empty(1, 1).expand(like.shape)
-        self._wire = message_dtype or like.dtype
-        self._row_bytes = like.shape[1] * self._wire.itemsize
+        self._codec = codec = open_codec(topology, like, message_dtype, bits)
+        self._row_bytes = codec.width * codec.dtype.itemsize
         # In float64 the rounding stays harmless for longer than any run, and the pass is saved.
         self._centres = topology.doubly_stochastic and like.dtype != torch.float64
-        self._buffers: dict[str, Tensor] = {}
+        self._buffer = Scratch(like)
         self._routes: dict[int, Route] = {}
         self._product: tuple[Polynomial | None, Route | None] = None, None
         self._flight: _Round | None = None
         self._transport: Transport | None = None
+        self._copies_are_stale = False  # the peers' copies of the codec's references
         if members.size > 1:
-            self._transport = open_transport(members, like.shape[1], self._wire, like.device)
+            self._transport = open_transport(members, codec.width, codec.dtype, like.device)
+            if codec.references is not None:
+                self._full_transport = open_transport(members, like.shape[1], like.dtype, like.device)
+                self._copies_are_stale = True
             # A peer that is a step behind still needs this process's last message.
             atexit.register(_abandon, weakref.ref(self))
         # A receive can be posted ahead only if its size does not depend on the turn.
@@ -108,7 +115,7 @@ class Channel:
         """
         product = self._single_product(polynomial)
         if product is not None:
-            return self._spread(product, x, {}, out)
+            return self._spread(_Round(product, x, [], turn), {}, out)
         rounds = polynomial.rounds
         first = turn * len(rounds)
         self._send(x, first)
@@ -124,17 +131,22 @@ class Channel:
             out.add_(move.mul_(momentum).add_(spread, alpha=factor))
         return 1.0
 
-    def start(self, x: Tensor, turn: int) -> Tensor:
-        """Begin one round on a snapshot m of x, and return m. x is free to change."""
-        return self._send(x if self._wire != x.dtype else self._buffer("snapshot").copy_(x), turn)
+    def start(self, x: Tensor, turn: int) -> None:
+        """Begin one round on a snapshot m of x. x is free to change."""
+        self._send(self._buffer("snapshot").copy_(x) if self._codec.lossless else x, turn)
+
+    def message(self) -> Tensor:
+        """The m of the round that was started. Starting a round on it sends the same again."""
+        assert self._flight is not None
+        return self._codec.unpack(self._flight.wire, self._flight.turn)
 
     @property
     def started(self) -> bool:
         return self._flight is not None
 
-    def finish(self, x: Tensor) -> None:
-        """x ← x + (W − I) m, for the round that was started."""
-        self._receive(x)
+    def finish(self, x: Tensor, gain: float) -> None:
+        """x ← x + gain · (W − I) m, for the round that was started."""
+        self._receive(x, gain)
 
     def finish_unmixed(self) -> dict[int, Tensor]:
         """End the round that was started, and give the rows that each peer sent."""
@@ -143,18 +155,19 @@ class Channel:
         self._end(flight, inbox)
         return received
 
-    def relay(self, x: Tensor, turn: int) -> Tensor:
+    def relay(self, x: Tensor, gain: float, turn: int) -> None:
         """`finish`, then `start`. The link is idle between them, so all but one pass over x goes before or after."""
         assert self._flight is not None
-        route, message = self._flight[:2]
-        if not isinstance(route.own, float) or self._wire != x.dtype:
-            self.finish(x)
-            return self.start(x, turn)
-        following = torch.add(x, message, alpha=route.own, out=self._buffer("following"))
-        self._buffers.update(snapshot=following, following=message)
-        self._receive(following, with_own=False)
-        x.copy_(self._send(following, turn))
-        return following
+        own = self._flight.route.own
+        if not (isinstance(own, float) and self._codec.lossless):
+            self.finish(x, gain)
+            self.start(x, turn)
+            return
+        following = torch.add(x, self._flight.wire, alpha=gain * own, out=self._buffer("following"))
+        self._buffer.swap("snapshot", "following")
+        self._receive(following, gain, with_own=False)
+        self._send(following, turn)
+        x.copy_(following)
 
     def abandon(self) -> None:
         """Let a started round end, and discard it."""
@@ -168,73 +181,98 @@ class Channel:
         total = x if len(x) == 1 else x.sum(0, keepdim=True)
         return x.copy_(self._members.sum(total).div_(self._members.agents))
 
-    def _send(self, x: Tensor, turn: int) -> Tensor:
-        if self._wire != x.dtype:
-            if self._wire == torch.float16:  # a value out of range is sent as the nearest one in range
-                limit = torch.finfo(torch.float16).max
-                x = torch.clamp(x, -limit, limit, out=self._buffer("copy"))
-            x = self._buffer("rounded", self._wire).copy_(x)
+    @property
+    def references(self) -> Tensor | None:
+        """The codec's state, [local agents, slots, size], if it has any."""
+        return self._codec.references
+
+    def set_references(self, values: Tensor, *, same_on_all: bool = False) -> None:
+        """Set the codec's state, on all processes.
+
+        Unless it is known to be the same on all agents, the peers are sent theirs before the next round. That is
+        set-up, and is not counted as traffic.
+        """
+        references = self._codec.references
+        if references is None:
+            return
+        references.copy_(values)
+        self._copies_are_stale = self._transport is not None and not same_on_all
+        if self._transport is not None and same_on_all:
+            for slot, reference in enumerate(references[0]):
+                for peer, rows in self._route(slot).rows_from.items():
+                    self._codec.keep_copy(slot, peer, reference.repeat(rows, 1))
+
+    def _share_references(self) -> None:
+        assert self._codec.references is not None
+        for slot, references in enumerate(self._codec.references.unbind(1)):
+            route = self._route(slot)
+            messages, _ = gathered(references, route.rows_to, self._full_transport.buffer)
+            self._full_transport.start(messages, route.rows_from)
+            for peer, rows in self._full_transport.finish().items():
+                self._codec.keep_copy(slot, peer, rows)
+        self._copies_are_stale = False
+
+    def _send(self, x: Tensor, turn: int) -> None:
+        if self._copies_are_stale:
+            self._share_references()
+        wire = self._codec.pack(x, turn)
         route = self._route(turn)
-        borrowed = []
+        borrowed: list[Tensor] = []
         if self._transport is not None:
-            messages = {}
-            for peer, rows in route.rows_to.items():
-                if isinstance(rows, slice):
-                    messages[peer] = x[rows]
-                else:
-                    messages[peer] = torch.index_select(x, 0, rows, out=self._transport.buffer(len(rows)))
-                    borrowed.append(messages[peer])
+            messages, borrowed = gathered(wire, route.rows_to, self._transport.buffer)
             # Before the data: a notice that a receive is ready would queue behind it on a slow link.
             self._expect(turn)
             self._expect(turn + 1)
             self._transport.start(messages, route.rows_from)
-        self._flight = _Round(route, x, borrowed, turn)
-        return x
+        self._flight = _Round(route, wire, borrowed, turn)
 
     def _receive(self, out: Tensor, gain: float = 1.0, with_own: bool = True) -> None:
         """out ← out + gain · (W − I) m, where `out` may be the message m itself."""
         flight, inbox = self._arrivals()
-        own, message = flight.route.own, flight.message
-        terms = [(flight.route.weights[peer], rows) for peer, rows in inbox.items()]
-        if message is not out:
-            terms = [(own, message), *terms] if with_own else terms
+        own, weights, peers = flight.route.own, flight.route.weights, list(inbox)
+        if flight.wire is not out:
+            if with_own:
+                accumulate(out, 1, own, self._codec.unpack(flight.wire, flight.turn), gain)
         elif isinstance(own, Tensor):
-            terms.insert(0, (own, self._buffer("copy").copy_(message)))
-        elif len(terms) == 1 and isinstance(terms[0][0], float) and terms[0][0] == -own:
-            out.lerp_(terms.pop()[1], -gain * own)
+            accumulate(out, 1, own, self._buffer("copy").copy_(out), gain)
+        elif len(peers) == 1 and isinstance(weights[peers[0]], float) and weights[peers[0]] == -own:
+            out.lerp_(inbox[peers.pop()], -gain * own)
         else:
             out.mul_(1 + gain * own)
-        for block, rows in terms:
-            accumulate(out, 1, block, self._widened(rows), gain)
+        for peer in peers:
+            accumulate(out, 1, weights[peer], self._codec.unpack(inbox[peer], flight.turn, peer), gain)
         self._end(flight, inbox)
 
     def _receive_spread(self, out: Tensor) -> float:
         flight, inbox = self._arrivals()
-        factor = self._spread(flight.route, flight.message, inbox, out)
+        factor = self._spread(flight, inbox, out)
         self._end(flight, inbox)
         return factor
 
-    def _spread(self, route: Route, message: Tensor, inbox: dict[int, Tensor], out: Tensor) -> float:
+    def _spread(self, flight: _Round, inbox: dict[int, Tensor], out: Tensor) -> float:
         """Fill `out` with (W − I) m divided by the number that is returned. The inbox is overwritten."""
-        terms: list[tuple[Block, Tensor]] = [(route.weights[peer], rows) for peer, rows in inbox.items()]
+        route, codec = flight.route, self._codec
+        message = codec.unpack(flight.wire, flight.turn)
+        terms = ((route.weights[peer], codec.unpack(rows, flight.turn, peer)) for peer, rows in inbox.items())
         if not self._centres:
-            for k, (block, rows) in enumerate([(route.own, message), *terms]):
-                accumulate(out, min(k, 1), block, self._widened(rows), 1.0)
+            accumulate(out, 0, route.own, message, 1.0)
+            for block, rows in terms:
+                accumulate(out, 1, block, rows, 1.0)
             return 1.0
         # The rows of W − I sum to 0, so any one model can be taken off all of them.
-        centre = message[:1]
-        if centre.dtype != out.dtype:
-            centre = self._buffer("centre", rows=1).copy_(centre)
+        centre = message[:1] if codec.lossless else self._buffer("centre", rows=1).copy_(message[:1])
+        first = route.weights[next(iter(inbox))] if inbox else None
         factor = 1.0
         if isinstance(route.own, Tensor):
-            accumulate(out, 0, route.own, torch.sub(self._widened(message), centre, out=self._buffer("copy")), 1.0)
-        elif terms and isinstance(terms[0][0], float) and terms[0][0]:
-            factor = terms[0][0]
-            torch.sub(self._widened(terms.pop(0)[1]), centre, out=out)
+            accumulate(out, 0, route.own, torch.sub(message, centre, out=self._buffer("copy")), 1.0)
+        elif isinstance(first, float) and first:
+            factor = first
+            torch.sub(next(terms)[1], centre, out=out)
         else:
             out.zero_()
         for block, rows in terms:
-            accumulate(out, 1, block, self._widened(rows).sub_(centre), 1 / factor)
+            room = rows if codec.references is None else self._buffer("copy", len(rows))
+            accumulate(out, 1, block, torch.sub(rows, centre, out=room), 1 / factor)
         return factor
 
     def _arrivals(self) -> tuple[_Round, dict[int, Tensor]]:
@@ -253,16 +291,10 @@ class Channel:
         if self._ahead and self._transport is not None:
             self._transport.expect(self._route(turn).rows_from)
 
-    def _widened(self, rows: Tensor) -> Tensor:
-        if rows.dtype == self._like.dtype:
-            return rows
-        room = self._buffer("copy")
-        return room[: len(rows)].copy_(rows) if len(rows) <= len(room) else rows.to(room.dtype)
-
     def _single_product(self, polynomial: Polynomial) -> Route | None:
         """All rounds as one product, if they can be and it is no slower. Counts them as sent."""
         rounds, topology = len(polynomial.rounds), self._topology
-        if rounds == 1 or self._members.size > 1 or not topology.fixed or self._wire != self._like.dtype:
+        if rounds == 1 or self._members.size > 1 or not topology.fixed or not self._codec.lossless:
             return None
         if self._product[0] is not polynomial and self._product[0] != polynomial:
             w = topology.matrix()
@@ -280,11 +312,6 @@ class Channel:
                 del self._routes[next(iter(self._routes))]
             self._routes[index] = Route(self._topology.links(index), self._members, self._like)
         return self._routes[index]
-
-    def _buffer(self, name: str, dtype: torch.dtype | None = None, rows: int | None = None) -> Tensor:
-        if name not in self._buffers:
-            self._buffers[name] = self._like.new_empty(rows or len(self._like), self._like.shape[1], dtype=dtype)
-        return self._buffers[name]
 
     def _count(self, rounds: int, links: int) -> None:
         if self._members.agents > 1:

@@ -12,6 +12,7 @@ from datetime import timedelta
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -33,6 +34,7 @@ class Members:
         self.agents = agents or self.size
         self.timeout = timedelta(seconds=timeout)
         self.step = 0  # the step under way, for error messages
+        self.piece_bytes: int | None = None  # of a message on these links, once a transport has timed them
         if self.agents < self.size:
             raise InputError(f"agents={self.agents} is fewer than the {self.size} processes, which need one each")
         self.starts = [rank * self.agents // self.size for rank in range(self.size + 1)]
@@ -40,6 +42,9 @@ class Members:
 
     def agents_of(self, rank: int) -> range:
         return range(self.starts[rank], self.starts[rank + 1])
+
+    def ranks_of(self, agents: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.starts, agents, side="right") - 1
 
     def name_of(self, rank: int) -> str:
         return named(self.agents_of(rank))

@@ -13,6 +13,7 @@ from torchdec._errors import InputError, integer
 from torchdec._limits import MAX_AGENTS
 from torchdec.network._channel import Channel, Traffic
 from torchdec.network._launch import default_group, timeout_seconds
+from torchdec.network._mean import ExactMean
 from torchdec.network._members import Members
 from torchdec.network._polynomial import polynomial
 from torchdec.topology.internal import as_topology
@@ -108,13 +109,13 @@ class Network:
         """Internal: the mean over all agents of [local agents, ...], by a collective."""
         return self.members.sum(rows.sum(0)).div_(self.agents)
 
-    def open_channel(
-        self, like: Tensor, *, vectors: int = 1, message_dtype: torch.dtype | None = None, ahead: bool = True
-    ) -> Channel:
+    def open_channel(self, like: Tensor, **options: Any) -> Channel:
         """Internal: a channel for tensors like this one. All processes open theirs in one order."""
-        return Channel(
-            self.topology, self.members, self.traffic, like, vectors=vectors, message_dtype=message_dtype, ahead=ahead
-        )
+        return Channel(self.topology, self.members, self.traffic, like, **options)
+
+    def open_mean(self, like: Tensor) -> ExactMean:
+        """Internal: an exact mean over the graph's links, opened as a channel is."""
+        return ExactMean(self.topology, self.members, self.traffic, like)
 
     def check_device(self, device: torch.device) -> None:
         """Internal: refuse a device that the agents cannot use. All processes call this together."""

@@ -52,12 +52,23 @@ class Polynomial:
 
 
 def polynomial(
-    topology: Topology, rounds: int = 1, acceleration: str | None = None, *, positive: bool = False
+    topology: Topology,
+    rounds: int = 1,
+    acceleration: str | None = None,
+    *,
+    positive: bool = False,
+    bits: int | None = None,
 ) -> Polynomial:
-    """Wᴷ, FastMix or Chebyshev in exactly K rounds. `positive` first shifts W so that W ⪰ 0."""
+    """Wᴷ, FastMix or Chebyshev in exactly K rounds. `positive` first shifts W so that W ⪰ 0.
+
+    Two `bits` shift it halfway to I, as CHOCO-SGD's consensus step does. A message's error comes back in the next
+    change to send, up to three times as large without that, and two bits remove only two thirds of it.
+    """
     rounds = integer("rounds", rounds)
     one_of("acceleration", acceleration, ACCELERATIONS)
     shrink = shrinkage(topology.spectrum.least) if positive else 1.0
+    if bits == 2:
+        shrink = min(shrink, 0.5)
     if acceleration is None:
         return Polynomial(((0.0, shrink),) * rounds)
     if not (topology.fixed and topology.symmetric):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from torchdec.network._members import Members
 from torchdec.topology.internal import Links
 
 Block = float | Tensor
+Rows = slice | Tensor
 
 _WIDENED_ENTRIES = 2**20  # that a product in float64 handles at a time
 
@@ -37,8 +40,7 @@ class Route:
         self.links = len(rows)
         given = np.bincount(columns, values, agents)[local.start : local.stop]
 
-        receiver = np.searchsorted(members.starts, rows, side="right") - 1
-        sender = np.searchsorted(members.starts, columns, side="right") - 1
+        receiver, sender = members.ranks_of(rows), members.ranks_of(columns)
         inward, outward = receiver == members.rank, sender == members.rank
         inside, diagonal = inward & outward, np.arange(len(local))
         self.own = self._block(
@@ -49,7 +51,7 @@ class Route:
         )
         self.weights: dict[int, Block] = {}
         self.rows_from: dict[int, int] = {}
-        self.rows_to: dict[int, slice | Tensor] = {}
+        self.rows_to: dict[int, Rows] = {}
         for peer in sorted(set(sender[inward & ~outward].tolist())):
             theirs = inward & (sender == peer)
             sent, position = np.unique(columns[theirs], return_inverse=True)
@@ -57,10 +59,7 @@ class Route:
             self.weights[peer] = self._block(rows[theirs] - local.start, position, values[theirs], len(sent))
         for peer in sorted(set(receiver[outward & ~inward].tolist())):
             needed = np.unique(columns[outward & (receiver == peer)]) - local.start
-            consecutive = needed[-1] - needed[0] + 1 == len(needed)
-            self.rows_to[peer] = (
-                slice(needed[0], needed[-1] + 1) if consecutive else upload(torch.from_numpy(needed), like.device)
-            )
+            self.rows_to[peer] = as_rows(needed, like.device)
 
     def _block(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, senders: int) -> Block:
         like = self._like
@@ -76,6 +75,27 @@ class Route:
         dense = np.zeros(shape)
         dense[rows, columns] = values
         return upload(torch.from_numpy(dense), like.device, like.dtype)
+
+
+def as_rows(numbers: np.ndarray, device: torch.device) -> Rows:
+    """A slice if the numbers are consecutive, since that needs no copy."""
+    if (np.diff(numbers) == 1).all():
+        return slice(numbers[0], numbers[-1] + 1)
+    return upload(torch.from_numpy(numbers), device)
+
+
+def gathered(
+    x: Tensor, rows_to: Mapping[int, Rows], buffer: Callable[[int], Tensor]
+) -> tuple[dict[int, Tensor], list[Tensor]]:
+    """Each peer's rows of x in one piece, and the buffers that were borrowed for that."""
+    messages, borrowed = {}, []
+    for peer, rows in rows_to.items():
+        if isinstance(rows, slice):
+            messages[peer] = x[rows]
+        else:
+            messages[peer] = torch.index_select(x, 0, rows, out=buffer(len(rows)))
+            borrowed.append(messages[peer])
+    return messages, borrowed
 
 
 def accumulate(out: Tensor, keep: float, block: Block, message: Tensor, gain: float) -> None:

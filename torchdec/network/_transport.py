@@ -84,7 +84,11 @@ class _Tagged(Transport):
         self._posted: dict[int, _Arrival] = {}
         self._awaited: list[int] = []
         self._sending: list[tuple[int, dist.Work]] = []
-        self._piece = self._piece_bytes() // dtype.itemsize if width * dtype.itemsize >= _PROBE_BYTES else 0
+        self._piece = 0
+        if width * dtype.itemsize >= _PROBE_BYTES:
+            if members.piece_bytes is None:
+                members.piece_bytes = self._piece_bytes()
+            self._piece = members.piece_bytes // dtype.itemsize
         self._thread: threading.Thread | None = None
         self._failure: Exception | None = None
 

@@ -9,6 +9,7 @@ from torchdec.optim._extra import P2D2, PGExtra
 from torchdec.optim._flexatc import FlexATC
 from torchdec.optim._gossip import Gossip
 from torchdec.optim._gradient_tracking import GradientTracking
+from torchdec.optim._low_rank import LowRank
 from torchdec.optim._method import Method
 from torchdec.optim._mudag import Mudag, ProxMudag
 from torchdec.optim._pmgt import GTVR, PMGT
@@ -35,6 +36,7 @@ __all__ = [
     "FlexATC",
     "Gossip",
     "GradientTracking",
+    "LowRank",
     "Method",
     "Mudag",
     "PGExtra",

@@ -60,10 +60,21 @@ def broadcast(params: Sequence[Tensor], network: Network) -> None:
     """Give every agent agent 0's values."""
     if network.agents > 1:
         for p in params:
-            stacked = network.stacked and p.shape[:1] == (len(network.local_agents),)
-            first = (p[0] if stacked else p).clone(memory_format=torch.contiguous_format)
-            network.members.broadcast(first.view(-1).view(torch.uint8))
-            p.copy_(first)
+            p.copy_(_of_first_agent(p, network))
+
+
+@torch.no_grad()
+def are_equal(params: Sequence[Tensor], network: Network) -> bool:
+    """Whether all agents have the same values in those that are trained."""
+    equal = [bool((p == _of_first_agent(p, network)).all()) for p in params if p.requires_grad]
+    return all(network.members.gather(all(equal)))
+
+
+def _of_first_agent(param: Tensor, network: Network) -> Tensor:
+    stacked = network.stacked and param.shape[:1] == (len(network.local_agents),)
+    first = (param[0] if stacked else param).clone(memory_format=torch.contiguous_format)
+    network.members.broadcast(first.view(-1).view(torch.uint8))
+    return first
 
 
 @contextlib.contextmanager

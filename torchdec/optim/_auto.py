@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from torchdec._errors import InputError, integer, number
+from torchdec._errors import InputError, integer, number, one_of
 from torchdec.network import Network
 from torchdec.optim._base import Decentralized, method_class
 from torchdec.optim._tuning import Curvature
@@ -36,6 +36,7 @@ def auto(method: type[Decentralized], network: Network, curvature: Curvature, **
             number(name, fixed[name], least=0, above=None if name == "mu" else 0)
     for name in {"rounds", "batch_size"} & set(fixed):
         integer(name, fixed[name])
+    one_of("bits", fixed.get("bits"), (None, 8, 4, 2))
     if method.supports.needs_mu and not fixed.get("mu", curvature.mu):
         raise InputError(f"{method.__name__} needs a strongly convex objective, but mu is 0")
     if "batch_size" in fixed:

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import logging
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -16,9 +16,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec._devices import upload
-from torchdec._errors import InputError, one_of, switch
+from torchdec._errors import InputError, switch
 from torchdec.network import Network
-from torchdec.network.internal import Channel, polynomial
+from torchdec.network.internal import Channel, check_packing, polynomial
 from torchdec.optim import _agreement, _state, _vectors
 from torchdec.optim._flat import Flat
 from torchdec.optim._ingredients import Ingredients
@@ -53,7 +53,10 @@ class Decentralized(Optimizer, prox.AppliesHooks):
     _needs_positive_mixing: ClassVar[bool] = False  # W ⪰ 0
     _needs_equal_rates: ClassVar[bool] = True
     _step_supports_amp_scaling = True  # so that GradScaler calls step() on an overflow too
-    _channel: Channel
+    _layout: ClassVar[type[Flat]] = Flat
+    _channel: Channel  # for the model
+    _second_channel: Channel  # for a second stream of messages, which begins at 0
+    _has_second_stream = False
 
     param_groups, state, defaults = _live("param_groups"), _live("state"), _live("defaults")
 
@@ -66,6 +69,7 @@ class Decentralized(Optimizer, prox.AppliesHooks):
         rounds: int = 1,
         acceleration: str | None = None,
         message_dtype: torch.dtype | None = None,
+        bits: int | None = None,
         broadcast: bool = True,
         force: bool = False,
     ) -> None:
@@ -76,13 +80,16 @@ class Decentralized(Optimizer, prox.AppliesHooks):
         super().__setstate__({})  # Optimizer's hook tables, without groups of its own
         for table in ("state_dict_pre", "state_dict_post", "load_state_dict_pre", "load_state_dict_post"):
             setattr(self, f"_optimizer_{table}_hooks", getattr(optimizer, f"_optimizer_{table}_hooks"))
-        self._message_dtype = one_of("message_dtype", message_dtype, (None, torch.bfloat16, torch.float16))
+        check_packing(network.topology, message_dtype, bits)
+        self._message_dtype = message_dtype
+        self._bits = bits
         self._broadcast = switch("broadcast", broadcast)
         self._force = switch("force", force)
         self._settings = {
             "rounds": rounds,
             "acceleration": acceleration,
             "message_dtype": message_dtype,
+            "bits": bits,
             "broadcast": broadcast,
             **settings,
         }
@@ -97,7 +104,9 @@ class Decentralized(Optimizer, prox.AppliesHooks):
         self._warned: set[str] = set()
         self._admit(self._parameters())
         self._check_support()
-        self._polynomial = polynomial(network.topology, rounds, acceleration, positive=self._needs_positive_mixing)
+        self._polynomial = polynomial(
+            network.topology, rounds, acceleration, positive=self._needs_positive_mixing, bits=bits
+        )
         self._lay_out([p for p in self._parameters() if p.requires_grad])
         compares_rates = self._needs_equal_rates and network.members.size > 1
         self._rate_check = RateCheck(network, self._flat.x.device) if compares_rates else None
@@ -191,6 +200,7 @@ class Decentralized(Optimizer, prox.AppliesHooks):
             "traffic": dataclasses.asdict(self.network.traffic),
             "vectors": {name: {k: t.clone() for k, t in parts.items()} for name, parts in self._kept().items()},
             "extra": {name: tensor.clone() for name, tensor in self._extra_state().items()},
+            "references": {name: tensor.clone() for name, tensor in self._references().items()},
         }
         if _state.KEY in result:
             ours["inner"] = result[_state.KEY]
@@ -218,6 +228,13 @@ class Decentralized(Optimizer, prox.AppliesHooks):
         vars(self.network.traffic).update(ours["traffic"])
         _vectors.restore(self._kept(), ours["vectors"])
         self._load_extra_state(ours["extra"])
+        for name, channel in self._streams().items():
+            saved = ours.get("references", {}).get(name)
+            # Without them a run goes on from other references, which costs a few rounds of coarser messages.
+            if saved is not None and channel.references is not None and saved.shape == channel.references.shape:
+                channel.set_references(saved)
+            elif name == "model":
+                self._refer_to_model(same_on_all=False)
 
     def __getstate__(self) -> dict[str, Any]:
         raise InputError(f"{type(self).__name__} is tied to its network and cannot be copied; use state_dict()")
@@ -239,12 +256,18 @@ class Decentralized(Optimizer, prox.AppliesHooks):
         """As `choose`, where the curvature is not known."""
         # Not Chebyshev's polynomial: its large negative values amplify the noise of mini-batches in a tracker.
         accelerates = given.get("rounds", 1) != 1 and topology.fixed and topology.symmetric
+        accelerates = accelerates and given.get("bits") is None
         return {"rounds": 1, "acceleration": "fastmix" if accelerates else None}
 
     @classmethod
     def curvature_of_batches(cls, curvature: Curvature, batch_size: int) -> Curvature:
         """The curvature that `choose` is to plan for when gradients come from mini-batches."""
         return curvature.with_batches(batch_size)
+
+    @classmethod
+    def curvature_of_model(cls, curvature: Curvature, params: Sequence[Tensor], given: Mapping[str, Any]) -> Curvature:
+        """The curvature that `choose` is to plan for with these parameters, which have an axis of agents."""
+        return curvature
 
     def step_after(self, backward: Callable[[], None]) -> None:
         """A step, after `backward` if the method wants the parameters' gradients."""
@@ -267,12 +290,12 @@ class Decentralized(Optimizer, prox.AppliesHooks):
         """The local agents' outputs as [local agents, size]. Do not change them."""
         self._refresh()
         with torch.no_grad():
-            x = self._flat.gather()
+            x = self._flat.values()
             return self._output(x) if self._steps else x
 
     def is_finite(self) -> bool:
         """Whether the local agents' parameters are."""
-        return bool(self._flat.x.sum().isfinite())
+        return self._flat.is_finite()
 
     # What a method writes
 
@@ -298,12 +321,12 @@ class Decentralized(Optimizer, prox.AppliesHooks):
 
     # What a method uses
 
-    def _mix(self, x: Tensor) -> Tensor:
-        return self._channel.mix(x, self._polynomial, self._exchanges)
+    def _mix(self, x: Tensor, channel: Channel | None = None) -> Tensor:
+        return (channel or self._channel).mix(x, self._polynomial, self._exchanges)
 
-    def _scaled_difference(self, x: Tensor, out: Tensor) -> float:
+    def _scaled_difference(self, x: Tensor, out: Tensor, channel: Channel | None = None) -> float:
         """Fill `out` so that (P − I) x is `out` times the number returned."""
-        return self._channel.difference(x, self._polynomial, self._exchanges, out)
+        return (channel or self._channel).difference(x, self._polynomial, self._exchanges, out)
 
     def _difference(self, x: Tensor, out: Tensor) -> Tensor:
         """out ← (P − I) x."""
@@ -324,8 +347,8 @@ class Decentralized(Optimizer, prox.AppliesHooks):
         rounds = len(self._polynomial.rounds)
         first = rounds * (self._exchanges if exchange is None else exchange)
         v = self._all_weights.numpy()
-        for turn in range(first, first + rounds):
-            v = self.network.topology.matrix(turn) @ v
+        for turn, (_, gain) in enumerate(self._polynomial.rounds, start=first):
+            v = gain * (self.network.topology.matrix(turn) @ v) + (1 - gain) * v
         self._all_weights = torch.from_numpy(v)
         return self._weights()
 
@@ -398,17 +421,36 @@ class Decentralized(Optimizer, prox.AppliesHooks):
 
     def _lay_out(self, params: list[Tensor]) -> None:
         """Build the buffers and the channel, and carry over what state there is."""
-        earlier = self._kept() if hasattr(self, "_flat") else {}
-        if hasattr(self, "_channel") and self._channel.started:
+        is_first = not hasattr(self, "_flat")
+        earlier = {} if is_first else self._kept()
+        if not is_first:
             self._drop_exchange()
-        self._flat = Flat(params, len(self.network.local_agents), self.network.stacked)
+        self._flat = self._layout(params, len(self.network.local_agents), self.network.stacked)
         _vectors.allocate(self._vectors, list(self.vectors), self.message, self._flat.x)
         self._begin()
         _vectors.restore(self._kept(), earlier)
+        self._open_channels()
+        self._refer_to_model(same_on_all=is_first and self._broadcast)
+
+    def _open_channels(self) -> None:
         like = self._vectors.message if self.message else self._flat.x
-        self._channel = self.network.open_channel(
-            like, vectors=len(self.message) or 1, message_dtype=self._message_dtype
-        )
+        options = {"vectors": len(self.message) or 1, "message_dtype": self._message_dtype, "bits": self._bits}
+        self._channel = self._second_channel = self.network.open_channel(like, **options)
+        if self._has_second_stream and self._channel.references is not None:  # else they can share the buffers
+            self._second_channel = self.network.open_channel(like, **options)
+            self._second_channel.set_references(like.new_zeros(()), same_on_all=True)
+
+    def _refer_to_model(self, same_on_all: bool) -> None:
+        if self._channel.references is not None:
+            with torch.no_grad():
+                self._channel.set_references(self._flat.gather()[:, None], same_on_all=same_on_all)
+
+    def _streams(self) -> dict[str, Channel]:
+        shared = self._second_channel is self._channel
+        return {"model": self._channel} | ({} if shared else {"second": self._second_channel})
+
+    def _references(self) -> dict[str, Tensor]:
+        return {name: each.references for name, each in self._streams().items() if each.references is not None}
 
     def _begin(self) -> None:
         for name, kind in self.vectors.items():

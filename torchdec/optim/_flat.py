@@ -29,11 +29,15 @@ class Flat:
         self._places, size = [], 0
         for p in params:
             self._places.append((size, size := size + p.numel() // agents, memory_order(p, stacked)))
-        self.x = torch.empty(agents, size, dtype=dtype, device=params[0].device)
         self._views: dict[int, tuple[Tensor, list[Tensor]]] = {}
-        self._own = self.views(self.x)
         self.index = {p: k for k, p in enumerate(params)}
-        for p, view in zip(params, self._own, strict=True):
+        self.x = torch.empty(1, 1, dtype=dtype, device=params[0].device).expand(agents, size)
+        self._take_values()
+
+    def _take_values(self) -> None:
+        self.x = self.x.new_empty(self.x.shape)
+        self._own = self.views(self.x)
+        for p, view in zip(self.params, self._own, strict=True):
             view.copy_(p.detach())
             if p.requires_grad and interchangeable(p, view):
                 p.data = view
@@ -55,6 +59,22 @@ class Flat:
 
     def with_axis(self, view: Tensor) -> Tensor:
         return view if self.stacked else view[None]
+
+    def in_memory_order(self, param: Tensor, tensor: Tensor) -> Tensor:
+        """A tensor shaped as `param`, with the axis of agents and then its own axes in the order of the layout."""
+        order = self._places[self.index[param]][2]
+        return self.with_axis(tensor).permute(0, *(1 + axis for axis in order))
+
+    def stand_in(self, param: Tensor) -> Tensor:
+        """The tensor, [local agents, ...], that holds a parameter's values between `gather` and `scatter`."""
+        return self.with_axis(self._own[self.index[param]])
+
+    def values(self) -> Tensor:
+        """The parameters' values as [local agents, size]. Do not change them."""
+        return self.gather()
+
+    def is_finite(self) -> bool:
+        return bool(self.x.sum().isfinite())
 
     def columns(self, params: Iterable[Tensor]) -> slice:
         """The columns that these consecutive parameters take."""
@@ -102,6 +122,45 @@ class Flat:
             with torch.no_grad():
                 self.x.copy_(saved)
                 self.scatter(frozen=True)
+
+
+class LayoutOnly(Flat):
+    """For a method that never mixes the parameters: they stay where they are, and `x` is only a shape and a dtype."""
+
+    def _take_values(self) -> None:
+        pass
+
+    def gather(self) -> Tensor:
+        return self.x
+
+    def scatter(self, frozen: bool = False) -> None:
+        pass
+
+    def stand_in(self, param: Tensor) -> Tensor:
+        return self.with_axis(param.detach())
+
+    def values(self) -> Tensor:
+        values = self.x.new_empty(self.x.shape)
+        for p, view in zip(self.params, self.split(values), strict=True):
+            view.copy_(p.detach())
+        return values
+
+    def is_finite(self) -> bool:
+        return bool(torch.stack([p.detach().sum(dtype=self.x.dtype) for p in self.params]).sum().isfinite())
+
+    @contextlib.contextmanager
+    def holding(self, values: Tensor) -> Iterator[None]:
+        saved = self.values()
+        self._set(values.expand_as(saved))
+        try:
+            yield
+        finally:
+            self._set(saved)
+
+    @torch.no_grad()
+    def _set(self, values: Tensor) -> None:
+        for p, view in zip(self.params, self.split(values), strict=True):
+            p.copy_(view)
 
 
 def memory_order(param: Tensor, stacked: bool) -> list[int]:

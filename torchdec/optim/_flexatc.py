@@ -42,6 +42,7 @@ class FlexATC(Wrapper):
         rounds: Exchanges in P.
         acceleration: None, "fastmix" or "chebyshev".
         message_dtype: `torch.bfloat16` or `torch.float16` to halve the bytes.
+        bits: 8, 4 or 2, to send quantized changes with so many bits a number.
         broadcast: Start from agent 0's parameters.
         seed: Seeds the random choice of which steps communicate. Use the same value on every agent.
         force: Run in a setting that the method does not support.
@@ -70,6 +71,7 @@ class FlexATC(Wrapper):
         rounds: int = 1,
         acceleration: str | None = None,
         message_dtype: torch.dtype | None = None,
+        bits: int | None = None,
         broadcast: bool = True,
         seed: int = 0,
         force: bool = False,
@@ -80,6 +82,7 @@ class FlexATC(Wrapper):
         self.vectors = {"correction": "zeros", "once": "scratch"}
         if variant == "gt":
             self.vectors = {**self.vectors, "twice": "scratch"}
+            self._has_second_stream = True
         super().__init__(
             optimizer,
             network,
@@ -87,6 +90,7 @@ class FlexATC(Wrapper):
             rounds=rounds,
             acceleration=acceleration,
             message_dtype=message_dtype,
+            bits=bits,
             broadcast=broadcast,
             force=force,
         )
@@ -127,7 +131,8 @@ class FlexATC(Wrapper):
                 z.sub_(b, alpha=scale)
             else:
                 b = self.vector.twice
-                scale = self._gain**2 * self._scaled_difference(self._difference(z, out=once), out=b)
+                self._difference(z, out=once)
+                scale = self._gain**2 * self._scaled_difference(once, out=b, channel=self._second_channel)
                 z.add_(once, alpha=2 * self._gain).add_(b, alpha=scale)
             for group, rate in zip(groups, rates, strict=True):
                 self._part(correction, group).sub_(self._part(b, group), alpha=self._skips.p * scale / rate)

@@ -35,6 +35,7 @@ class Gossip(Wrapper):
         rounds: Exchanges in a step that communicates.
         acceleration: None, "fastmix" or "chebyshev".
         message_dtype: `torch.bfloat16` or `torch.float16` to halve the bytes.
+        bits: 8, 4 or 2, to send quantized changes with so many bits a number.
         broadcast: Start from agent 0's parameters.
         seed: Seeds the random choice of which steps communicate. Use the same value on every agent.
         force: Run in a setting that the method does not support.
@@ -61,6 +62,7 @@ class Gossip(Wrapper):
         rounds: int = 1,
         acceleration: str | None = None,
         message_dtype: torch.dtype | None = None,
+        bits: int | None = None,
         broadcast: bool = True,
         seed: int = 0,
         force: bool = False,
@@ -71,7 +73,7 @@ class Gossip(Wrapper):
             raise InputError(f"overlap=True runs one plain round, got rounds={rounds}, acceleration={acceleration}")
         self._push_sum = isinstance(network, Network) and not network.topology.doubly_stochastic
         self.vectors = {"surplus": "scratch"} if self._push_sum else {}
-        self._sent: Tensor | None = None  # the message under way
+        self._unsent: Tensor | None = None  # a message that was under way when a loaded state was saved
         super().__init__(
             optimizer,
             network,
@@ -79,9 +81,11 @@ class Gossip(Wrapper):
             rounds=rounds,
             acceleration=acceleration,
             message_dtype=message_dtype,
+            bits=bits,
             broadcast=broadcast,
             force=force,
         )
+        _, self._gain = self._polynomial.rounds[0]
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -105,8 +109,10 @@ class Gossip(Wrapper):
         if not self._push_sum:
             self._prox()
         if communicates:
-            if self._overlap:
-                self._sent = (self._channel.relay if relays else self._channel.start)(x, self._exchanges)
+            if relays:
+                self._channel.relay(x, self._gain, self._exchanges)
+            elif self._overlap:
+                self._channel.start(x, self._exchanges)
             self._exchanges += 1
         if self._push_sum:
             x.div_(self._weights())
@@ -116,23 +122,25 @@ class Gossip(Wrapper):
 
     def _receive(self) -> None:
         """x ← x + (W − I) m."""
-        if self._sent is not None:
-            exchange = self._exchanges - 1
-            if not self._channel.started:  # m comes from a state_dict, so it has yet to be sent
-                self._channel.start(self._sent, exchange)
-            self._sent = None
-            self._channel.finish(self._flat.x)
+        exchange = self._exchanges - 1
+        if self._unsent is not None:
+            self._channel.start(self._unsent, exchange)
+            self._unsent = None
+        if self._channel.started:
+            self._channel.finish(self._flat.x, self._gain)
             if self._push_sum:
                 self._mix_weights(exchange)
 
     def _drop_exchange(self) -> None:
         # Dropping the correction on all agents keeps the average too.
         self._channel.abandon()
-        self._sent = None
+        self._unsent = None
 
     def _extra_state(self) -> dict[str, Tensor]:
-        return {} if self._sent is None else {"sent": self._sent}
+        message = self._channel.message() if self._channel.started else self._unsent
+        return {} if message is None else {"sent": message}
 
     def _load_extra_state(self, state: dict[str, Tensor]) -> None:
         sent, x = state.get("sent"), self._flat.x
-        self._sent = sent.to(x, copy=True) if self._overlap and sent is not None and sent.shape == x.shape else None
+        fits = self._overlap and sent is not None and sent.shape == x.shape
+        self._unsent = state["sent"].to(x, copy=True) if fits else None

@@ -30,6 +30,7 @@ class GradientTracking(Wrapper):
         rounds: Exchanges for each of s and x.
         acceleration: None, "fastmix" or "chebyshev".
         message_dtype: `torch.bfloat16` or `torch.float16` to halve the bytes.
+        bits: 8, 4 or 2, to send quantized changes with so many bits a number.
         broadcast: Start from agent 0's parameters.
         force: Run in a setting that the method does not support.
 
@@ -45,6 +46,7 @@ class GradientTracking(Wrapper):
     supports = Supports(prox=True, directed=True, time_varying=True, stochastic=True)
     vectors = {"correction": "zeros", "s": "scratch"}  # correction = s − g_old sums to 0 over the agents
     _needs_equal_rates = False
+    _has_second_stream = True
 
     def __init__(
         self,
@@ -54,6 +56,7 @@ class GradientTracking(Wrapper):
         rounds: int = 1,
         acceleration: str | None = None,
         message_dtype: torch.dtype | None = None,
+        bits: int | None = None,
         broadcast: bool = True,
         force: bool = False,
     ) -> None:
@@ -65,6 +68,7 @@ class GradientTracking(Wrapper):
             rounds=rounds,
             acceleration=acceleration,
             message_dtype=message_dtype,
+            bits=bits,
             broadcast=broadcast,
             force=force,
         )
@@ -89,13 +93,13 @@ class GradientTracking(Wrapper):
         """s ← P (correction + g), correction ← s − g, reading g where it lies."""
         flat, s, correction = self._flat, self.vector.s, self.vector.correction
         if self._overflow:  # g = −correction stands in: the agent adds nothing, and the sum stays 0
-            correction.add_(self._mix(s.zero_()))
+            correction.add_(self._mix(s.zero_(), self._second_channel))
             return
         grads = [p.grad.to_dense() if p.grad is not None and p.grad.is_sparse else p.grad for p in flat.params]
         parts = list(zip(grads, flat.views(s), flat.views(correction), strict=True))
         for g, s_part, correction_part in parts:
             torch.add(correction_part, 0 if g is None else g, out=s_part)
-        self._mix(s)
+        self._mix(s, self._second_channel)
         for g, s_part, correction_part in parts:
             torch.sub(s_part, 0 if g is None else g, out=correction_part)
 

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from torchdec.network import Network
-from torchdec.network.internal import Channel, Traffic
+from torchdec.optim._comparison import Comparison
 
 _LEAST_RATE = 1e-3  # of the peak: dividing by a smaller rate would blow rounding up into a lasting bias
-_STEPS_BETWEEN_CHECKS = 32
 
 
 def divisors(groups: Sequence[dict[str, Any]], peaks: list[float]) -> list[float]:
@@ -32,20 +31,11 @@ def divisors(groups: Sequence[dict[str, Any]], peaks: list[float]) -> list[float
 
 
 class RateCheck:
-    """Compares the sum of all rates so far with the neighbours', every 32 steps or at the next exchange after that.
-
-    The eight bytes are read only at the following check, so no step waits for them. They are not counted as
-    traffic, which is thus the same as in one process, where the rates cannot differ.
-    """
+    """Compares the sum of all rates so far with the neighbours'."""
 
     def __init__(self, network: Network, device: torch.device) -> None:
-        host = torch.device("cpu")
-        self._message = torch.zeros(
-            len(network.local_agents), 1, dtype=torch.float64, device=host if network.members.backend(host) else device
-        )
-        self._channel = Channel(network.topology, network.members, Traffic(), self._message, ahead=False)
-        self._total = self._sent = 0.0
-        self._unchecked_steps = self._checks = 0
+        self._comparison = Comparison(network, device)
+        self._total = 0.0
 
     def after_step(self, groups: Sequence[dict[str, Any]], exchanged: bool) -> list[int]:
         """The processes that are now known to have used other rates."""
@@ -53,14 +43,5 @@ class RateCheck:
             lr = group.get("lr", 0.0)
             if not isinstance(lr, Tensor) or lr.is_cpu:  # reading it from a GPU would stall that
                 self._total += k * float(lr)
-        self._unchecked_steps += 1
-        if not exchanged or self._unchecked_steps < _STEPS_BETWEEN_CHECKS:
-            return []
-        received = self._channel.finish_unmixed() if self._channel.started else {}
         # Hosts may round a schedule's cosine differently.
-        others = [peer for peer, rows in received.items() if not math.isclose(float(rows[0]), self._sent, rel_tol=1e-9)]
-        self._channel.start(self._message.fill_(self._total), self._checks)
-        self._sent = self._total
-        self._unchecked_steps = 0
-        self._checks += 1
-        return others
+        return self._comparison.after_step(exchanged, lambda: (self._total, 1e-9 * abs(self._total)))

@@ -2,14 +2,15 @@
 
 Format 2, under the key "torchdec":
 
-    format    2
-    method    the class's name
-    agents    [first, one past the last] of the agents that the state belongs to
-    shared    what is the same on all agents: `steps`, `exchanges`, the method's `scalars`, any push-sum `weights`
-    traffic   the network's counts
-    vectors   {name: {parameter number: [agents, *parameter shape]}}
-    extra     {name: [agents, ...]}: an estimator's tables, or a message under way
-    inner     the same for a wrapped torchdec method, if there is one
+    format      2
+    method      the class's name
+    agents      [first, one past the last] of the agents that the state belongs to
+    shared      what is the same on all agents: `steps`, `exchanges`, the method's `scalars`, push-sum `weights`
+    traffic     the network's counts
+    vectors     {name: {parameter number: [agents, *parameter shape]}}
+    extra       {name: [agents, ...]}: an estimator's tables, a sketch's factors, or a message under way
+    references  {stream: [agents, slots, size]}, what quantized messages have added up to
+    inner       the same for a wrapped torchdec method, if there is one
 
 Format 1 has `draws` for `exchanges`, and the scalars beside it. PG-EXTRA, P2D2 and DDA had other vectors, which
 their `_upgrade` converts.
@@ -41,7 +42,7 @@ def check_origin(state: State | None, method: str, agents: range) -> State:
     if state["method"] != method:
         raise InputError(f"the state was saved by {state['method']}, not by {method}")
     first, stop = state["agents"]
-    differs_by_agent = state["vectors"] or state["extra"]
+    differs_by_agent = state["vectors"] or state["extra"] or state.get("references")
     if stop - first != len(agents) or (differs_by_agent and first != agents.start):
         raise InputError(
             f"the state belongs to {named(range(first, stop))}, and this process holds {named(agents)}; "

@@ -100,16 +100,17 @@ def polynomials(
     topology: Topology, given: Mapping[str, Any], positive: bool = False
 ) -> Iterator[tuple[dict[str, Any], Polynomial]]:
     """The mixing settings to consider, from the fewest rounds up."""
-    can_accelerate = topology.fixed and topology.symmetric
+    bits, has_spectrum = given.get("bits"), topology.fixed and topology.symmetric
     rounds = given.get("rounds", 1)
     while rounds <= _MOST_ROUNDS or "rounds" in given:
-        default = "chebyshev" if can_accelerate and rounds > 1 else None
+        # Acceleration amplifies the error of quantized messages, until that grows from step to step.
+        default = "chebyshev" if has_spectrum and rounds > 1 and bits is None else None
         acceleration = given.get("acceleration", default)
         yield (
             {"rounds": rounds, "acceleration": acceleration},
-            polynomial(topology, rounds, acceleration, positive=positive),
+            polynomial(topology, rounds, acceleration, positive=positive, bits=bits),
         )
-        if "rounds" in given or not can_accelerate:
+        if "rounds" in given or not has_spectrum:
             return
         rounds = max(rounds + 1, int(rounds * 1.15))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -66,17 +66,26 @@ class Wrapper(Decentralized):
 
     def _local_step_along(self, direction: Tensor) -> None:
         """The local step, with `direction` in place of the gradients."""
+        gradients: list[Tensor | None] = []
+        for p, view in zip(self._flat.params, self._flat.views(direction), strict=True):
+            # A parameter that no agent has used gets no weight decay or momentum, as without a network.
+            if p.requires_grad and (p.grad is not None or view.any()):
+                gradients.append(view if interchangeable(p, view) else self._stage(p).copy_(view))
+            else:
+                gradients.append(p.grad)
+        self._local_step_with(gradients)
+
+    def _local_step_with(self, gradients: Sequence[Tensor | None]) -> None:
+        """The local step, while the parameters have these gradients."""
         params = self._flat.params
-        grads = [p.grad for p in params]
+        own = [p.grad for p in params]
         try:
-            for p, grad, view in zip(params, grads, self._flat.views(direction), strict=True):
-                # A parameter that no agent has used gets no weight decay or momentum, as without a network.
-                if p.requires_grad and (grad is not None or view.any()):
-                    p.grad = view if interchangeable(p, view) else self._stage(p).copy_(view)
+            for p, gradient in zip(params, gradients, strict=True):
+                p.grad = gradient
             self._local_step()
         finally:
-            for p, grad in zip(params, grads, strict=True):
-                p.grad = grad
+            for p, gradient in zip(params, own, strict=True):
+                p.grad = gradient
 
     def _stage(self, param: Tensor) -> Tensor:
         staged = self._staged.get(param)
@@ -93,9 +102,7 @@ class Wrapper(Decentralized):
         local = self.optimizer
         while isinstance(local, Wrapper):
             local = local.optimizer
-        flat = self._flat
-        views = flat.views(flat.x)
-        prox.apply_hooks(local, hooks, prox.hooked(local), lambda p: flat.with_axis(views[flat.index[p]]))
+        prox.apply_hooks(local, hooks, prox.hooked(local), self._flat.stand_in)
 
 
 class Skips:

@@ -15,6 +15,7 @@ from torchdec.topology._graphs import (
     torus,
 )
 from torchdec.topology._named import bernoulli, random_gossip
+from torchdec.topology._pairs import pairs
 
 __all__ = [
     "Topology",
@@ -27,6 +28,7 @@ __all__ = [
     "from_graph",
     "grid",
     "one_peer_exponential",
+    "pairs",
     "random_directed",
     "random_gossip",
     "ring",

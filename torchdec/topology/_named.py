@@ -20,6 +20,7 @@ from torchdec.topology._graphs import (
     star,
     torus,
 )
+from torchdec.topology._pairs import pairs
 from torchdec.topology._random_links import RandomLinks
 
 
@@ -48,6 +49,7 @@ _NAMED: dict[str, Callable[[int], Topology]] = {
     "erdos_renyi": erdos_renyi,
     "exponential": exponential,
     "one_peer_exponential": one_peer_exponential,
+    "pairs": pairs,
     "directed_ring": directed_ring,
     "random_directed": random_directed,
     "bernoulli": bernoulli,

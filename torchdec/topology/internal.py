@@ -1,6 +1,7 @@
 """What the packages above use beyond the public names. None of it is promised to users."""
 
 from torchdec.topology._named import as_topology
+from torchdec.topology._sums import Transfer, can_sum, sum_schedule
 from torchdec.topology._weights import Links, links_of
 
-__all__ = ["Links", "as_topology", "links_of"]
+__all__ = ["Links", "Transfer", "as_topology", "can_sum", "links_of", "sum_schedule"]

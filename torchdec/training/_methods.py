@@ -126,7 +126,8 @@ def _suggestions(config: Config, task: Task, keys: Mapping[str, Any]) -> dict[st
         return method.choose_blindly(_Ingredients(config, task), task.network.topology, given)
     if config.batch_size is not None:
         given["batch_size"] = config.batch_size
-    return auto(method, task.network, task.curvature, **given)
+    curvature = method.curvature_of_model(task.curvature, list(task.model.parameters()), given)
+    return auto(method, task.network, curvature, **given)
 
 
 def _obstacle(method: type[Decentralized], config: Config, task: Task) -> str | None:

@@ -1,0 +1,1 @@
+_target_: torchdec.topology.pairs

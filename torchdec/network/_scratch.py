@@ -1,0 +1,27 @@
+"""Buffers that are made at their first use and kept, so that a steady step allocates nothing."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+class Scratch:
+    """Named buffers, by default shaped and typed as `like`. They hold whatever was last written to them."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._like = like.new_empty(1, 1).expand(like.shape)
+        self._buffers: dict[str, Tensor] = {}
+
+    def __call__(
+        self, name: str, rows: int | None = None, width: int | None = None, dtype: torch.dtype | None = None
+    ) -> Tensor:
+        rows = rows or len(self._like)
+        buffer = self._buffers.get(name)
+        if buffer is None or len(buffer) < rows:
+            with torch.inference_mode(False):  # later steps write to it
+                buffer = self._buffers[name] = self._like.new_empty(rows, width or self._like.shape[1], dtype=dtype)
+        return buffer if len(buffer) == rows else buffer[:rows]
+
+    def swap(self, first: str, second: str) -> None:
+        self._buffers[first], self._buffers[second] = self._buffers[second], self._buffers[first]
