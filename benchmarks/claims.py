@@ -1,6 +1,6 @@
 """The papers' headline claims, with automatic parameters wherever the claim allows.
 
-python -m benchmarks.claims [mudag pmgt dda flexatc] [--graphs FOLDER]
+python -m benchmarks.claims [mudag pmgt dda flexatc bits] [--graphs FOLDER]
 
 With --graphs, edge lists named dense-100.edges, sparse-100.edges, sparse-20.edges and random-50.edges replace
 the generated graphs of the same gaps.
@@ -44,8 +44,15 @@ def flexatc(graph: Graph) -> Runs:
         yield f"FlexATC, p={p}", f"{base} algorithm.p={p} {graph('random-50')}"
 
 
+def bits(_: Graph) -> Runs:
+    base = "data=a9a agents=20 partition=contiguous prox=l1 prox.weight=1e-4 tol=1e-10"
+    for name in ("gradient_tracking", "flexatc"):
+        for count in ("null", 4, 2):
+            yield f"{name}, bits={count}", f"{base} algorithm={name} algorithm.bits={count}"
+
+
 def main() -> None:
-    claims = {claim.__name__: claim for claim in (mudag, pmgt, dda, flexatc)}
+    claims = {claim.__name__: claim for claim in (mudag, pmgt, dda, flexatc, bits)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("claims", nargs="*", default=list(claims))
     parser.add_argument("--graphs")
@@ -59,7 +66,7 @@ def main() -> None:
         )
         return f"agents={name.split('-')[1]} topology={kind} topology.weights=laplacian"
 
-    counts, errors = ("steps", "rounds", "gradient_evaluations"), ("suboptimality", "distance")
+    counts, errors = ("steps", "rounds", "bytes_sent", "gradient_evaluations"), ("suboptimality", "distance")
     results = ((name, train(settings)) for claim in given.claims for name, settings in claims[claim](graph))
     rows = (
         [name, *(f"{r[key]:,}" for key in counts), *(f"{r[key]:.1e}" for key in errors), r["chosen"]]

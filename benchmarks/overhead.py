@@ -15,7 +15,7 @@ from torch import Tensor
 import torchdec
 from benchmarks import _contenders as contenders
 from benchmarks._common import table
-from benchmarks.links import timed
+from benchmarks._contenders import timed
 
 LR, STEPS, REPEATS = 0.01, 10, 9
 
