@@ -24,6 +24,11 @@ seed: 0
 dtype: null             # float64 for convex models, float32 for nets
 device: cpu
 timeout: 300            # seconds to wait for another agent
+min_agents: null        # with TORCHDEC_PEERS, fewer live agents than this wait; by default more than half
+patience: 2.0           # with TORCHDEC_PEERS, seconds of silence after which an agent counts as lost
+bridge: false           # add links where lost agents leave your own graph in parts
+deaths: null            # in one process, the agents that die at a step: '{100:[3,5],200:7}'
+returns: null           # and those that come back
 force: false            # run a method in a setting that it does not support
 out: null               # the run's folder; runs/<date>_<time>
 checkpoint_every: null  # steps; by default once a minute; 0 for only at the end and on SIGTERM

@@ -23,15 +23,15 @@ from torchdec.training._run import run
 ROOT = Path(__file__).resolve().parents[1]
 
 # Processes fork from a server that has done the slow imports once.
-_CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["torch._dynamo", "torchdec.cli", "scipy.sparse.csgraph", "sklearn.datasets", "pytest"])
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(["torch._dynamo", "torchdec.cli", "scipy.sparse.csgraph", "sklearn.datasets", "pytest"])
 
 
 def spawn(processes, function, *arguments, lost=(), backend="gloo", seconds=600):
     """Each rank's result of function(rank, *arguments). The `lost` ranks are not waited for."""
     with tempfile.TemporaryDirectory() as folder:
         shared = processes, function, arguments, Path(folder), os.getcwd(), backend, bool(lost)
-        workers = [_CONTEXT.Process(target=_worker, args=(rank, *shared)) for rank in range(processes)]
+        workers = [CONTEXT.Process(target=_worker, args=(rank, *shared)) for rank in range(processes)]
         deadline = time.monotonic() + seconds
         try:
             for worker in workers:

@@ -1,7 +1,7 @@
 """The two errors that torchdec raises on purpose, and the argument checks that raise one of them."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -57,3 +57,9 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
 
 def named(agents: range) -> str:
     return f"agent {agents[0]}" if len(agents) == 1 else f"agents {agents[0]} to {agents[-1]}"
+
+
+def listed(agents: Sequence[int]) -> str:
+    """Some agents by number, the first dozen of them."""
+    more = f" and {len(agents) - 12} more" if len(agents) > 12 else ""
+    return f"agent{'s' * (len(agents) != 1)} {', '.join(map(str, agents[:12]))}{more}"

@@ -20,6 +20,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from torchdec._errors import InputError
+from torchdec.network.internal import tell_launcher
 from torchdec.training import internal as training
 from torchdec.training.internal import CONF, Config, checked, processes, reported
 
@@ -39,6 +41,8 @@ def train() -> None:
         with reported():  # here too, as a multirun would otherwise go on after an error
             context = HydraConfig.get()
             config = checked(composed, context.runtime.choices)
+            if (context.mode == RunMode.MULTIRUN or config.comparison is not None) and processes(config).survives:
+                raise InputError("agents with peers (TORCHDEC_PEERS) take one run, not a multirun or an experiment")
             if config.out is None and not default:
                 default.append(training.default_path(processes(config)))
             path = default[0] if config.out is None else Path(config.out).expanduser()
@@ -48,7 +52,8 @@ def train() -> None:
                 failed.append(not training.compare(config, path, list(context.overrides.task), compose))
             elif (result := training.run(config, path))["status"] == "diverged":
                 failed.append(True)
-                if processes(config).rank == 0:
+                tell_launcher("final")
+                if (launch := processes(config)).rank == 0 or launch.survives:
                     training.say_once(
                         f"error: the run diverged at step {result['steps']} with lr={result['lr']:g}; lower "
                         "algorithm.lr or raise algorithm.rounds, leave them at auto, or set data.standardize=true"

@@ -7,7 +7,7 @@ import copy
 import dataclasses
 import inspect
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, Protocol
 
@@ -28,7 +28,8 @@ Inputs = tuple[tuple[Any, ...], dict[str, Any]]
 
 
 class _Agents(Protocol):
-    local_agents: range
+    @property
+    def local_agents(self) -> Sequence[int]: ...
 
 
 def replicate(model: nn.Module, network: _Agents, *, seed: int = 0) -> Replicated:
@@ -62,7 +63,7 @@ class Replicated(nn.Module):
         draws: The number of forward passes in training mode so far. Set it to resume the random layers.
     """
 
-    def __init__(self, model: nn.Module, agents: range, seed: int) -> None:
+    def __init__(self, model: nn.Module, agents: Sequence[int], seed: int) -> None:
         super().__init__()
         for tensor in itertools.chain(model.parameters(), model.buffers()):
             if nn.parameter.is_lazy(tensor):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import atexit
 import contextlib
 import weakref
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdec.network._codec import open_codec
+from torchdec.network._faults import ContactLost
 from torchdec.network._members import Members
 from torchdec.network._polynomial import Polynomial
 from torchdec.network._route import Route, accumulate, gathered
@@ -23,6 +23,7 @@ from torchdec.topology import Topology
 from torchdec.topology.internal import links_of
 
 _DENSE_AGENTS = 600
+_open: weakref.WeakSet[Channel] = weakref.WeakSet()
 
 
 @dataclass
@@ -51,6 +52,7 @@ class Channel:
     """Mixes contiguous tensors shaped and typed as `like`: [local agents, `vectors` · model size].
 
     A `turn` numbers the matrices of a time-varying graph: K rounds at turn t use matrices tK to tK + K − 1.
+    Once the members are cut off, a round is the identity, so that a step can be finished without the neighbours.
     """
 
     def __init__(
@@ -86,7 +88,9 @@ class Channel:
                 self._full_transport = open_transport(members, like.shape[1], like.dtype, like.device)
                 self._copies_are_stale = True
             # A peer that is a step behind still needs this process's last message.
-            atexit.register(_abandon, weakref.ref(self))
+            _open.add(self)
+            atexit.unregister(abandon_all)
+            atexit.register(abandon_all)  # last, so that it runs before the process group is destroyed
         # A receive can be posted ahead only if its size does not depend on the turn.
         self._ahead = ahead and (topology.fixed or members.agents == members.size)
 
@@ -151,6 +155,8 @@ class Channel:
     def finish_unmixed(self) -> dict[int, Tensor]:
         """End the round that was started, and give the rows that each peer sent."""
         flight, inbox = self._arrivals()
+        if flight is None:
+            return {}
         received = {peer: rows.clone() for peer, rows in inbox.items()}
         self._end(flight, inbox)
         return received
@@ -165,21 +171,25 @@ class Channel:
             return
         following = torch.add(x, self._flight.wire, alpha=gain * own, out=self._buffer("following"))
         self._buffer.swap("snapshot", "following")
-        self._receive(following, gain, with_own=False)
-        self._send(following, turn)
-        x.copy_(following)
+        if self._receive(following, gain, with_own=False):
+            self._send(following, turn)
+            x.copy_(following)
 
     def abandon(self) -> None:
         """Let a started round end, and discard it."""
-        flight, self._flight = self._flight, None
-        if flight is not None and self._transport is not None:
-            self._transport.release(self._transport.finish().values())
+        _, inbox = self._arrivals()
+        if self._transport is not None:
+            self._transport.release(inbox.values())
 
     def average(self, x: Tensor) -> Tensor:
         """x ← its mean over all agents, by all-reduce, whose ring form sends 2 (agents − 1) vectors."""
         self._count(1, 2 * (self._members.agents - 1))
         total = x if len(x) == 1 else x.sum(0, keepdim=True)
-        return x.copy_(self._members.sum(total).div_(self._members.agents))
+        try:
+            return x.copy_(self._members.sum(total).div_(self._members.agents))
+        except ContactLost as error:
+            self._members.give_up(error)
+            return x
 
     @property
     def references(self) -> Tensor | None:
@@ -213,6 +223,13 @@ class Channel:
         self._copies_are_stale = False
 
     def _send(self, x: Tensor, turn: int) -> None:
+        try:
+            if not self._members.cut_off:
+                self._post(x, turn)
+        except ContactLost as error:
+            self._members.give_up(error)
+
+    def _post(self, x: Tensor, turn: int) -> None:
         if self._copies_are_stale:
             self._share_references()
         wire = self._codec.pack(x, turn)
@@ -226,9 +243,11 @@ class Channel:
             self._transport.start(messages, route.rows_from)
         self._flight = _Round(route, wire, borrowed, turn)
 
-    def _receive(self, out: Tensor, gain: float = 1.0, with_own: bool = True) -> None:
-        """out ← out + gain · (W − I) m, where `out` may be the message m itself."""
+    def _receive(self, out: Tensor, gain: float = 1.0, with_own: bool = True) -> bool:
+        """out ← out + gain · (W − I) m, where `out` may be the message m itself. Returns whether the round came."""
         flight, inbox = self._arrivals()
+        if flight is None:
+            return False
         own, weights, peers = flight.route.own, flight.route.weights, list(inbox)
         if flight.wire is not out:
             if with_own:
@@ -242,9 +261,13 @@ class Channel:
         for peer in peers:
             accumulate(out, 1, weights[peer], self._codec.unpack(inbox[peer], flight.turn, peer), gain)
         self._end(flight, inbox)
+        return True
 
     def _receive_spread(self, out: Tensor) -> float:
         flight, inbox = self._arrivals()
+        if flight is None:
+            out.zero_()
+            return 1.0
         factor = self._spread(flight, inbox, out)
         self._end(flight, inbox)
         return factor
@@ -275,11 +298,14 @@ class Channel:
             accumulate(out, 1, block, torch.sub(rows, centre, out=room), 1 / factor)
         return factor
 
-    def _arrivals(self) -> tuple[_Round, dict[int, Tensor]]:
-        """Wait for the round that is under way, and give it with the rows that each peer sent."""
+    def _arrivals(self) -> tuple[_Round | None, dict[int, Tensor]]:
+        """Wait for the round that is under way, and give it with the rows that each peer sent. None if it is lost."""
         flight, self._flight = self._flight, None
-        assert flight is not None
-        return flight, {} if self._transport is None else self._transport.finish()
+        try:
+            return flight, {} if flight is None or self._transport is None else self._transport.finish()
+        except ContactLost as error:
+            self._members.give_up(error)
+            return None, {}
 
     def _end(self, flight: _Round, inbox: dict[int, Tensor]) -> None:
         if self._transport is not None:
@@ -294,7 +320,8 @@ class Channel:
     def _single_product(self, polynomial: Polynomial) -> Route | None:
         """All rounds as one product, if they can be and it is no slower. Counts them as sent."""
         rounds, topology = len(polynomial.rounds), self._topology
-        if rounds == 1 or self._members.size > 1 or not topology.fixed or not self._codec.lossless:
+        is_local = self._members.size == 1 and not self._members.cut_off
+        if rounds == 1 or not (is_local and topology.fixed and self._codec.lossless):
             return None
         if self._product[0] is not polynomial and self._product[0] != polynomial:
             w = topology.matrix()
@@ -320,11 +347,14 @@ class Channel:
 
     def __del__(self) -> None:
         if getattr(self, "_flight", None) is not None:
-            _abandon(lambda: self)
+            _abandon(self)
 
 
-def _abandon(reference: Callable[[], Channel | None]) -> None:
-    channel = reference()
-    if channel is not None:
-        with contextlib.suppress(RuntimeError):  # nobody is left to tell
-            channel.abandon()
+def abandon_all() -> None:
+    for channel in list(_open):
+        _abandon(channel)
+
+
+def _abandon(channel: Channel) -> None:
+    with contextlib.suppress(RuntimeError):  # nobody is left to tell
+        channel.abandon()

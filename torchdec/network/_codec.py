@@ -98,9 +98,13 @@ class Quantized(Codec):
         self._copies[slot, peer] = references
 
 
+def check_bits(bits: int | None) -> None:
+    one_of("bits", bits, (None, 8, 4, 2))
+
+
 def check_packing(topology: Topology, message_dtype: torch.dtype | None, bits: int | None) -> None:
     one_of("message_dtype", message_dtype, (None, torch.bfloat16, torch.float16))
-    one_of("bits", bits, (None, 8, 4, 2))
+    check_bits(bits)
     if bits is not None and message_dtype is not None:
         raise InputError(f"set bits or message_dtype, not both; got bits={bits} and message_dtype={message_dtype}")
     if bits is not None and topology.period is None:

@@ -6,6 +6,8 @@ import re
 import sys
 from typing import Literal
 
+from torchdec._errors import NetworkError
+
 # gloo raises plain RuntimeErrors, so its words are all there is to go by. NCCL's are those of its watchdog and of
 # ncclRemoteError.
 _SILENT = re.compile(r"timed out (waiting|after)|(read|write|connect|application|operation) timeout", re.IGNORECASE)
@@ -16,6 +18,10 @@ _CLOSED = re.compile(
 )
 
 _failed = False
+
+
+class ContactLost(NetworkError):
+    """The group of live agents has ended, and another can be formed."""
 
 
 def loss_of_contact(error: RuntimeError) -> Literal["silent", "closed"] | None:

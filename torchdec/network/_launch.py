@@ -39,14 +39,18 @@ def default_group(timeout: float) -> dist.ProcessGroup | None:
     return dist.group.WORLD
 
 
+def select_gpu() -> None:
+    # More processes than GPUs are refused only once they use them: they may all train on the CPU.
+    torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
+
+
 def _start(timeout: timedelta) -> None:
     if os.environ.get("LOCAL_WORLD_SIZE") == os.environ["WORLD_SIZE"] and sys.platform in ("linux", "darwin"):
         for variable in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):
             os.environ.setdefault(variable, "lo" if sys.platform == "linux" else "lo0")
     backend = "gloo"
     if torch.cuda.is_available() and dist.is_nccl_available():
-        # More processes than GPUs are refused only once they use them: they may all train on the CPU.
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
+        select_gpu()
         backend = "cpu:gloo,cuda:nccl"
     store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
     store = dist.PrefixStore(f"torchdec/{_attempt(store, rank, size, timeout)}", store)

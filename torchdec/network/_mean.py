@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdec._devices import upload
 from torchdec.network._channel import Traffic
+from torchdec.network._faults import ContactLost
 from torchdec.network._members import Members
 from torchdec.network._route import Rows, as_rows, gathered
 from torchdec.network._transport import open_transport
@@ -20,21 +21,24 @@ class ExactMean:
 
     def __init__(self, topology: Topology, members: Members, traffic: Traffic, like: Tensor) -> None:
         schedule = sum_schedule(topology)
-        self._agents = members.agents
+        self._members = members
         self._traffic = traffic
         self._hops = len(schedule)
         self._bytes = sum(len(transfer.senders) for transfer in schedule) * like.shape[1] * like.element_size()
         self._rounds = [_Round(transfer, members, like) for transfer in schedule] if members.size > 1 else None
 
     def __call__(self, x: Tensor) -> Tensor:
-        """x ← the mean, in place."""
+        """x ← the mean, in place. If the members are cut off afterwards, x is of no use."""
         if self._rounds is None:
             x.copy_(x.sum(0, keepdim=True))
-        for each in self._rounds or ():
-            each.run(x)
+        try:
+            for each in self._rounds or ():
+                each.run(x)
+        except ContactLost as error:
+            self._members.give_up(error)
         self._traffic.rounds += self._hops
         self._traffic.bytes_sent += self._bytes
-        return x.div_(self._agents)
+        return x.div_(self._members.agents)
 
 
 class _Round:

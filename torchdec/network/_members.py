@@ -7,7 +7,7 @@ import itertools
 import json
 import os
 import socket
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -25,13 +25,31 @@ _tags: WeakKeyDictionary[dist.ProcessGroup, Iterator[int]] = WeakKeyDictionary()
 
 
 class Members:
-    """Agents spread over processes in consecutive runs. With one process every collective is the identity."""
+    """Agents spread over processes in consecutive runs. With one process every collective is the identity.
 
-    def __init__(self, process_group: dist.ProcessGroup | None, agents: int | None, timeout: float) -> None:
+    Attributes:
+        agents: How many take part. Graphs, `local` and `agents_of` count these from 0.
+        live: The numbers by which users and random draws know them, and `numbers` those of the local ones.
+        survives: Whether the others go on when one of them fails.
+        cut_off: Whether contact has been lost. Mixing is then the identity.
+    """
+
+    survives = False
+    cut_off = False
+
+    def __init__(
+        self,
+        process_group: dist.ProcessGroup | None,
+        agents: int | None,
+        timeout: float,
+        *,
+        live: Sequence[int] | None = None,
+        place: tuple[int, int] = (0, 1),
+    ) -> None:
         self.process_group: Any = process_group
-        self.rank = 0 if process_group is None else process_group.rank()
-        self.size = 1 if process_group is None else process_group.size()
+        self.rank, self.size = place if process_group is None else (process_group.rank(), process_group.size())
         self.agents = agents or self.size
+        self.live = range(self.agents) if live is None else live
         self.timeout = timedelta(seconds=timeout)
         self.step = 0  # the step under way, for error messages
         self.piece_bytes: int | None = None  # of a message on these links, once a transport has timed them
@@ -39,6 +57,7 @@ class Members:
             raise InputError(f"agents={self.agents} is fewer than the {self.size} processes, which need one each")
         self.starts = [rank * self.agents // self.size for rank in range(self.size + 1)]
         self.local = self.agents_of(self.rank)
+        self.numbers = self.live[self.local.start : self.local.stop]
 
     def agents_of(self, rank: int) -> range:
         return range(self.starts[rank], self.starts[rank + 1])
@@ -47,7 +66,8 @@ class Members:
         return np.searchsorted(self.starts, agents, side="right") - 1
 
     def name_of(self, rank: int) -> str:
-        return named(self.agents_of(rank))
+        agents = self.agents_of(rank)
+        return named(range(self.live[agents[0]], self.live[agents[-1]] + 1))
 
     def backend(self, device: torch.device) -> str | None:
         """The backend that carries this device's tensors, if any."""
@@ -57,6 +77,21 @@ class Members:
     def new_tag(self) -> int:
         """A tag that no other channel has. Processes create channels in one order, so they agree on it."""
         return next(_tags.setdefault(self.process_group, itertools.count(_FIRST_TAG)))
+
+    def post(self, tensor: Tensor, peer: int, tag: int, *, outward: bool) -> dist.Work:
+        """Begin to send or to receive."""
+        group = self.process_group
+        work = (dist.isend if outward else dist.irecv)(tensor, dist.get_global_rank(group, peer), group, tag)
+        assert work is not None
+        return work
+
+    def wait(self, blocking: Callable[[], object]) -> None:
+        """Call something that waits for other processes."""
+        blocking()
+
+    def give_up(self, error: Exception) -> None:
+        """Take a loss of contact: raise it, or be `cut_off` from now on."""
+        raise error
 
     @contextlib.contextmanager
     def talking_to(self, rank: int | None) -> Iterator[None]:
@@ -101,6 +136,10 @@ class Members:
         """Sum over the processes, in place."""
         return self._reduce(tensor, dist.ReduceOp.SUM)
 
+    def mean(self, rows: Tensor) -> Tensor:
+        """The mean over all agents of [local agents, ...]."""
+        return self.sum(rows.sum(0)).div_(self.agents)
+
     def max(self, tensor: Tensor) -> Tensor:
         """The elementwise maximum over the processes, in place."""
         return self._reduce(tensor, dist.ReduceOp.MAX)
@@ -110,7 +149,7 @@ class Members:
         if self.size > 1:
             options = dist.BroadcastOptions()
             options.rootRank = root
-            self._collective(self.process_group.broadcast, tensor, options)
+            self._collective("broadcast", tensor, options)
         return tensor
 
     def share(self, data: bytes | None, root: int) -> bytes:
@@ -138,12 +177,16 @@ class Members:
         """Refuse, on all processes alike, settings that differ between them."""
         first, *others = self.gather(settings)
         for rank, theirs in enumerate(others, start=1):
-            for name in {**first, **theirs}:
-                ours, other = first.get(name, "absent"), theirs.get(name, "absent")
-                if ours != other:
-                    raise InputError(
-                        f"the agents differ in {name}: {ours} on {self.name_of(0)}, {other} on {self.name_of(rank)}"
-                    )
+            if fault := difference(first, self.name_of(0), theirs, self.name_of(rank)):
+                raise InputError(fault)
+
+    def decide(self, choice: Callable[[], Any]) -> Any:
+        """What the first process chooses, for all."""
+        chosen = None
+        with self.refusing_together():
+            if self.rank == 0:
+                chosen = choice()
+        return self.gather(chosen)[0]
 
     @contextlib.contextmanager
     def refusing_together(self) -> Iterator[None]:
@@ -164,15 +207,22 @@ class Members:
         if self.size > 1:
             options = dist.AllreduceOptions()
             options.reduceOp = operation
-            self._collective(self.process_group.allreduce, tensor, options)
+            self._collective("allreduce", tensor, options)
         return tensor
 
-    def _collective(
-        self, call: Callable[..., dist.Work], tensor: Tensor, options: dist.AllreduceOptions | dist.BroadcastOptions
-    ) -> None:
+    def _collective(self, name: str, tensor: Tensor, options: dist.AllreduceOptions | dist.BroadcastOptions) -> None:
         options.timeout = self.timeout
         carried = (tensor if self.backend(tensor.device) else tensor.cuda()).contiguous()
         with self.talking_to(None):
-            call([carried], options).wait()
+            getattr(self.process_group, name)([carried], options).wait()
         if carried is not tensor:
             tensor.copy_(carried)
+
+
+def difference(first: Mapping[str, Any], whose: str, second: Mapping[str, Any], others: str) -> str | None:
+    """The first difference between two agents' settings, in words."""
+    for name in {**first, **second}:
+        one, other = first.get(name, "absent"), second.get(name, "absent")
+        if one != other:
+            return f"the agents differ in {name}: {one} on {whose}, {other} on {others}"
+    return None

@@ -102,16 +102,13 @@ class _Tagged(Transport):
         self._awaited = list(rows_from)
         for peer, message in messages.items():
             with self._members.talking_to(peer):
-                self._sending += [(peer, self._call(dist.isend, peer, piece)) for piece in self._pieces(message)]
+                self._sending += [(peer, self._call(True, peer, piece)) for piece in self._pieces(message)]
         if self._piece:
             self._thread = threading.Thread(target=self._wait, daemon=True)
             self._thread.start()
 
     def finish(self) -> dict[int, Tensor]:
-        if self._thread is None:
-            self._wait()
-        else:
-            self._thread.join()
+        self._members.wait(self._wait if self._thread is None else self._thread.join)
         inbox = {peer: self._posted.pop(peer).buffer for peer in self._awaited}
         self._awaited, self._sending, self._thread = [], [], None
         if self._failure is not None:
@@ -136,21 +133,18 @@ class _Tagged(Transport):
             if peer not in self._posted:
                 buffer = self.buffer(rows)
                 with self._members.talking_to(peer):
-                    self._posted[peer] = _Arrival(buffer, self._pieces(buffer), partial(self._call, dist.irecv, peer))
+                    self._posted[peer] = _Arrival(buffer, self._pieces(buffer), partial(self._call, False, peer))
 
     def _pieces(self, message: Tensor) -> Iterable[Tensor]:
         return message.view(-1).split(self._piece) if self._piece else [message]
 
-    def _call(self, call: Callable[..., dist.Work | None], peer: int, tensor: Tensor) -> dist.Work:
-        group = self._members.process_group
+    def _call(self, outward: bool, peer: int, tensor: Tensor) -> dist.Work:
         # Hidden from torch.profiler, which writes to freed memory if a message outlives the profile.
         _record_for_profiler(False)
         try:
-            work = call(tensor, dist.get_global_rank(group, peer), group, self._tag)
+            return self._members.post(tensor, peer, self._tag, outward=outward)
         finally:
             _record_for_profiler(True)
-        assert work is not None
-        return work
 
     def _piece_bytes(self) -> int:
         """Time the links, once at set-up. 0 on fast ones; else a size at which a few pieces keep a link busy."""
@@ -160,9 +154,9 @@ class _Tagged(Transport):
             out, into = torch.zeros(2, size, dtype=torch.uint8)
             began = time.perf_counter()
             with members.talking_to(None):
-                receive = self._call(dist.irecv, (members.rank - 1) % members.size, into)
-                for work in (receive, self._call(dist.isend, (members.rank + 1) % members.size, out)):
-                    work.wait(members.timeout)
+                receive = self._call(False, (members.rank - 1) % members.size, into)
+                for work in (receive, self._call(True, (members.rank + 1) % members.size, out)):
+                    members.wait(partial(work.wait, members.timeout))
             return time.perf_counter() - began
 
         times = torch.tensor([min(seconds(1) for _ in range(10)), min(seconds(_PROBE_BYTES) for _ in range(3))])
@@ -198,9 +192,34 @@ class _Batched(Transport):
             yield dist.P2POp(call, tensor, group=self._members.process_group, group_peer=peer)
 
 
+class _Staged(Transport):
+    """A GPU's tensors over gloo, by way of the host's memory."""
+
+    def __init__(self, members: Members, width: int, dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__(members, width, dtype, device)
+        self._host = _Tagged(members, width, dtype, torch.device("cpu"))
+        self._sent: list[Tensor] = []
+
+    def expect(self, rows_from: Mapping[int, int]) -> None:
+        self._host.expect(rows_from)
+
+    def start(self, messages: Mapping[int, Tensor], rows_from: Mapping[int, int]) -> None:
+        copies = {peer: self._host.buffer(len(rows)).copy_(rows) for peer, rows in messages.items()}
+        self._sent = list(copies.values())
+        self._host.start(copies, rows_from)
+
+    def finish(self) -> dict[int, Tensor]:
+        inbox = self._host.finish()
+        copies = {peer: self.buffer(len(rows)).copy_(rows) for peer, rows in inbox.items()}
+        self._host.release([*inbox.values(), *self._sent])
+        return copies
+
+
 def open_transport(members: Members, width: int, dtype: torch.dtype, device: torch.device) -> Transport:
     """The transport for this device's tensors. All processes call this together."""
     backend = members.backend(device)
+    if members.survives and device.type != "cpu":
+        return _Staged(members, width, dtype, device)
     if backend is None or (backend == "gloo" and device.type != "cpu"):
         raise InputError(
             f"the process group cannot send {device.type} tensors point to point; "

@@ -28,7 +28,7 @@ class AccDNGD(Nesterov):
     The paper: https://arxiv.org/abs/1705.07176
     """
 
-    supports = Supports(needs_mu=True)
+    supports = Supports(needs_mu=True, survives=True)
     vectors = {"x": "start", "v": "start", "y": "scratch", "s": "scratch", "correction": "zeros"}
     message = ("y", "v", "s")
 
@@ -72,7 +72,7 @@ class APMC(Nesterov):
     The paper: https://arxiv.org/abs/1810.01053
     """
 
-    supports = Supports(needs_mu=True)
+    supports = Supports(needs_mu=True, survives=True)
     vectors = {"x": "start"}
 
     def __init__(
@@ -80,12 +80,11 @@ class APMC(Nesterov):
     ) -> None:
         self.beta, self.inner = number("beta", beta, above=0), number("inner", inner, above=0)
         super().__init__(params, network, **options)
-        self._least_rounds = len(self._polynomial.rounds)
 
     def update(self, y: Tensor, g: Tensor) -> None:
         topology, k, theta = self.network.topology, self.steps + 1, contraction(self.lr, self.mu)
         gap = shrinkage(topology.spectrum.least) * (1 - topology.spectrum.second)
-        rounds = max(self._least_rounds, math.ceil(min(self.inner * k * theta, 40) / math.sqrt(gap)))
+        rounds = max(self._settings["rounds"], math.ceil(min(self.inner * k * theta, 40) / math.sqrt(gap)))
         self._polynomial = polynomial(topology, rounds, "fastmix", positive=True)
         z = y.sub_(g, alpha=self.lr)
         vartheta = (1 - theta) ** (k + 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -12,34 +12,43 @@ from torch.optim import Optimizer
 from torchdec._devices import check_device
 from torchdec._errors import InputError
 from torchdec.network import Network
+from torchdec.network.internal import Members
 from torchdec.optim._flat import memory_order
 from torchdec.prox.internal import hook_of
 
 _KERNEL_CHOICES = {"params", "param_names", "foreach", "fused", "capturable", "differentiable"}
 
 
-def check(network: Network, optimizer: Optimizer, settings: Mapping[str, object]) -> None:
-    """Refuse parameters that cannot be mixed, and models or settings that differ between agents."""
+def facts(network: Network, optimizer: Optimizer, others: Sequence[Tensor]) -> dict[str, object]:
+    """What all agents must share of an optimizer and a module's other tensors. Refuses what cannot be mixed."""
     params = [p for group in optimizer.param_groups for p in group["params"]]
-    with network.members.refusing_together():
+    with network.set_up.refusing_together():
         for k, p in enumerate(params):
             if p.requires_grad:
                 check_device(p.device)
                 network.check_axis(p, f"parameter {k}")
                 if not p.is_floating_point():
                     raise InputError(f"parameter {k} is {p.dtype}; only real floating-point ones can be trained")
-    if network.members.size == 1:
-        return
-    facts = {**settings, "the optimizer": type(optimizer).__name__, "the number of parameters": len(params)}
+    if network.set_up.size == 1:
+        return {}
+    found: dict[str, object] = {"the optimizer": type(optimizer).__name__, "the number of parameters": len(params)}
     for k, p in enumerate(params):
-        facts[f"parameter {k}"] = _described(p, network.stacked and p.ndim > 0)
+        found[f"parameter {k}"] = _described(p, network.stacked and p.ndim > 0)
+    for k, tensor in enumerate(others):
+        found[f"buffer or frozen weight {k}"] = f"shape {tuple(tensor.shape[network.stacked :])} {tensor.dtype}"
     for k, group in enumerate(optimizer.param_groups):
         for name, value in group.items():
             if name not in _KERNEL_CHOICES and isinstance(value, int | float | str | tuple | None):
-                facts[f"{name} of parameter group {k}"] = value
-    network.members.require_same({name: str(value) for name, value in facts.items()})
-    for device in dict.fromkeys(p.device for p in params):
-        network.check_device(device)
+                found[f"{name} of parameter group {k}"] = value
+    return found
+
+
+def other_tensors(module: torch.nn.Module | None, params: Sequence[Tensor]) -> list[Tensor]:
+    """A module's buffers, and those of its weights that are not among `params`."""
+    if module is None:
+        return []
+    known = set(params)
+    return [tensor for tensor in (*module.parameters(), *module.buffers()) if tensor not in known]
 
 
 def _described(param: Tensor, stacked: bool) -> str:
@@ -56,43 +65,53 @@ def _described(param: Tensor, stacked: bool) -> str:
 
 
 @torch.no_grad()
-def broadcast(params: Sequence[Tensor], network: Network) -> None:
-    """Give every agent agent 0's values."""
-    if network.agents > 1:
-        for p in params:
-            p.copy_(_of_first_agent(p, network))
+def broadcast(tensors: Sequence[Tensor], members: Members, stacked: bool) -> None:
+    """Give every agent the first one's values."""
+    for tensor in tensors if members.agents > 1 else ():
+        if tensor.numel():
+            tensor.copy_(_of_first_agent(tensor, members, stacked))
 
 
 @torch.no_grad()
-def are_equal(params: Sequence[Tensor], network: Network) -> bool:
+def are_equal(params: Sequence[Tensor], members: Members, stacked: bool) -> bool:
     """Whether all agents have the same values in those that are trained."""
-    equal = [bool((p == _of_first_agent(p, network)).all()) for p in params if p.requires_grad]
-    return all(network.members.gather(all(equal)))
+    equal = [bool((p == _of_first_agent(p, members, stacked)).all()) for p in params if p.requires_grad]
+    return all(members.gather(all(equal)))
 
 
-def _of_first_agent(param: Tensor, network: Network) -> Tensor:
-    stacked = network.stacked and param.shape[:1] == (len(network.local_agents),)
+def _of_first_agent(param: Tensor, members: Members, stacked: bool) -> Tensor:
+    stacked = stacked and param.shape[:1] == (len(members.local),)
     first = (param[0] if stacked else param).clone(memory_format=torch.contiguous_format)
-    network.members.broadcast(first.view(-1).view(torch.uint8))
+    members.broadcast(first.view(-1).view(torch.uint8))
     return first
 
 
+def buffers_of(model: torch.nn.Module | None, network: Network) -> list[Tensor]:
+    """Views of those that can be merged, each with an axis of local agents."""
+    buffers = [] if model is None else [b for b in model.buffers() if b.numel() and not b.is_complex()]
+    for buffer in buffers:
+        network.check_axis(buffer, "each buffer")
+    return [buffer if network.stacked else buffer[None] for buffer in buffers]
+
+
+@torch.no_grad()
+def merged(buffers: Sequence[Tensor], members: Members) -> list[Tensor]:
+    """The mean over the agents of each float buffer, and the maximum of each integer one."""
+    return [members.mean(b.double()) if b.is_floating_point() else members.max(b.long().amax(0)) for b in buffers]
+
+
 @contextlib.contextmanager
-def merged_buffers(model: torch.nn.Module, network: Network) -> Iterator[None]:
-    """Inside the block, float buffers hold their mean over the agents, and integer ones their maximum."""
-    buffers = [b for b in model.buffers() if b.numel() and not b.is_complex()]
+def holding(buffers: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[None]:
+    """Have the buffers hold these values inside the block."""
+
+    @torch.no_grad()
+    def assign(new: Sequence[Tensor]) -> None:
+        for buffer, value in zip(buffers, new, strict=True):
+            buffer.copy_(value)
+
     saved = [buffer.clone() for buffer in buffers]
     try:
-        with torch.no_grad():
-            for buffer in buffers:
-                network.check_axis(buffer, "each buffer")
-                each = buffer if network.stacked else buffer[None]
-                if buffer.is_floating_point():
-                    buffer.copy_(network.mean(each.double()))
-                else:
-                    buffer.copy_(network.members.max(each.long().amax(0)))
+        assign(values)
         yield
     finally:
-        with torch.no_grad():
-            for buffer, value in zip(buffers, saved, strict=True):
-                buffer.copy_(value)
+        assign(saved)

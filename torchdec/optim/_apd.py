@@ -67,7 +67,7 @@ class APD(_AcceleratedPush):
     Song, Shi, Pu and Yan, Algorithm 3.1, Option I: https://arxiv.org/abs/2107.12065
     """
 
-    supports = Supports(directed=True)
+    supports = Supports(directed=True, survives=True)
 
     def __init__(
         self, params: ParamsT, network: Network, *, lr: float, c: float = 0.25, w1: float = 0.01, **options: Any
@@ -76,7 +76,7 @@ class APD(_AcceleratedPush):
         super().__init__(params, network, lr=lr, **options)
 
     def _constants(self) -> tuple[float, float, float]:
-        alpha = 1 + self.w1 * self.steps
+        alpha = 1 + self.w1 * self._steps_since_start
         return alpha, 0.0, self.c / (alpha + self.w1)
 
     @classmethod
@@ -107,7 +107,7 @@ class APDSC(_AcceleratedPush):
     The paper: https://arxiv.org/abs/2107.12065
     """
 
-    supports = Supports(directed=True, needs_mu=True)
+    supports = Supports(directed=True, needs_mu=True, survives=True)
 
     def __init__(
         self,

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from torchdec._errors import InputError, integer, number, one_of
+from torchdec._errors import InputError, integer, number
 from torchdec.network import Network
+from torchdec.network.internal import check_bits
 from torchdec.optim._base import Decentralized, method_class
+from torchdec.optim._choices import Choices
 from torchdec.optim._tuning import Curvature
 
 
@@ -36,11 +38,14 @@ def auto(method: type[Decentralized], network: Network, curvature: Curvature, **
             number(name, fixed[name], least=0, above=None if name == "mu" else 0)
     for name in {"rounds", "batch_size"} & set(fixed):
         integer(name, fixed[name])
-    one_of("bits", fixed.get("bits"), (None, 8, 4, 2))
+    check_bits(fixed.get("bits"))
     if method.supports.needs_mu and not fixed.get("mu", curvature.mu):
         raise InputError(f"{method.__name__} needs a strongly convex objective, but mu is 0")
     if "batch_size" in fixed:
         curvature = method.curvature_of_batches(curvature, fixed["batch_size"])
-    chosen = method.choose(curvature, network.topology, fixed)
+    # Hosts may round differently, so one decides.
+    found = method.choose(curvature, network.topology, fixed)
+    chosen = network.agree("auto", lambda members: members.gather(found)[0])
     kept = {name: value for name, value in fixed.items() if name != "batch_size" and value != "auto"}
-    return network.members.gather(chosen)[0] | kept  # hosts may round differently, so one decides
+    network.choices[method] = Choices(method.choose, curvature, fixed, {k: chosen[k] for k in chosen if k not in kept})
+    return chosen | kept

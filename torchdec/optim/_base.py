@@ -1,13 +1,10 @@
-"""The `Optimizer` contract that all methods share: live groups, flat buffers, state and `solution()`."""
+"""The `Optimizer` contract that all methods share: set-up, steps, `solution()`, and what the trainer asks."""
 
 from __future__ import annotations
 
 import contextlib
-import copy
-import dataclasses
 import functools
 import logging
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -15,50 +12,32 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchdec._devices import upload
 from torchdec._errors import InputError, switch
 from torchdec.network import Network
-from torchdec.network.internal import Channel, check_packing, polynomial
-from torchdec.optim import _agreement, _state, _vectors
-from torchdec.optim._flat import Flat
+from torchdec.network.internal import Members, check_packing
+from torchdec.optim import _agreement, _state
 from torchdec.optim._ingredients import Ingredients
-from torchdec.optim._rates import RateCheck
 from torchdec.optim._supports import Supports, refusal
-from torchdec.optim._tuning import Curvature
-from torchdec.optim._vectors import ByParameter, Kind, Vectors
+from torchdec.optim._surviving import Surviving
+from torchdec.optim._tuning import Curvature, may_accelerate
+from torchdec.optim._vectors import Vectors
 from torchdec.prox import internal as prox
 from torchdec.topology import Topology
 
 _log = logging.getLogger("torchdec.optim")
 
-
-def _live(name: str) -> Any:
-    return property(
-        lambda self: getattr(self.optimizer, name), lambda self, value: setattr(self.optimizer, name, value)
-    )
+BATCHES = "its gradients are those of mini-batches"
 
 
-class Decentralized(Optimizer, prox.AppliesHooks):
-    """An optimizer around another, which holds the parameter groups, on a network.
+class Decentralized(Surviving, prox.AppliesHooks):
+    """The base of all methods, on top of the layers `Mixing`, `Saving` and `Surviving`.
 
     Subclasses declare their `vectors`, each [local agents, size] and found in `self.vector`, and write `_iterate`.
     """
 
     supports: ClassVar[Supports] = Supports()
-    #: The name and kind of each vector.
-    vectors: Mapping[str, Kind] = {}
-    #: Vectors that travel in one message, `self.vector.message`.
-    message: ClassVar[tuple[str, ...]] = ()
 
-    _needs_positive_mixing: ClassVar[bool] = False  # W ⪰ 0
-    _needs_equal_rates: ClassVar[bool] = True
     _step_supports_amp_scaling = True  # so that GradScaler calls step() on an overflow too
-    _layout: ClassVar[type[Flat]] = Flat
-    _channel: Channel  # for the model
-    _second_channel: Channel  # for a second stream of messages, which begins at 0
-    _has_second_stream = False
-
-    param_groups, state, defaults = _live("param_groups"), _live("state"), _live("defaults")
 
     def __init__(
         self,
@@ -71,45 +50,31 @@ class Decentralized(Optimizer, prox.AppliesHooks):
         message_dtype: torch.dtype | None = None,
         bits: int | None = None,
         broadcast: bool = True,
+        model: torch.nn.Module | None = None,
         force: bool = False,
     ) -> None:
         if not isinstance(network, Network):
             raise InputError(f"network must be a torchdec.Network, got {network!r}")
-        self.optimizer = optimizer
-        self.network = network
-        super().__setstate__({})  # Optimizer's hook tables, without groups of its own
-        for table in ("state_dict_pre", "state_dict_post", "load_state_dict_pre", "load_state_dict_post"):
-            setattr(self, f"_optimizer_{table}_hooks", getattr(optimizer, f"_optimizer_{table}_hooks"))
-        check_packing(network.topology, message_dtype, bits)
-        self._message_dtype = message_dtype
-        self._bits = bits
-        self._broadcast = switch("broadcast", broadcast)
+        if not isinstance(model, torch.nn.Module | None):
+            raise InputError(f"model must be the nn.Module that holds the parameters, got a {type(model).__name__}")
+        check_packing(network.whole, message_dtype, bits)
+        mixing = {"rounds": rounds, "acceleration": acceleration, "message_dtype": message_dtype, "bits": bits}
+        super().__init__(optimizer, network, {**mixing, "broadcast": switch("broadcast", broadcast), **settings})
         self._force = switch("force", force)
-        self._settings = {
-            "rounds": rounds,
-            "acceleration": acceleration,
-            "message_dtype": message_dtype,
-            "bits": bits,
-            "broadcast": broadcast,
-            **settings,
-        }
+        self._module = model
         self._hooks: list[prox.Span] = []
-        self._steps = 0
-        self._exchanges = 0  # the steps that communicated
-        self._scalars: dict[str, Any] = {}
-        self._all_weights: Tensor | None = None  # of push-sum, for all agents
-        self._vectors = self.v = Vectors()  # v is another name for `vector`
         self._overflow = False
-        self._in_solution = False
-        self._warned: set[str] = set()
-        self._admit(self._parameters())
-        self._check_support()
-        self._polynomial = polynomial(
-            network.topology, rounds, acceleration, positive=self._needs_positive_mixing, bits=bits
-        )
-        self._lay_out([p for p in self._parameters() if p.requires_grad])
-        compares_rates = self._needs_equal_rates and network.members.size > 1
-        self._rate_check = RateCheck(network, self._flat.x.device) if compares_rates else None
+        self._admit(self._model_tensors())
+        with network.apart():
+            self._check_support()
+            self._fit_to_graph()
+            self._lay_out([p for p in self._parameters() if p.requires_grad])
+            self._open_rate_check()
+        if network.company is not None and type(self) in network.choices:
+            self._choices = network.choices[type(self)].as_used_with({**self.param_groups[0], **self._settings})
+        if isinstance(optimizer, Decentralized):
+            vars(optimizer)["_is_nested"] = True
+        self._join()
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -135,22 +100,17 @@ class Decentralized(Optimizer, prox.AppliesHooks):
     @torch._disable_dynamo  # torch.compiler.disable would import the compiler along with torchdec
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One iteration. All agents must call it equally often."""
-        if self._in_solution:
+        if self._set_aside:
             raise InputError("step() was called inside solution(), which would undo it on leaving")
         self.network.members.step = self._steps + 1
         self._refresh()
-        exchanges = self._exchanges
         prox.steps.claimed.append(self._hooks)
         try:
             loss = self._evaluate(closure)
             with torch.no_grad():
-                self._unscale()
-                result = self._iterate()
+                result = self._step_if_due()
         finally:
             prox.steps.claimed.pop()
-        self._steps += 1
-        if self._rate_check is not None:
-            self._warn_of_other_rates(self._rate_check.after_step(self.param_groups, self._exchanges > exchanges))
         return loss if result is None else result
 
     @contextlib.contextmanager
@@ -160,17 +120,24 @@ class Decentralized(Optimizer, prox.AppliesHooks):
         Args:
             average: Hold the mean output of all agents, which must all enter the block.
             model: With `average`, the module whose buffers are merged too. Floating-point ones, such as
-                BatchNorm's statistics, are averaged, and integer ones take their maximum.
+                BatchNorm's statistics, are averaged, and integer ones take their maximum. By default it is the
+                constructor's `model`.
         """
-        average = switch("average", average)
-        values = self.flat_solution()
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(self._flat.holding(self.network.mean(values) if average else values.clone()))
-            if average and model is not None:
-                stack.enter_context(_agreement.merged_buffers(model, self.network))
-            stack.callback(setattr, self, "_in_solution", self._in_solution)
-            self._in_solution = True
-            yield
+        if switch("average", average):
+            buffers = _agreement.buffers_of(self._module if model is None else model, self.network)
+            values, merged = self.network.meet(
+                f"solution(average=True) of {self._flat.x.shape[1]} parameters and {len(buffers)} buffers",
+                lambda members: (members.mean(self.flat_solution()), _agreement.merged(buffers, members)),
+            )
+        else:
+            values, buffers, merged = self.flat_solution().clone(), [], []
+        outer = self._set_aside
+        with self._flat.holding(values) as own, _agreement.holding(buffers, merged):
+            self._set_aside = [*outer, own]
+            try:
+                yield
+            finally:
+                self._set_aside = outer
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self.optimizer.zero_grad(set_to_none)
@@ -183,61 +150,7 @@ class Decentralized(Optimizer, prox.AppliesHooks):
         except InputError:
             self.param_groups.pop()
             raise
-        self._refresh()
-
-    def state_dict(self) -> dict[str, Any]:
-        """The wrapped optimizer's state, with the method's under "torchdec". It sends nothing."""
-        self._refresh()
-        result = self.optimizer.state_dict()
-        shared = {"steps": self._steps, "exchanges": self._exchanges, "scalars": copy.deepcopy(self._scalars)}
-        if self._all_weights is not None:
-            shared["weights"] = self._all_weights.clone()
-        ours = {
-            "format": _state.FORMAT,
-            "method": type(self).__name__,
-            "agents": [self.network.local_agents.start, self.network.local_agents.stop],
-            "shared": shared,
-            "traffic": dataclasses.asdict(self.network.traffic),
-            "vectors": {name: {k: t.clone() for k, t in parts.items()} for name, parts in self._kept().items()},
-            "extra": {name: tensor.clone() for name, tensor in self._extra_state().items()},
-            "references": {name: tensor.clone() for name, tensor in self._references().items()},
-        }
-        if _state.KEY in result:
-            ours["inner"] = result[_state.KEY]
-        return {**result, _state.KEY: ours}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore what `state_dict` returned on the same agents. A state that is refused changes nothing."""
-        ours = _state.check_origin(state_dict.get(_state.KEY), type(self).__name__, self.network.local_agents)
-        if ours["format"] == 1:
-            ours["shared"] = _state.upgraded_shared(ours["shared"])
-            ours["vectors"] = self._upgrade(ours["vectors"], state_dict["param_groups"])
-        _state.check_vectors(ours, self._kept(), [self._flat.with_axis(p).shape for p in self._parameters()])
-        inner = {key: value for key, value in state_dict.items() if key != _state.KEY}
-        if "inner" in ours:
-            inner[_state.KEY] = ours["inner"]
-        self.optimizer.load_state_dict(inner)
-        self._channel.abandon()
-        self._refresh()
-        shared = ours["shared"]
-        self._steps = shared["steps"]
-        self._exchanges = shared["exchanges"]
-        self._scalars.clear()
-        self._scalars.update(copy.deepcopy(shared["scalars"]))
-        self._all_weights = shared["weights"].cpu().clone() if "weights" in shared else None
-        vars(self.network.traffic).update(ours["traffic"])
-        _vectors.restore(self._kept(), ours["vectors"])
-        self._load_extra_state(ours["extra"])
-        for name, channel in self._streams().items():
-            saved = ours.get("references", {}).get(name)
-            # Without them a run goes on from other references, which costs a few rounds of coarser messages.
-            if saved is not None and channel.references is not None and saved.shape == channel.references.shape:
-                channel.set_references(saved)
-            elif name == "model":
-                self._refer_to_model(same_on_all=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        raise InputError(f"{type(self).__name__} is tied to its network and cannot be copied; use state_dict()")
+        self._refresh(is_admitted=True)
 
     # For the trainer, which thus never asks which method it has. None of this is promised to users.
 
@@ -255,8 +168,7 @@ class Decentralized(Optimizer, prox.AppliesHooks):
     def choose_blindly(cls, ingredients: Ingredients, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
         """As `choose`, where the curvature is not known."""
         # Not Chebyshev's polynomial: its large negative values amplify the noise of mini-batches in a tracker.
-        accelerates = given.get("rounds", 1) != 1 and topology.fixed and topology.symmetric
-        accelerates = accelerates and given.get("bits") is None
+        accelerates = given.get("rounds", 1) != 1 and may_accelerate(topology, given)
         return {"rounds": 1, "acceleration": "fastmix" if accelerates else None}
 
     @classmethod
@@ -282,16 +194,16 @@ class Decentralized(Optimizer, prox.AppliesHooks):
         """What keeps the agents from the optimum at a constant step, if anything does."""
         if not self.supports.exact:
             return "the method is not exact where the agents' data differ"
-        if self._message_dtype is not None:
+        if self._settings["message_dtype"] is not None:
             return "its messages are rounded"
-        return "its gradients are those of mini-batches" if batches else None
+        return BATCHES if batches else None
 
     def flat_solution(self) -> Tensor:
         """The local agents' outputs as [local agents, size]. Do not change them."""
         self._refresh()
         with torch.no_grad():
             x = self._flat.values()
-            return self._output(x) if self._steps else x
+            return self._output(x) if self._steps_since_start > 0 else x
 
     def is_finite(self) -> bool:
         """Whether the local agents' parameters are."""
@@ -305,59 +217,22 @@ class Decentralized(Optimizer, prox.AppliesHooks):
     def _output(self, x: Tensor) -> Tensor:
         return x
 
-    def _drop_exchange(self) -> None:
-        """Give up an exchange that is under way, because the layout is about to change."""
-
-    def _extra_state(self) -> dict[str, Tensor]:
-        """State beyond the vectors, each with a leading axis of local agents."""
-        return {}
-
-    def _load_extra_state(self, state: dict[str, Tensor]) -> None:
-        """Restore `_extra_state`."""
-
-    def _upgrade(self, saved: ByParameter, groups: list[dict[str, Any]]) -> ByParameter:
-        """The vectors of a state of format 1 as today's."""
-        return saved
-
-    # What a method uses
-
-    def _mix(self, x: Tensor, channel: Channel | None = None) -> Tensor:
-        return (channel or self._channel).mix(x, self._polynomial, self._exchanges)
-
-    def _scaled_difference(self, x: Tensor, out: Tensor, channel: Channel | None = None) -> float:
-        """Fill `out` so that (P − I) x is `out` times the number returned."""
-        return (channel or self._channel).difference(x, self._polynomial, self._exchanges, out)
-
-    def _difference(self, x: Tensor, out: Tensor) -> Tensor:
-        """out ← (P − I) x."""
-        factor = self._scaled_difference(x, out)
-        return out if factor == 1 else out.mul_(factor)
-
-    def _weights(self) -> Tensor:
-        """The local agents' push-sum weights v, as a column. A method divides by them to undo imbalance."""
-        if self._all_weights is None:
-            self._all_weights = torch.ones(self.network.agents, dtype=torch.float64)
-        local, x = self.network.local_agents, self._flat.x
-        return upload(self._all_weights[local.start : local.stop, None], x.device, x.dtype)
-
-    def _mix_weights(self, exchange: int | None = None) -> Tensor:
-        """v ← P v; returns the new local weights. They follow from the graph, so none is sent."""
-        if self._all_weights is None:
-            self._all_weights = torch.ones(self.network.agents, dtype=torch.float64)
-        rounds = len(self._polynomial.rounds)
-        first = rounds * (self._exchanges if exchange is None else exchange)
-        v = self._all_weights.numpy()
-        for turn, (_, gain) in enumerate(self._polynomial.rounds, start=first):
-            v = gain * (self.network.topology.matrix(turn) @ v) + (1 - gain) * v
-        self._all_weights = torch.from_numpy(v)
-        return self._weights()
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warnings.warn(message, stacklevel=2)
+    def _share_start(self, tensors: list[Tensor], members: Members) -> None:
+        if self._settings["broadcast"]:
+            _agreement.broadcast(tensors, members, self.network.stacked)
 
     # The contract
+
+    def _take_step(self) -> Any:
+        exchanges = self._exchanges
+        self._unscale()
+        result = self._iterate()
+        self._steps += 1
+        if self._rate_check is not None:
+            self._warn_of_other_rates(self._rate_check.after_step(self.param_groups, self._exchanges > exchanges))
+        if self.network.members.cut_off:
+            self._last_start = _state.BROKEN
+        return result
 
     def _evaluate(self, closure: Callable[[], Any] | None) -> Any:
         loss = None
@@ -389,80 +264,42 @@ class Decentralized(Optimizer, prox.AppliesHooks):
                 "ReduceLROnPlateau, a loss from network.average), or use GradientTracking, whose rates may differ"
             )
 
-    def _parameters(self) -> list[Tensor]:
-        return [p for group in self.param_groups for p in group["params"]]
+    def _admit(self, tensors: list[Tensor]) -> None:
+        """Check the settings and the model against the other agents', and start new tensors from agent 0's."""
+        others = _agreement.other_tensors(self._module, self._parameters())
+        facts = _agreement.facts(self.network, self.optimizer, others)
+        facts = {"the method": type(self).__name__, **self._settings, **facts}
+        share = functools.partial(self._share_start, tensors)
+        self._has_state &= self.network.admit({name: str(value) for name, value in facts.items()}, share)
+        for device in dict.fromkeys(p.device for p in self._parameters()):
+            self.network.check_device(device)
 
-    def _kept(self) -> ByParameter:
-        """Views of the vectors that are state."""
-        params = self._parameters()
-        return {
-            name: _vectors.by_parameter(getattr(self._vectors, name), self._flat, params)
-            for name, kind in self.vectors.items()
-            if kind != "scratch"
-        }
-
-    def _admit(self, params: list[Tensor]) -> None:
-        """Check new parameters against the other agents', and start them from agent 0's."""
-        _agreement.check(self.network, self.optimizer, {"the method": type(self).__name__, **self._settings})
-        if self._broadcast:
-            _agreement.broadcast(params, self.network)
-
-    def _refresh(self) -> None:
+    def _refresh(self, is_admitted: bool = False) -> None:
         """Follow what the user may have done since: new hooks, unfrozen or added parameters, `model.to`."""
         flat, params = self._flat, self._parameters()
         trained = [p for p in params if p.requires_grad or p in flat.index]
         if len(trained) != len(flat.params) or not flat.is_current():
             _log.info("the parameters changed before step %d, and are laid out anew", self._steps + 1)
-            self._admit([])
-            with torch.inference_mode(False):  # later steps write to the new buffers
+            if not is_admitted:
+                self._admit([])
+            with torch.inference_mode(False), self.network.apart():  # later steps write to the new buffers
                 self._lay_out(trained)
+            self._join()
+        elif is_admitted:
+            self._join()
         if prox.hooks_of(params) != self._hooks:
             self._check_support()
 
-    def _lay_out(self, params: list[Tensor]) -> None:
-        """Build the buffers and the channel, and carry over what state there is."""
-        is_first = not hasattr(self, "_flat")
-        earlier = {} if is_first else self._kept()
-        if not is_first:
-            self._drop_exchange()
-        self._flat = self._layout(params, len(self.network.local_agents), self.network.stacked)
-        _vectors.allocate(self._vectors, list(self.vectors), self.message, self._flat.x)
-        self._begin()
-        _vectors.restore(self._kept(), earlier)
-        self._open_channels()
-        self._refer_to_model(same_on_all=is_first and self._broadcast)
-
-    def _open_channels(self) -> None:
-        like = self._vectors.message if self.message else self._flat.x
-        options = {"vectors": len(self.message) or 1, "message_dtype": self._message_dtype, "bits": self._bits}
-        self._channel = self._second_channel = self.network.open_channel(like, **options)
-        if self._has_second_stream and self._channel.references is not None:  # else they can share the buffers
-            self._second_channel = self.network.open_channel(like, **options)
-            self._second_channel.set_references(like.new_zeros(()), same_on_all=True)
-
-    def _refer_to_model(self, same_on_all: bool) -> None:
-        if self._channel.references is not None:
-            with torch.no_grad():
-                self._channel.set_references(self._flat.gather()[:, None], same_on_all=same_on_all)
-
-    def _streams(self) -> dict[str, Channel]:
-        shared = self._second_channel is self._channel
-        return {"model": self._channel} | ({} if shared else {"second": self._second_channel})
-
-    def _references(self) -> dict[str, Tensor]:
-        return {name: each.references for name, each in self._streams().items() if each.references is not None}
-
-    def _begin(self) -> None:
-        for name, kind in self.vectors.items():
-            if kind == "start":
-                getattr(self._vectors, name).copy_(self._flat.x)
-
     def _check_support(self) -> None:
         hooks = prox.hooks_of(self._parameters())
-        setting = self.network.topology, [hook.operator for hook in hooks]
-        obstacle = None if self._force else self.supports.obstacle(*setting)
-        if obstacle:
-            able = {cls.__name__ for cls in _methods(Decentralized) if not cls.supports.obstacle(*setting)}
+
+        def obstacle_to(supports: Supports) -> str | None:
+            setting = self.network.whole, [hook.operator for hook in hooks]
+            obstacle = supports.obstacle(*setting)
+            return obstacle if obstacle or self.network.company is None else supports.obstacle_to_survival(*setting)
+
+        if not self._force and (obstacle := obstacle_to(self.supports)):
+            able = {cls.__name__ for cls in _methods(Decentralized) if not obstacle_to(cls.supports)}
             raise InputError(refusal(type(self).__name__, obstacle, list(able), "force=True"))
         for hook in hooks:
             hook.check_shapes(self.network.stacked)

@@ -22,7 +22,7 @@ class Comparison:
     def __init__(self, network: Network, device: torch.device) -> None:
         host = torch.device("cpu")
         self._message = torch.zeros(
-            len(network.local_agents), 1, dtype=torch.float64, device=host if network.members.backend(host) else device
+            len(network.members.local), 1, dtype=torch.float64, device=host if network.members.backend(host) else device
         )
         self._channel = Channel(network.topology, network.members, Traffic(), self._message, ahead=False)
         self._sent = self._tolerance = 0.0

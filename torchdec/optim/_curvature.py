@@ -44,12 +44,16 @@ def estimate_curvature(
     def hessian(v: Tensor) -> Tensor:
         return flat(torch.autograd.grad(gradient, trained, v, retain_graph=True, materialize_grads=True))
 
-    like, members = gradient.detach(), network.members
-    whole, local = smoothness(hessian, like, members)
-    # The trace of the Hessian is the mean row's smoothness in a linear model.
-    signs = torch.from_numpy(generator(0, "trace").choice([-1.0, 1.0], (16, 1, like.shape[1]))).to(like)
-    trace = torch.stack([(hessian(z.expand_as(like)) * z).sum(1) for z in signs]).mean(0)
-    return Curvature(whole, min(mu, whole), local, mu, max(local, rounded_up(members.max(trace.max()))))
+    def estimate(members: Members) -> list[float]:
+        like = gradient.detach()
+        whole, local = smoothness(hessian, like, members)
+        # The trace of the Hessian is the mean row's smoothness in a linear model.
+        signs = torch.from_numpy(generator(0, "trace").choice([-1.0, 1.0], (16, 1, like.shape[1]))).to(like)
+        trace = torch.stack([(hessian(z.expand_as(like)) * z).sum(1) for z in signs]).mean(0)
+        return [whole, local, rounded_up(members.max(trace.max()))]
+
+    whole, local, row = network.agree("estimate_curvature", estimate)
+    return Curvature(whole, min(mu, whole), local, mu, max(local, row))
 
 
 def smoothness(hessian: Callable[[Tensor], Tensor], like: Tensor, members: Members) -> tuple[float, float]:

@@ -46,7 +46,7 @@ class DDA(Method):
     https://arxiv.org/abs/2106.14075
     """
 
-    supports = Supports(prox=True, time_varying=True)
+    supports = Supports(prox=True, time_varying=True, survives=True)
     # Under a penalty u grows with t, until float32 would round a step away. `carry` keeps what u has yet to take in.
     vectors = {"u": "start", "carry": "zeros", "s": "zeros", "h": "zeros"}
     message = ("u", "s")
@@ -65,6 +65,10 @@ class DDA(Method):
     def _lay_out(self, params: list[Tensor]) -> None:
         super()._lay_out(params)
         self._spread = torch.empty_like(self.vector.message)
+
+    def _start_again(self) -> None:
+        super()._start_again()
+        self.scalars["t"] = 0.0
 
     def _upgrade(self, saved: ByParameter, groups: list[dict[str, Any]]) -> ByParameter:
         return {**saved, "carry": {k: torch.zeros_like(u) for k, u in saved["u"].items()}}

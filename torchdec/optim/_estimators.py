@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdec._devices import upload
 from torchdec._errors import InputError, integer, number
 from torchdec._random import batch, uniform
-from torchdec.network import Network
+from torchdec.network.internal import Members
 from torchdec.optim._autograd_rows import AutogradRows, Rows
 from torchdec.optim._flat import Flat
 from torchdec.optim._vectors import absorb
@@ -21,7 +21,7 @@ from torchdec.optim._vectors import absorb
 class Estimator:
     """Draws batches with replacement, and weights each agent by its share of all rows.
 
-    `bind`, `estimate`, `state` and `evaluations` are for the method that holds it, and not promised to users.
+    `bind`, `weigh`, `estimate`, `state` and `evaluations` are for the method that holds it, and not promised to users.
     """
 
     def __init__(
@@ -39,19 +39,22 @@ class Estimator:
         self.batch_size, self.seed = integer("batch_size", batch_size), integer("seed", seed, least=0)
         self.state: dict[str, Tensor] = {}
 
-    def bind(self, flat: Flat, network: Network) -> None:
-        self._agents, given = network.local_agents, self._given_rows
-        with network.members.refusing_together():
+    def bind(self, flat: Flat, members: Members) -> None:
+        self._agents, given = members.numbers, self._given_rows
+        with members.refusing_together():
             counts = list(given) if isinstance(given, Iterable) else [given] * len(self._agents)
             if len(counts) != len(self._agents):
                 raise InputError(f"rows needs {len(self._agents)} counts, one a local agent, got {len(counts)}")
             self._counts = np.array([integer("rows", count) for count in counts])
-        counts_column = torch.from_numpy(self._counts)[:, None]
-        total, self._most = network.members.sum(counts_column.sum()), int(self._counts.max())
-        self._sizes = counts_column.to(flat.x)
-        self._share = (counts_column.double() * network.agents / total).to(flat.x)
+        self._most = int(self._counts.max())
+        self._sizes = torch.from_numpy(self._counts)[:, None].to(flat.x)
+        self.weigh(members)
         self._rows = self._loss if isinstance(self._loss, Rows) else AutogradRows(self._loss, flat, self._counts)
         self.evaluations = np.zeros(len(self._agents), dtype=np.int64)  # gradients of single rows
+
+    def weigh(self, members: Members) -> None:
+        counts = torch.from_numpy(self._counts)[:, None]
+        self._share = (counts.double() * members.agents / members.sum(counts.sum())).to(self._sizes)
 
     def estimate(self, x: Tensor, step: int, out: Tensor) -> Tensor:
         indices = torch.from_numpy(batch(self.seed, step, self._agents, self._counts, self.batch_size))
@@ -151,7 +154,7 @@ class SVRG(_Snapshots):
 
     def _mean(self, x: Tensor, step: int, indices: Tensor) -> Tensor:
         periods = np.full(len(x), self.period) if self.period else -(-self._counts // self.batch_size)
-        self._snapshot(x, step % periods == 0)
+        self._snapshot(x, (step % periods == 0) | (not self.state))
         return self._reduced(x, indices)
 
 

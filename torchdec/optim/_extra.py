@@ -60,7 +60,7 @@ class PGExtra(_PrimalDual):
     The paper: https://doi.org/10.1109/TSP.2015.2461520
     """
 
-    supports = Supports(prox=True)
+    supports = Supports(prox=True, survives=True)
 
     def _sent(self, x: Tensor, move: Tensor) -> Tensor:
         return move.add_(x)
@@ -74,7 +74,7 @@ class P2D2(_PrimalDual):
     The paper: https://arxiv.org/abs/1905.07996
     """
 
-    supports = Supports(prox=True)
+    supports = Supports(prox=True, survives=True)
 
     def __init__(self, params: ParamsT, network: Network, *, lr: float, alpha: float = 0.5, **options: Any) -> None:
         self.alpha = number("alpha", alpha, above=0, most=1)

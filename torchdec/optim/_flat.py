@@ -71,7 +71,8 @@ class Flat:
 
     def values(self) -> Tensor:
         """The parameters' values as [local agents, size]. Do not change them."""
-        return self.gather()
+        with torch.no_grad():
+            return self.gather()
 
     def is_finite(self) -> bool:
         return bool(self.x.sum().isfinite())
@@ -109,19 +110,21 @@ class Flat:
                 view.copy_(grad.to_dense() if grad.is_sparse else grad)
         return out
 
+    @torch.no_grad()
+    def assign(self, values: Tensor) -> None:
+        """Set the parameters, also those that were frozen since."""
+        self.gather().copy_(values)
+        self.scatter(frozen=True)
+
     @contextlib.contextmanager
-    def holding(self, values: Tensor) -> Iterator[None]:
-        """Have the parameters hold `values` inside the block."""
-        with torch.no_grad():
-            saved = self.gather().clone()
-            self.x.copy_(values)
-            self.scatter(frozen=True)
+    def holding(self, values: Tensor) -> Iterator[Tensor]:
+        """Have the parameters hold `values` inside the block, which is given those that they get back."""
+        saved = self.values().clone()
         try:
-            yield
+            self.assign(values)
+            yield saved
         finally:
-            with torch.no_grad():
-                self.x.copy_(saved)
-                self.scatter(frozen=True)
+            self.assign(saved)
 
 
 class LayoutOnly(Flat):
@@ -148,18 +151,9 @@ class LayoutOnly(Flat):
     def is_finite(self) -> bool:
         return bool(torch.stack([p.detach().sum(dtype=self.x.dtype) for p in self.params]).sum().isfinite())
 
-    @contextlib.contextmanager
-    def holding(self, values: Tensor) -> Iterator[None]:
-        saved = self.values()
-        self._set(values.expand_as(saved))
-        try:
-            yield
-        finally:
-            self._set(saved)
-
     @torch.no_grad()
-    def _set(self, values: Tensor) -> None:
-        for p, view in zip(self.params, self.split(values), strict=True):
+    def assign(self, values: Tensor) -> None:
+        for p, view in zip(self.params, self.split(values.expand_as(self.x)), strict=True):
             p.copy_(view)
 
 

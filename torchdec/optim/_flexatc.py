@@ -44,6 +44,7 @@ class FlexATC(Wrapper):
         message_dtype: `torch.bfloat16` or `torch.float16` to halve the bytes.
         bits: 8, 4 or 2, to send quantized changes with so many bits a number.
         broadcast: Start from agent 0's parameters.
+        model: Your module. Its buffers and frozen weights are then shared along with the parameters.
         seed: Seeds the random choice of which steps communicate. Use the same value on every agent.
         force: Run in a setting that the method does not support.
 
@@ -57,7 +58,7 @@ class FlexATC(Wrapper):
     Algorithm 1: https://arxiv.org/abs/2602.16148
     """
 
-    supports = Supports(prox=True, stochastic=True)
+    supports = Supports(prox=True, stochastic=True, survives=True)
 
     def __init__(
         self,
@@ -73,11 +74,11 @@ class FlexATC(Wrapper):
         message_dtype: torch.dtype | None = None,
         bits: int | None = None,
         broadcast: bool = True,
+        model: torch.nn.Module | None = None,
         seed: int = 0,
         force: bool = False,
     ) -> None:
         self._variant = one_of("variant", variant, ("ed", "gt"))
-        self._skips = Skips(p, periodic, seed)
         c = number("c", c, above=0, most=1)
         self.vectors = {"correction": "zeros", "once": "scratch"}
         if variant == "gt":
@@ -92,9 +93,9 @@ class FlexATC(Wrapper):
             message_dtype=message_dtype,
             bits=bits,
             broadcast=broadcast,
+            model=model,
             force=force,
         )
-        self._gain = _gain(variant, c, self._polynomial, network.topology)
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -115,6 +116,12 @@ class FlexATC(Wrapper):
             if share**2 * sigma >= 0.999 * central:
                 break
         return best[1]
+
+    def _fit_to_graph(self) -> None:
+        super()._fit_to_graph()
+        settings = self._settings
+        self._skips = Skips(settings["p"], settings["periodic"], settings["seed"])
+        self._gain = _gain(self._variant, settings["c"], self._polynomial, self.network.topology)
 
     def _iterate(self) -> Any:
         z, correction, once = self._flat.x, self.vector.correction, self.vector.once

@@ -15,6 +15,7 @@ from torchdec.optim._supports import Supports
 from torchdec.optim._tuning import Curvature, imbalance, polynomials
 from torchdec.optim._wrapper import Skips, Wrapper
 from torchdec.topology import Topology
+from torchdec.topology.internal import keeps_balance
 
 
 class Gossip(Wrapper):
@@ -37,6 +38,7 @@ class Gossip(Wrapper):
         message_dtype: `torch.bfloat16` or `torch.float16` to halve the bytes.
         bits: 8, 4 or 2, to send quantized changes with so many bits a number.
         broadcast: Start from agent 0's parameters.
+        model: Your module. Its buffers and frozen weights are then shared along with the parameters.
         seed: Seeds the random choice of which steps communicate. Use the same value on every agent.
         force: Run in a setting that the method does not support.
 
@@ -49,7 +51,7 @@ class Gossip(Wrapper):
     Lian and others, D-PSGD: https://arxiv.org/abs/1705.09056
     """
 
-    supports = Supports(prox=True, directed=True, time_varying=True, stochastic=True, exact=False)
+    supports = Supports(prox=True, directed=True, time_varying=True, stochastic=True, exact=False, survives=True)
 
     def __init__(
         self,
@@ -64,6 +66,7 @@ class Gossip(Wrapper):
         message_dtype: torch.dtype | None = None,
         bits: int | None = None,
         broadcast: bool = True,
+        model: torch.nn.Module | None = None,
         seed: int = 0,
         force: bool = False,
     ) -> None:
@@ -71,8 +74,9 @@ class Gossip(Wrapper):
         self._overlap = switch("overlap", overlap)
         if overlap and (rounds != 1 or acceleration is not None):
             raise InputError(f"overlap=True runs one plain round, got rounds={rounds}, acceleration={acceleration}")
-        self._push_sum = isinstance(network, Network) and not network.topology.doubly_stochastic
-        self.vectors = {"surplus": "scratch"} if self._push_sum else {}
+        if isinstance(network, Network):
+            may_tilt = network.company is not None and not keeps_balance(network.whole)
+            self.vectors = {"surplus": "scratch"} if may_tilt or not network.topology.doubly_stochastic else {}
         self._unsent: Tensor | None = None  # a message that was under way when a loaded state was saved
         super().__init__(
             optimizer,
@@ -83,13 +87,18 @@ class Gossip(Wrapper):
             message_dtype=message_dtype,
             bits=bits,
             broadcast=broadcast,
+            model=model,
             force=force,
         )
-        _, self._gain = self._polynomial.rounds[0]
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
         return {"lr": 0.5 / (curvature.L_local * imbalance(topology)), **next(polynomials(topology, given))[0]}
+
+    def _fit_to_graph(self) -> None:
+        super()._fit_to_graph()
+        self._push_sum = not self.network.topology.doubly_stochastic
+        _, self._gain = self._polynomial.rounds[0]
 
     def _iterate(self) -> Any:
         x = self._flat.x

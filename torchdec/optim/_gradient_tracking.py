@@ -32,6 +32,7 @@ class GradientTracking(Wrapper):
         message_dtype: `torch.bfloat16` or `torch.float16` to halve the bytes.
         bits: 8, 4 or 2, to send quantized changes with so many bits a number.
         broadcast: Start from agent 0's parameters.
+        model: Your module. Its buffers and frozen weights are then shared along with the parameters.
         force: Run in a setting that the method does not support.
 
     Example:
@@ -43,7 +44,7 @@ class GradientTracking(Wrapper):
     Ye, Xiong and Zhang, "PMGT-VR", Algorithm 1, with the gradient as the estimator: https://arxiv.org/abs/2012.15010
     """
 
-    supports = Supports(prox=True, directed=True, time_varying=True, stochastic=True)
+    supports = Supports(prox=True, directed=True, time_varying=True, stochastic=True, survives=True)
     vectors = {"correction": "zeros", "s": "scratch"}  # correction = s − g_old sums to 0 over the agents
     _needs_equal_rates = False
     _has_second_stream = True
@@ -58,6 +59,7 @@ class GradientTracking(Wrapper):
         message_dtype: torch.dtype | None = None,
         bits: int | None = None,
         broadcast: bool = True,
+        model: torch.nn.Module | None = None,
         force: bool = False,
     ) -> None:
         refuse_own_gradients("GradientTracking", optimizer)
@@ -70,6 +72,7 @@ class GradientTracking(Wrapper):
             message_dtype=message_dtype,
             bits=bits,
             broadcast=broadcast,
+            model=model,
             force=force,
         )
 

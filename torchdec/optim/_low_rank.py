@@ -12,7 +12,9 @@ from torch.optim import Optimizer
 
 from torchdec._errors import InputError, integer
 from torchdec.network import Network
+from torchdec.network.internal import Members
 from torchdec.optim import _agreement
+from torchdec.optim._base import BATCHES
 from torchdec.optim._comparison import Comparison
 from torchdec.optim._flat import LayoutOnly
 from torchdec.optim._sketch import Sketch, Whole, add_gradient, parts_for
@@ -22,6 +24,8 @@ from torchdec.optim._wrapper import Wrapper, refuse_own_gradients
 from torchdec.prox import Operator
 from torchdec.topology import Topology
 from torchdec.topology.internal import can_sum
+
+_RANK = 4
 
 
 class _SupportsSums(Supports):
@@ -65,6 +69,7 @@ class LowRank(Wrapper):
         network: The agents, on "pairs" or on any fixed graph.
         rank: The columns of F. More of them cost bytes and save steps.
         broadcast: Start from agent 0's parameters. Without it they must be equal already.
+        model: Your module. Its buffers and frozen weights are then shared along with the parameters.
         force: On other links that change, use any that can occur.
 
     Example:
@@ -76,18 +81,25 @@ class LowRank(Wrapper):
     The sketch is half a step of PowerSGD, by Vogels, Karimireddy and Jaggi: https://arxiv.org/abs/1905.13727
     """
 
-    supports = _SupportsSums(prox=True, directed=True, stochastic=True, exact=False)
+    supports = _SupportsSums(prox=True, directed=True, stochastic=True, exact=False, survives=True)
     vectors = {"error": "zeros"}
     _layout = LayoutOnly
+    _keeps_agents_equal = True
 
     def __init__(
-        self, optimizer: Optimizer, network: Network, *, rank: int = 4, broadcast: bool = True, force: bool = False
+        self,
+        optimizer: Optimizer,
+        network: Network,
+        *,
+        rank: int = _RANK,
+        broadcast: bool = True,
+        model: torch.nn.Module | None = None,
+        force: bool = False,
     ) -> None:
         refuse_own_gradients("LowRank", optimizer)
         self._rank = integer("rank", rank)
         self._parts: dict[Tensor, Whole] = {}
-        super().__init__(optimizer, network, {"rank": rank}, broadcast=broadcast, force=force)
-        self._comparison = Comparison(network, self._flat.x.device) if network.members.size > 1 else None
+        super().__init__(optimizer, network, {"rank": rank}, broadcast=broadcast, model=model, force=force)
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -96,18 +108,18 @@ class LowRank(Wrapper):
     @classmethod
     def curvature_of_model(cls, curvature: Curvature, params: Sequence[Tensor], given: Mapping[str, Any]) -> Curvature:
         """A sketch holds a direction back for some steps, and then takes all of them at once."""
-        parts = parts_for([p.detach()[:1].contiguous() for p in params], integer("rank", given.get("rank", 4)))
+        parts = parts_for([p.detach()[:1].contiguous() for p in params], integer("rank", given.get("rank", _RANK)))
         lag = max(part.lag for part in parts)
         return dataclasses.replace(curvature, L=lag * curvature.L)
 
     def cause_of_bias(self, batches: bool) -> str | None:
         if self._hooks and any(isinstance(part, Sketch) for part in self._parts.values()):
             return "with a prox the mean gradient does not vanish, so neither does the error of its sketch"
-        return "its gradients are those of mini-batches" if batches else None
+        return BATCHES if batches else None
 
-    def _admit(self, params: list[Tensor]) -> None:
-        super()._admit(params)
-        if not self._broadcast and not _agreement.are_equal(params, self.network):
+    def _share_start(self, tensors: list[Tensor], members: Members) -> None:
+        super()._share_start(tensors, members)
+        if not self._settings["broadcast"] and not _agreement.are_equal(tensors, members, self.network.stacked):
             raise InputError(
                 "the agents' parameters differ, and LowRank sends only gradients, so they would never come to agree; "
                 "leave broadcast=True"
@@ -116,7 +128,7 @@ class LowRank(Wrapper):
     def _iterate(self) -> None:
         flat = self._flat
         gradients = [None if self._overflow or not p.requires_grad else p.grad for p in flat.params]
-        if self.network.agents > 1:
+        if self.network.members.agents > 1:
             gradients = self._means_of(gradients)
         self._local_step_with([g.to_dense() if g is not None and g.is_sparse else g for g in gradients])
         self._prox()
@@ -148,6 +160,9 @@ class LowRank(Wrapper):
         for part, room in zip(self._parts.values(), message.parts, strict=True):
             part.write(side, room)
         *used, stepped = self._average(message, [*(g is not None for g in gradients), not self._overflow])
+        if self.network.members.cut_off:  # without the mean there is no step
+            self._overflow = True
+            return [None] * len(gradients)
         self._overflow = not stepped  # an agent that overflowed has added nothing, and follows the others
         taken: set[int] = set()
         means = [self._room_for(p, taken) if is_used else None for p, is_used in zip(flat.params, used, strict=True)]
@@ -177,11 +192,15 @@ class LowRank(Wrapper):
 
     def _open_channels(self) -> None:
         flat, earlier = self._flat, self._factors()
-        self._channel = self._second_channel = self.network.open_channel(flat.x[:, :1])  # the model is never mixed
+        self._comparison = Comparison(self.network, flat.x.device) if self.network.members.size > 1 else None
         errors = map(flat.in_memory_order, flat.params, flat.views(self.vector.error))
         self._parts = dict(zip(flat.params, parts_for(list(errors), self._rank), strict=True))
         self._messages = [_Message(list(self._parts.values()), side, flat.x, self.network) for side in (0, 1)]
         self._load_extra_state(earlier)
+
+    def _start_again(self) -> None:
+        super()._start_again()
+        self._load_extra_state({})
 
     def _factors(self) -> dict[str, Tensor]:
         """Views of the factors as [1, rank, length], by the parameter's number and the side."""
@@ -199,5 +218,5 @@ class LowRank(Wrapper):
         for name, factor in self._factors().items():
             if name in state and state[name].shape[1:] == factor.shape[1:]:
                 factor.copy_(state[name][:1])
-            else:  # the state had another rank: the iteration starts again, and the error is kept
+            else:  # as where the state had another rank: the iteration starts again
                 factor.zero_()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchdec._errors import InputError, number
 from torchdec.network import Network
+from torchdec.network.internal import Change
 from torchdec.optim._base import Decentralized
 from torchdec.prox.internal import Span
 
@@ -108,6 +110,10 @@ class Method(Decentralized):
             hook.apply(parts, [step] * len(parts))
         return x
 
+    def take_choices(self, chosen: Mapping[str, Any]) -> None:
+        vars(self).update({name: value for name, value in chosen.items() if name in vars(self)})
+        super().take_choices(chosen)
+
     @contextlib.contextmanager
     def solution(self, average: bool = False, model: torch.nn.Module | None = None) -> Iterator[None]:
         self._notice_edits()
@@ -148,6 +154,10 @@ class Method(Decentralized):
         self._exchanges += 1
         self._flat.scatter()
         self._remember_versions()
+
+    def _regroup(self, change: Change) -> None:
+        self._versions = None
+        super()._regroup(change)
 
     def _load_extra_state(self, state: dict[str, Tensor]) -> None:
         self._versions = None

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import torch
 
+from torchdec.network.internal import Members
 from torchdec.optim._base import Decentralized
 
 
@@ -18,7 +19,8 @@ def log(optimizer: Decentralized, writer: _Writer | None = None, step: int | Non
 
     Args:
         optimizer: Any torchdec method.
-        writer: A `SummaryWriter`, or None on the processes that have none. Tags begin with "torchdec/".
+        writer: A `SummaryWriter`, or None on the processes that have none. Tags begin with "torchdec/". With
+            peers it also gets `live_agents`.
         step: The step to log at; by default the optimizer's own count.
 
     Returns:
@@ -30,10 +32,16 @@ def log(optimizer: Decentralized, writer: _Writer | None = None, step: int | Non
         >>> log(optimizer)
         {'consensus_error': 0.0, 'rounds': 0, 'bytes_sent': 0}
     """
-    network, x = optimizer.network, optimizer.flat_solution()
-    squares = torch.linalg.vector_norm(x - network.mean(x), dim=1, dtype=torch.float64) ** 2
-    values = {"consensus_error": float(network.mean(squares).sqrt()), **vars(network.traffic)}
+    network = optimizer.network
+
+    def disagreement(members: Members) -> float:
+        x = optimizer.flat_solution()
+        squares = torch.linalg.vector_norm(x - members.mean(x), dim=1, dtype=torch.float64) ** 2
+        return float(members.mean(squares).sqrt())
+
+    values = {"consensus_error": network.meet("log()", disagreement), **vars(network.traffic)}
     if writer is not None:
-        for name, value in values.items():
+        live = {} if network.company is None else {"live_agents": network.members.agents}
+        for name, value in (values | live).items():
             writer.add_scalar(f"torchdec/{name}", value, optimizer.steps if step is None else step)
     return values

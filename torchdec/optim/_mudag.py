@@ -42,7 +42,7 @@ class Mudag(Nesterov):
     Ye, Luo, Zhou and Zhang: https://arxiv.org/abs/2005.00797
     """
 
-    supports = Supports(needs_mu=True)
+    supports = Supports(needs_mu=True, survives=True)
     vectors = {"x": "start", "correction": "zeros"}  # correction = x − (y_old − η g_old)
     _needs_positive_mixing = True
 
@@ -81,13 +81,13 @@ class ProxMudag(Nesterov):
     Ye, Luo, Zhou and Zhang: https://arxiv.org/abs/2005.00797
     """
 
-    supports = Supports(prox=True, needs_mu=True)
+    supports = Supports(prox=True, needs_mu=True, survives=True)
     vectors = {"x": "start", "correction": "zeros", "s": "scratch"}  # correction = s − g_old
     _needs_positive_mixing = True
 
     def update(self, y: Tensor, g: Tensor) -> None:
         s = torch.add(self.vector.correction, g, out=self.vector.s)
-        if self.steps:  # s₀ is the plain gradient
+        if self._steps_since_start:  # s₀ is the plain gradient
             self.mix(s)
         torch.sub(s, g, out=self.vector.correction)
         x = self.prox(torch.sub(y, s, alpha=self.lr, out=g), self.lr)

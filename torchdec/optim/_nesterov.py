@@ -35,7 +35,8 @@ class Nesterov(Method):
 
     def _extrapolate(self, x: Tensor, out: Tensor) -> Tensor:
         """out = x + β (x − x_old), and x becomes x_old. Without strong convexity β is k / (k + 3)."""
-        beta = momentum(self.lr, self.mu) if self.mu else self.steps / (self.steps + 3)
+        k = self._steps_since_start
+        beta = momentum(self.lr, self.mu) if self.mu else k / (k + 3)
         torch.lerp(self.vector.x, x, 1 + beta, out=out)
         self.vector.x.copy_(x)
         return out

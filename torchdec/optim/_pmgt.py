@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdec._errors import InputError
 from torchdec.network import Network
+from torchdec.network.internal import Members
 from torchdec.optim._estimators import Estimator
 from torchdec.optim._gradient_tracking import tracking_recursion
 from torchdec.optim._ingredients import Ingredients
@@ -52,7 +53,11 @@ class VarianceReduced(Method):
         if self.estimator.state:
             raise InputError("the parameters changed, and the estimator's tables no longer fit; build a new one")
         super()._lay_out(params)
-        self.estimator.bind(self._flat, self.network)
+        self.estimator.bind(self._flat, self.network.members)
+
+    def _connect(self, members: Members, is_intact: bool, chosen_rate: float | None) -> None:
+        self.estimator.weigh(members)
+        super()._connect(members, is_intact, chosen_rate)
 
     def _evaluate(self, closure: Callable[[], Any] | None) -> Any:
         with torch.enable_grad():
@@ -92,7 +97,7 @@ class PMGT(VarianceReduced):
     Ye, Xiong and Zhang, "PMGT-VR", Algorithms 1 to 3: https://arxiv.org/abs/2012.15010
     """
 
-    supports = Supports(prox=True, stochastic=True)
+    supports = Supports(prox=True, stochastic=True, survives=True)
     vectors = {"correction": "zeros", "s": "scratch"}  # correction = s − v_old
 
     def update(self, x: Tensor, v: Tensor) -> None:
@@ -120,7 +125,7 @@ class GTVR(VarianceReduced):
     The paper: https://doi.org/10.1109/TSP.2020.3031071
     """
 
-    supports = Supports(directed="balanced", stochastic=True)
+    supports = Supports(directed="balanced", stochastic=True, survives=True)
     vectors = {"x": "scratch", "y": "scratch", "correction": "zeros"}  # correction = W y − v_old
     message = ("x", "y")
 

@@ -24,7 +24,7 @@ class PushDIGing(Method):
     Nedić, Olshevsky and Shi: https://arxiv.org/abs/1607.03218
     """
 
-    supports = Supports(directed=True, time_varying=True)
+    supports = Supports(directed=True, time_varying=True, survives=True)
     vectors = {"x": "scratch", "tracker": "scratch", "correction": "zeros"}  # correction = C G − g_old
     message = ("x", "tracker")
 
@@ -53,7 +53,7 @@ class SubgradientPush(Method):
     The paper: https://arxiv.org/abs/1303.2289
     """
 
-    supports = Supports(directed=True, time_varying=True, stochastic=True, exact=False)
+    supports = Supports(directed=True, time_varying=True, stochastic=True, exact=False, survives=True)
 
     def update(self, x: Tensor, g: Tensor) -> None:
         self.mix(x.mul_(self.weights())).sub_(g, alpha=self.lr / math.sqrt(self.steps + 1))

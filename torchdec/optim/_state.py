@@ -5,7 +5,8 @@ Format 2, under the key "torchdec":
     format      2
     method      the class's name
     agents      [first, one past the last] of the agents that the state belongs to
-    shared      what is the same on all agents: `steps`, `exchanges`, the method's `scalars`, push-sum `weights`
+    shared      what is the same on all agents: `steps`, `exchanges`, the method's `scalars`, push-sum `weights`,
+                and the last `start` if the members have changed
     traffic     the network's counts
     vectors     {name: {parameter number: [agents, *parameter shape]}}
     extra       {name: [agents, ...]}: an estimator's tables, a sketch's factors, or a message under way
@@ -19,7 +20,7 @@ their `_upgrade` converts.
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -29,6 +30,17 @@ FORMAT = 2
 KEY = "torchdec"
 
 State = dict[str, Any]
+
+
+class Start(NamedTuple):
+    """When a method last started from its current point, and with which agents; None for all."""
+
+    step: int = 0
+    agents: list[int] | None = None
+
+
+#: The state no longer fits that of any other agent, so the method must start again.
+BROKEN = Start(0, [])
 
 
 def check_origin(state: State | None, method: str, agents: range) -> State:

@@ -48,7 +48,9 @@ class DSM(_Subgradient):
     Nedić and Ozdaglar: https://doi.org/10.1109/TAC.2008.2009515
     """
 
-    supports = Supports(prox="penalties", directed="balanced", time_varying=True, stochastic=True, exact=False)
+    supports = Supports(
+        prox="penalties", directed="balanced", time_varying=True, stochastic=True, exact=False, survives=True
+    )
 
     def update(self, x: Tensor, g: Tensor) -> None:
         self._subgradient(x, g)
@@ -63,7 +65,7 @@ class ClassicDDA(_Subgradient):
     Duchi, Agarwal and Wainwright: https://arxiv.org/abs/1005.2012
     """
 
-    supports = Supports(prox=True, directed="balanced", time_varying=True, stochastic=True, exact=False)
+    supports = Supports(prox=True, directed="balanced", time_varying=True, stochastic=True, exact=False, survives=True)
     vectors = {"origin": "start", "z": "zeros"}
 
     def update(self, x: Tensor, g: Tensor) -> None:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from torchdec.prox import Operator
 from torchdec.topology import Topology
+from torchdec.topology.internal import keeps_balance
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class Supports:
         exact: Whether it reaches the optimum with a constant step.
         needs_mu: Whether it needs a strongly convex objective.
         centralised: Whether it ignores the graph, as a baseline.
+        survives: Whether it can start again from its current point when agents come or go. Its vectors are then
+            set as at the first step, while `steps` and `scalars` go on.
     """
 
     prox: bool | Literal["penalties"] = False
@@ -31,6 +35,7 @@ class Supports:
     exact: bool = True
     needs_mu: bool = False
     centralised: bool = False
+    survives: bool = False
 
     def obstacle(
         self, topology: Topology, operators: Sequence[Operator] = (), *, batches: bool = False, mu: float = 1.0
@@ -54,6 +59,17 @@ class Supports:
         if self.needs_mu and mu <= 0:
             return "an objective that is not strongly convex (l2 = 0)"
         return None
+
+    def obstacle_to_survival(self, topology: Topology, operators: Sequence[Operator] = ()) -> str | None:
+        """Internal: what, if anything, would stop the method once some agents are lost."""
+        if not self.survives:
+            return "agents that come and go, unless its `supports` declares survives=True"
+        if keeps_balance(topology):
+            return None
+        unbalanced = copy.copy(topology)
+        unbalanced.doubly_stochastic = False
+        obstacle = self.obstacle(unbalanced, operators)
+        return obstacle and f"{obstacle}, which this directed graph has once it loses an agent"
 
 
 def refusal(method: str, obstacle: str, able: Sequence[str], opt_in: str) -> str:

@@ -96,6 +96,11 @@ def nonconvex_step(curvature: Curvature, topology: Topology) -> float:
     return (curvature.planned_mu / feedback**2) ** (1 / 3)
 
 
+def may_accelerate(topology: Topology, given: Mapping[str, Any]) -> bool:
+    """Not with quantized messages, whose error it amplifies until that grows from step to step."""
+    return topology.fixed and topology.symmetric and given.get("bits") is None
+
+
 def polynomials(
     topology: Topology, given: Mapping[str, Any], positive: bool = False
 ) -> Iterator[tuple[dict[str, Any], Polynomial]]:
@@ -103,8 +108,7 @@ def polynomials(
     bits, has_spectrum = given.get("bits"), topology.fixed and topology.symmetric
     rounds = given.get("rounds", 1)
     while rounds <= _MOST_ROUNDS or "rounds" in given:
-        # Acceleration amplifies the error of quantized messages, until that grows from step to step.
-        default = "chebyshev" if has_spectrum and rounds > 1 and bits is None else None
+        default = "chebyshev" if rounds > 1 and may_accelerate(topology, given) else None
         acceleration = given.get("acceleration", default)
         yield (
             {"rounds": rounds, "acceleration": acceleration},

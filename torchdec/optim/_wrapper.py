@@ -33,9 +33,9 @@ class Wrapper(Decentralized):
         kind = type(optimizer).__name__
         if kind in _NOT_ENTRYWISE and getattr(network, "stacked", False):
             raise InputError(f"{kind} would treat the axis of agents as part of the model; use one agent a process")
-        super().__init__(optimizer, network, settings, **options)
         self._closure: Callable[[], Any] | None = None
         self._staged: dict[Tensor, Tensor] = {}
+        super().__init__(optimizer, network, settings, **options)
 
     @classmethod
     def first_argument(cls, ingredients: Ingredients, arguments: dict[str, Any]) -> Optimizer:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any, ParamSpec
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from torchdec.topology._weights import Links, completed, links_of
 if TYPE_CHECKING:
     import networkx as nx
     from scipy.sparse import csr_array
+
+Keys = ParamSpec("Keys")
 
 _TOLERANCE = 1e-6  # admits weights that were rounded to float32 or printed with seven digits
 
@@ -36,6 +38,9 @@ class Topology:
         symmetric: Whether links are undirected, with the same weight both ways.
         doubly_stochastic: Whether rows sum to 1 too. Where they do not, methods need push-sum.
     """
+
+    #: Internal: the function and the keys that made a named topology, so that it can be made at another size.
+    recipe: tuple[Callable[..., Topology], dict[str, Any]] | None = None
 
     def __init__(self, *matrices: Any) -> None:
         if not matrices:
@@ -92,6 +97,18 @@ class Topology:
             for part in (receivers, senders, np.round(weights * 1e6 + 0.123)):
                 checksum = zlib.crc32(part.astype(np.int64).tobytes(), checksum)
         return f"{self.agents} agents, checksum {checksum:08x}"
+
+
+def resizable(make: Callable[Keys, Topology]) -> Callable[Keys, Topology]:
+    """Have a function of the number of agents leave its `recipe` in what it makes."""
+
+    @wraps(make)
+    def remembering(*arguments: Keys.args, **keys: Keys.kwargs) -> Topology:
+        topology = make(*arguments, **keys)
+        topology.recipe = remembering, {name: value for name, value in keys.items() if name != "agents"}
+        return topology
+
+    return remembering
 
 
 def _checked(matrix: Any) -> csr_array:

@@ -10,7 +10,7 @@ import numpy as np
 from torchdec._errors import InputError, integer, number
 from torchdec._limits import MAX_AGENTS, MAX_LINKS
 from torchdec._random import generator
-from torchdec.topology._base import Topology
+from torchdec.topology._base import Topology, resizable
 from torchdec.topology._spectrum import spectrum_of
 from torchdec.topology._weights import adjacency, column_stochastic, undirected
 
@@ -20,12 +20,14 @@ if TYPE_CHECKING:
 _DRAWS = 200
 
 
+@resizable
 def ring(agents: int, *, weights: str = "metropolis") -> Topology:
     """Each agent talks to the one before and the one after it."""
     i = _nodes(agents)
     return _undirected(agents, i, (i + 1) % agents, weights)
 
 
+@resizable
 def complete(agents: int, *, weights: str = "metropolis") -> Topology:
     """Everyone talks to everyone."""
     _check_links(len(_nodes(agents)) * (agents - 1))
@@ -33,24 +35,28 @@ def complete(agents: int, *, weights: str = "metropolis") -> Topology:
     return _undirected(agents, first, second, weights)
 
 
+@resizable
 def star(agents: int, *, weights: str = "metropolis") -> Topology:
     """Everyone talks to agent 0."""
     i = _nodes(agents)
     return _undirected(agents, i, np.zeros_like(i), weights)
 
 
+@resizable
 def grid(agents: int, *, rows: int | None = None, weights: str = "metropolis") -> Topology:
     """A rectangle of `rows` rows; by default the squarest one."""
     at = _rectangle(agents, rows)
     return _undirected(agents, np.append(at[:-1], at[:, :-1]), np.append(at[1:], at[:, 1:]), weights)
 
 
+@resizable
 def torus(agents: int, *, rows: int | None = None, weights: str = "metropolis") -> Topology:
     """A grid whose opposite sides are joined."""
     at = _rectangle(agents, rows)
     return _undirected(agents, np.append(at, at), np.append(np.roll(at, 1, 0), np.roll(at, 1, 1)), weights)
 
 
+@resizable
 def erdos_renyi(
     agents: int, *, p: float | None = None, gap: float | None = None, weights: str = "metropolis", seed: int = 0
 ) -> Topology:
@@ -73,24 +79,28 @@ def erdos_renyi(
     raise InputError(f"{_DRAWS} random graphs of {agents} agents with p={p:g} were all disconnected; raise p")
 
 
+@resizable
 def exponential(agents: int) -> Topology:
     """Agent i sends to i + 1, i + 2, i + 4 and so on: directed, and doubly stochastic."""
     i, hops = _nodes(agents), _hops(agents)
     return Topology(_directed(agents, np.tile(i, len(hops)), np.concatenate([i + hop for hop in hops])))
 
 
+@resizable
 def one_peer_exponential(agents: int) -> Topology:
     """The exponential graph, one hop a step in turn: each agent sends and receives one message."""
     i = _nodes(agents)
     return Topology(*(_directed(agents, i, i + hop) for hop in _hops(agents)))
 
 
+@resizable
 def directed_ring(agents: int) -> Topology:
     """Each agent sends to the next: directed, and doubly stochastic."""
     i = _nodes(agents)
     return Topology(_directed(agents, i, i + 1))
 
 
+@resizable
 def random_directed(agents: int, *, arcs: int | None = None, seed: int = 0) -> Topology:
     """An undirected ring plus `arcs` random one-way links, with column-stochastic weights.
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchdec._errors import InputError, number, one_of
-from torchdec.topology._base import Topology
+from torchdec.topology._base import Topology, resizable
 from torchdec.topology._convert import from_graph
 from torchdec.topology._graphs import (
     complete,
@@ -24,6 +24,7 @@ from torchdec.topology._pairs import pairs
 from torchdec.topology._random_links import RandomLinks
 
 
+@resizable
 def bernoulli(
     agents: int, *, p: float = 0.5, base: Any = "ring", weights: str = "metropolis", seed: int = 0
 ) -> Topology:
@@ -35,6 +36,7 @@ def bernoulli(
     return RandomLinks(as_topology(base, agents), weights, number("p", p, above=0, most=1), seed)
 
 
+@resizable
 def random_gossip(agents: int, *, base: Any = "ring", weights: str = "metropolis", seed: int = 0) -> Topology:
     """At each step, the two ends of one uniformly drawn link of `base` average, under either `weights`."""
     return RandomLinks(as_topology(base, agents), weights, None, seed)

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchdec._errors import integer
 from torchdec._limits import MAX_AGENTS
-from torchdec.topology._base import Topology
+from torchdec.topology._base import Topology, resizable
 from torchdec.topology._weights import completed
 
 
@@ -25,6 +25,7 @@ class Pairs(Topology):
     """What `pairs` gives. Its partners can be met at any time, which is not so for other links that change."""
 
 
+@resizable
 def pairs(agents: int) -> Topology:
     """Each agent has at most one partner a round, and one cycle of rounds gives all the exact mean.
 

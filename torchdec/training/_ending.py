@@ -23,11 +23,15 @@ class Referee:
 
     Args:
         bias: Why the method may settle short of the optimum and what would help, or None if it will not.
+        since: The step at which the members last changed, and with them the optimum.
+        may_stop: False while more changes are scheduled.
     """
 
-    def __init__(self, task: Task, bias: str | None) -> None:
+    def __init__(self, task: Task, bias: str | None, since: int = 0, may_stop: bool = True) -> None:
         self._task = task
         self._bias = bias
+        self._since = since
+        self._may_stop = may_stop
 
     def has_diverged(self, history: Sequence[Metrics]) -> bool:
         row, start = history[-1], abs(history[0]["objective"])
@@ -40,14 +44,20 @@ class Referee:
         config = self._task.config
         if self.has_diverged(history):
             return Ending("diverged")
-        if not config.tol:
+        if not (config.tol and self._may_stop) or (self._since and history[-1]["step"] <= self._since):
             return None
         if self._task.agents_are_within(config.tol, history[-1]):
             return Ending("converged")
-        if self._bias is not None and has_stalled(history, config.steps or 0):
+        if self._bias is not None and self._has_stalled(history):
             distance = history[-1]["distance"]
             return Ending("finished", f"stalled at distance {distance:.3g} from the optimum, because {self._bias}")
         return None
+
+    def _has_stalled(self, history: Sequence[Metrics]) -> bool:
+        since = self._since
+        if since:
+            history = [{**row, "step": row["step"] - since} for row in history if row["step"] > since]
+        return bool(history) and has_stalled(history, (self._task.config.steps or 0) - since)
 
 
 def has_stalled(history: Sequence[Metrics], steps: int) -> bool:

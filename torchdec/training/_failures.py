@@ -15,8 +15,8 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from torchdec._errors import InputError, NetworkError
-from torchdec.network.internal import note_failure
-from torchdec.training._loop import Interrupted
+from torchdec.network.internal import note_failure, tell_launcher
+from torchdec.training._signals import Interrupted
 from torchdec.training.storage import torchrun
 
 
@@ -43,6 +43,8 @@ def reported() -> Iterator[None]:
         sys.exit(1)
     except Exception as error:
         note_failure()
+        if isinstance(error, InputError | HydraException | OmegaConfBaseException):
+            tell_launcher("final")
         say_once(_message(error))
         sys.exit(1)
 

@@ -55,12 +55,13 @@ def built_in_methods() -> dict[str, type[Decentralized]]:
     return {path.stem: method_of(OmegaConf.load(path)) for path in sorted((CONF / "algorithm").glob("*.yaml"))}
 
 
-def check_pairing(config: Config, task: Task) -> None:
+def check_pairing(config: Config, task: Task, *, changes: bool = False) -> None:
     """Refuse a setting that the method does not support, and name the methods that do."""
     method, name = method_of(config.algorithm), config.algorithm["name"]
-    obstacle = _obstacle(method, config, task)
+    changes = changes or task.network.company is not None
+    obstacle = _obstacle(method, config, task, changes)
     if obstacle and not config.force:
-        able = [name for name, other in built_in_methods().items() if not _obstacle(other, config, task)]
+        able = [name for name, other in built_in_methods().items() if not _obstacle(other, config, task, changes)]
         raise InputError(refusal(name, obstacle, able, "force=true"))
     if not method.takes_optimizer and not _is_plain_sgd(config):
         raise InputError(
@@ -130,16 +131,14 @@ def _suggestions(config: Config, task: Task, keys: Mapping[str, Any]) -> dict[st
     return auto(method, task.network, curvature, **given)
 
 
-def _obstacle(method: type[Decentralized], config: Config, task: Task) -> str | None:
+def _obstacle(method: type[Decentralized], config: Config, task: Task, changes: bool = False) -> str | None:
     mu = config.algorithm.get("mu", AUTO)
     if mu == AUTO:
         mu = task.curvature.mu if task.curvature else 0.0
-    return method.supports.obstacle(
-        task.network.topology,
-        [hook.operator for hook in hooks_of(task.single.parameters())],
-        batches=config.batch_size is not None,
-        mu=number("algorithm.mu", mu, least=0),
-    )
+    setting = task.network.whole, [hook.operator for hook in hooks_of(task.single.parameters())]
+    batches, mu = config.batch_size is not None, number("algorithm.mu", mu, least=0)
+    obstacle = method.supports.obstacle(*setting, batches=batches, mu=mu)
+    return obstacle or (method.supports.obstacle_to_survival(*setting) if changes else None)
 
 
 def _keys(config: Config) -> dict[str, Any]:

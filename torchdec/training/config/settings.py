@@ -13,7 +13,7 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 
 from torchdec._errors import InputError, integer, number, one_of
 from torchdec._limits import MAX_AGENTS, MAX_COUNT
-from torchdec.network.internal import timeout_seconds
+from torchdec.network.internal import rules_of
 from torchdec.training.config.targets import target
 
 _PACKAGE = Path(__file__).resolve().parents[2]
@@ -25,6 +25,7 @@ AUTO = "auto"
 #: Settings that may change when a run resumes. The content of files is compared instead of their paths.
 FREE = (
     *("steps", "tol", "eval_every", "checkpoint_every", "out", "resume", "device", "timeout", "comparison"),
+    *("min_agents", "patience", "bridge"),
     *("data.root", "data.path", "data.test_path", "topology.path"),
 )
 
@@ -52,6 +53,11 @@ class Config:
     dtype: str | None = MISSING
     device: str = MISSING
     timeout: float = MISSING
+    min_agents: int | None = MISSING
+    patience: float = MISSING
+    bridge: bool = MISSING
+    deaths: Any = MISSING
+    returns: Any = MISSING
     force: bool = MISSING
     out: str | None = MISSING
     checkpoint_every: int | None = MISSING
@@ -79,7 +85,7 @@ def checked(composed: DictConfig, choices: Mapping[str, Any]) -> Config:
         number(name, values[name] or 0.0)
     if config.tol is not None:
         number("tol", config.tol, least=0)
-    timeout_seconds(config.timeout)
+    rules_of(config.min_agents, config.patience, config.timeout)
     one_of("dtype", config.dtype or "float32", ("float32", "float64"))
     if config.resume and config.out is None:
         raise InputError("resume=true needs out=<the folder of the run>")

@@ -10,6 +10,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from torchdec._errors import listed
 from torchdec.training.reports.records import COLUMNS
 
 _SECONDS_BETWEEN_LINES = 10
@@ -20,8 +21,15 @@ class Display:
 
     def __init__(self, quiet: bool) -> None:
         self._console = Console(quiet=quiet, highlight=False, markup=False, soft_wrap=True)
+        self._quiet = quiet
         self._shown = time.monotonic()
         self._bar: Progress | None = None
+
+    def mute(self, muted: bool) -> None:
+        """Leave the showing to another process, or take it over."""
+        if muted:
+            self.close()
+        self._console.quiet = self._quiet or muted
 
     def say(self, text: str) -> None:
         self._console.print(text)
@@ -51,9 +59,11 @@ class Display:
     def summary(self, result: Mapping[str, Any], folder: Path) -> None:
         self.say(f"{result['status']} after {result['steps']:,} steps")
         for name in COLUMNS[1:]:
-            if (value := result[name]) is not None:
+            if isinstance(value := result[name], int | float):
                 text = f"{value:,}" if isinstance(value, int) else f"{value:.{12 if name == 'objective' else 4}g}"
                 self.say(f"  {name.replace('_', ' '):<22}{text}")
+        if result["missing_agents"]:
+            self.say(f"the model lacks the data of {listed(result['missing_agents'])}")
         self.say(f"saved in {folder}; for the curves: tensorboard --logdir {folder}")
 
 

@@ -16,51 +16,73 @@ from torchdec.training.storage.files import writing
 
 CURVES = ("objective", "suboptimality", "distance", "consensus_error", "sparsity", "test_accuracy", "own_test_accuracy")
 AXES = ("rounds", "bytes_sent", "gradient_evaluations")
-COLUMNS = ("step", *CURVES, *AXES, "train_seconds")
+COLUMNS = ("step", *CURVES, *AXES, "train_seconds", "live_agents")
 
 
 class Records:
-    """Writes both files anew from `history`, so that after a resume no step is doubled or missing.
+    """Writes nothing unless it is open.
 
     Events are written directly: SummaryWriter's thread would hide a full disk, and costs more for each point.
     """
 
-    def __init__(
-        self, folder: Path, topology: Topology, settings: Mapping[str, Any], history: Sequence[Mapping[str, Any]]
-    ) -> None:
+    def __init__(self, folder: Path, topology: Topology, settings: Mapping[str, Any]) -> None:
         from tensorboard.compat.proto.event_pb2 import Event
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
         from tensorboard.summary.writer.record_writer import RecordWriter
 
-        self._folder, self._event, self._flushed = folder, Event, 0.0
+        self._folder, self._settings, self._flushed = folder, settings, 0.0
+        self._event, self._hyperparameters, self._writer = Event, hparams_pb, RecordWriter
+        self._graph = self._graph_event(topology)
+        self._files: list[Any] = []
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self._files)
+
+    def open(
+        self, chosen: Mapping[str, Any], history: Sequence[Mapping[str, Any]], changes: Sequence[Mapping[str, Any]]
+    ) -> None:
+        """Write both files anew, so that no step is doubled or missing, and an earlier writer's lines go nowhere."""
+        folder = self._folder
         with writing(folder):
-            for old in folder.glob("events.out.tfevents.*.torchdec"):
-                old.unlink()
-            self._files: list[Any] = [
-                (folder / "metrics.csv").open("w", newline="", encoding="utf-8"),
-                (folder / f"events.out.tfevents.{time.time_ns()}.torchdec").open("wb"),
-            ]
+            for old in (folder / "metrics.csv", *folder.glob("events.out.tfevents.*.torchdec")):
+                if old.is_file():
+                    old.unlink(missing_ok=True)
+            self._files.append((folder / "metrics.csv").open("w", newline="", encoding="utf-8"))
+            self._files.append((folder / f"events.out.tfevents.{time.time_ns()}.torchdec").open("wb"))
             self._table = csv.DictWriter(self._files[0], COLUMNS, lineterminator="\n")
-            self._events = RecordWriter(self._files[1])
+            self._events = self._writer(self._files[1])
             self._table.writeheader()
-            self._write(Event(file_version="brain.Event:2"))
+            self._write(self._event(file_version="brain.Event:2"))
+            settings = {**self._settings, **{f"algorithm.{key}": value for key, value in chosen.items()}}
             plain = {k: v if isinstance(v, bool | int | float | str) else str(v) for k, v in settings.items()}
-            self._write(Event(summary=hparams_pb(plain)))
-            self._write(self._graph_event(topology))
-        for row in history:
-            self.add(row)
+            self._write(self._event(summary=self._hyperparameters(plain)))
+            self._write(self._graph)
+        for entry in sorted([*history, *changes], key=lambda entry: entry["step"]):
+            (self.add if "objective" in entry else self.add_change)(entry)
 
     def add(self, row: Mapping[str, Any]) -> None:
+        if not self.is_open:
+            return
         with writing(self._folder / "metrics.csv"):
             self._table.writerow(row)
             for axis in ("step", *AXES):
                 event = self._event(step=row[axis])
-                for name in (*CURVES, *AXES) if axis == "step" else CURVES:
+                for name in (*CURVES, *AXES, "live_agents") if axis == "step" else CURVES:
                     if row.get(name) is not None:
                         event.summary.value.add(tag=f"by_{axis}/{name}", simple_value=row[name])
                 self._write(event)
             if time.monotonic() > self._flushed + 1:
                 self.flush()
+
+    def add_change(self, change: Mapping[str, Any]) -> None:
+        """A point of its own, since an agent may be back before the next evaluation."""
+        if self.is_open:
+            event = self._event(step=change["step"])
+            event.summary.value.add(tag="by_step/live_agents", simple_value=len(change["live_agents"]))
+            with writing(self._folder):
+                self._write(event)
+            self.flush()
 
     def flush(self) -> None:
         with writing(self._folder / "metrics.csv"):
@@ -72,6 +94,7 @@ class Records:
         for file in self._files:
             with contextlib.suppress(OSError):  # `flush` reports that; this also runs while an error is raised
                 file.close()
+        self._files = []
 
     def _write(self, event: Any) -> None:
         event.wall_time = time.time()

@@ -8,6 +8,8 @@ Format 1 is a `torch.save` of plain containers and tensors, named step-<step>.ag
     run        what all agents share: settings, fingerprints, chosen values, the optimum and the metrics so far
     model      the agents' state_dicts, stacked
     optimizer  their optimizer's state_dict
+
+Where `run` lists `changes` of members, only the agents that were then alive have rows.
 """
 
 from __future__ import annotations
@@ -15,6 +17,7 @@ from __future__ import annotations
 import io
 import logging
 import re
+import time
 import warnings
 import zipfile
 from collections import defaultdict
@@ -41,6 +44,11 @@ class _File(NamedTuple):
     agents: range
     name: str
 
+    @classmethod
+    def named(cls, name: str) -> _File:
+        step, first, last = map(int, _NAME.findall(name)[0])
+        return cls(step, range(first, last + 1), name)
+
     def overlap(self, agents: range) -> range:
         return range(max(agents.start, self.agents.start), min(agents.stop, self.agents.stop))
 
@@ -52,6 +60,7 @@ class Checkpoints:
         self._folder, self._members = folder / "checkpoints", members
         #: The step of the newest checkpoint that all agents have.
         self.newest: int | None = None
+        self.saved_at = time.monotonic()
 
     def save(self, step: int, state: Mapping[str, Any]) -> None:
         local = self._members.local
@@ -61,7 +70,7 @@ class Checkpoints:
         for path in self._folder.iterdir():  # only now that every process has written
             if (match := _NAME.match(path.name)) and int(match[1]) < (self.newest or 0):
                 path.unlink(missing_ok=True)
-        self.newest = step
+        self.newest, self.saved_at = step, time.monotonic()
         _log.info("saved the checkpoint of step %d in %s", step, self._folder)
 
     def exist(self) -> bool:
@@ -72,8 +81,7 @@ class Checkpoints:
         members, holders = self._members, defaultdict(list)
         for rank, names in enumerate(members.gather(self._names())):
             for name in names:
-                step, first, last = map(int, _NAME.findall(name)[0])
-                holders[_File(step, range(first, last + 1), name)].append(rank)
+                holders[_File.named(name)].append(rank)
         for step in sorted({file.step for file in holders}, reverse=True):
             files = _cover([file for file in holders if file.step == step], 0, members.agents)
             fault = "lacks some agents"
@@ -90,6 +98,23 @@ class Checkpoints:
                 fault = f"is damaged ({self._folder / damaged[0]})"
             if members.rank == 0:
                 warnings.warn(f"the checkpoint of step {step} {fault}; trying the one before", stacklevel=1)
+        return None
+
+    def load_any(self) -> dict[str, Any] | None:
+        """One agent's part of the newest file on this disk. Unless it is this agent's own, it `is_borrowed`."""
+        local = self._members.local
+        files = sorted(map(_File.named, self._names()), key=lambda file: (-file.step, not file.overlap(local)))
+        for file in files:
+            try:
+                state = _parsed(file, (self._folder / file.name).read_bytes())
+            except OSError:  # the running agents may just have replaced it
+                continue
+            if state is not None:
+                self.newest = file.step
+                if file.overlap(local):
+                    return self._merged({file: state})
+                return {**_joined([state], [slice(0, 1)]), "is_borrowed": True}
+            warnings.warn(f"{self._folder / file.name} is damaged; trying another", stacklevel=1)
         return None
 
     def _names(self) -> list[str]:

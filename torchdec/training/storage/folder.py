@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import itertools
 import json
@@ -27,34 +28,40 @@ _CONTENTS = ("config.yaml", "metrics.csv", "result.json", "model.pt", "checkpoin
 def default_path(members: Members) -> Path:
     """A new folder under runs/, the same on all processes, and after a restart by torchrun."""
     path = next((note for note in members.gather(torchrun.recall("default-folder")) if note), None)
-    with members.refusing_together():
-        if path is None and members.rank == 0:
-            stamp = time.strftime("runs/%Y-%m-%d_%H-%M-%S")
-            for path in (f"{stamp}_{k}" if k > 1 else stamp for k in itertools.count(1)):
-                with writing(Path(path)):
-                    try:
-                        Path(path).mkdir(parents=True)
-                    except FileExistsError:
-                        continue
-                break
-    path = members.gather(path)[0]
+    path = members.decide(lambda: path or _new_folder())
     torchrun.remember("default-folder", path)
     return Path(path)
 
 
+def _new_folder() -> str:
+    stamp = time.strftime("runs/%Y-%m-%d_%H-%M-%S")
+    for path in (f"{stamp}_{k}" if k > 1 else stamp for k in itertools.count(1)):
+        with writing(Path(path)), contextlib.suppress(FileExistsError):
+            Path(path).mkdir(parents=True)
+            break
+    return path
+
+
 class Folder:
     """Attributes:
-    restarted: Whether an earlier attempt of this torchrun launch began the run.
+    restarted: Whether an earlier attempt of this launch began the run, or, with peers, any that did not end.
     """
 
     def __init__(self, path: Path, resume: bool, members: Members) -> None:
         self.path, self._members = path, members
         self._note = f"run-{zlib.crc32(str(path).encode()):08x}"
         self.restarted = any(members.gather(torchrun.recall(self._note)))
+        self._writes = members.survives or torchrun.leads_host()
+        is_taken = self.holds(*_CONTENTS)
+        if members.survives:  # as things were at the start of the run, which an agent that joins it reads
+            found = members.gather([is_taken, self.holds("checkpoints"), self.holds("result.json")])
+            is_taken, has_checkpoints, has_ended = map(any, zip(*found, strict=True))
+            self.restarted |= has_checkpoints and not has_ended
+            resume = any(members.gather(resume))
         with members.refusing_together():
             if path.exists() and not path.is_dir():
                 raise InputError(f"out={path} is a file, not a folder")
-            if self.holds(*_CONTENTS) and not (resume or self.restarted):
+            if is_taken and not (resume or self.restarted):
                 raise InputError(f"{path} already holds a run; add resume=true to carry on with it, or set another out")
 
     def holds(self, *names: str) -> bool:
@@ -79,7 +86,7 @@ class Folder:
         stored["algorithm"] |= chosen
         del stored["comparison"]
         with self._members.refusing_together():
-            if torchrun.leads_host():
+            if self._writes:
                 write_atomically(self.path / "config.yaml", OmegaConf.to_yaml(stored).encode())
                 (self.path / "result.json").unlink(missing_ok=True)  # it described an earlier end
 
@@ -87,7 +94,7 @@ class Folder:
         """Write the result and these files of tensors, on every host."""
         plain = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.items()}
         with self._members.refusing_together():
-            if torchrun.leads_host():
+            if self._writes:
                 for name, state in tensors.items():
                     save_tensors(self.path / name, {k: v.cpu() if hasattr(v, "cpu") else v for k, v in state.items()})
                 text = json.dumps({"format": FORMAT, **plain}, indent=2)

@@ -1,9 +1,11 @@
-"""What the processes of one torchrun launch share on a host, also across its restarts."""
+"""What the processes of one launch by torchrun or torchdec-run share on a host, also across its restarts."""
 
 from __future__ import annotations
 
 import os
 from pathlib import Path
+
+from torchdec.network.internal import launch_folder
 
 
 def under_torchrun() -> bool:
@@ -24,13 +26,18 @@ def attempt_folder() -> Path | None:
 
 def remember(name: str, value: str) -> None:
     """Leave a note for later attempts of this launch."""
-    if (folder := attempt_folder()) is not None and leads_host():
-        partial = folder / f"torchdec-{name}"
+    if (folder := _notes()) is not None:
+        partial = folder / f"torchdec-{name}.{os.getpid()}"
         partial.write_text(value, encoding="utf-8")
-        partial.replace(folder.parent / partial.name)
+        partial.replace(folder / f"torchdec-{name}")
 
 
 def recall(name: str) -> str | None:
-    folder = attempt_folder()
-    note = None if folder is None else folder.parent / f"torchdec-{name}"
+    folder = _notes()
+    note = None if folder is None else folder / f"torchdec-{name}"
     return note.read_text(encoding="utf-8") if note is not None and note.exists() else None
+
+
+def _notes() -> Path | None:
+    attempt = attempt_folder()
+    return launch_folder() if attempt is None else attempt.parent

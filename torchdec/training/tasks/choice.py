@@ -11,21 +11,30 @@ from torchdec.training.config.settings import Config
 from torchdec.training.config.targets import build, takes, target
 from torchdec.training.tasks.convex import ConvexTask
 from torchdec.training.tasks.nets import NetTask
-from torchdec.training.tasks.shards import load_shards
+from torchdec.training.tasks.shards import Shards, load_shards
 from torchdec.training.tasks.task import Task
 
 
 def task_for(config: Config, network: Network, device: torch.device, convex_batch_size: int | None) -> Task:
     """Load the data, build the model, and settle in `config` the defaults that depend on its kind."""
     classification = takes(target("model", config.model), "classes")
-    shards = load_shards(config, network.members, classification=classification)
+    shards = load_shards(config, network.set_up, classification=classification)
+    return task_on(config, network, device, shards, convex_batch_size)
+
+
+def task_on(
+    config: Config, network: Network, device: torch.device, shards: Shards, convex_batch_size: int | None = None
+) -> Task:
+    """The task on rows that are loaded already."""
+    classification = takes(target("model", config.model), "classes")
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
         model = build("model", config.model, shape=shards.features.shape[1:], classes=len(shards.classes or ()))
-    if isinstance(model, LinearModel):
-        ConvexTask.fill_defaults(config, classification, convex_batch_size)
-        return ConvexTask(config, network, shards, model, device)
-    if not (classification and isinstance(model, torch.nn.Module)):
-        raise InputError("model._target_ must take `classes`, may take `shape`, and must return an nn.Module")
-    NetTask.fill_defaults(config)
-    return NetTask(config, network, shards, model, device)
+    with network.apart():
+        if isinstance(model, LinearModel):
+            ConvexTask.fill_defaults(config, classification, convex_batch_size)
+            return ConvexTask(config, network, shards, model, device)
+        if not (classification and isinstance(model, torch.nn.Module)):
+            raise InputError("model._target_ must take `classes`, may take `shape`, and must return an nn.Module")
+        NetTask.fill_defaults(config)
+        return NetTask(config, network, shards, model, device)

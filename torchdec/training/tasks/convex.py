@@ -28,6 +28,7 @@ _MOST_STEPS = 200_000
 _MOST_GRAM_ENTRIES = 5e7
 _MOST_MODELS_CHECKED = 128  # at one evaluation, each at the cost of another
 _STRIKES = 8  # evaluations in a row that show a run to be bouncing
+_MOST_SOLVED = 16
 _last_solved: dict[str, tuple[Tensor, float]] = {}
 
 
@@ -44,7 +45,7 @@ class ConvexTask(Task):
         self._weight: Any = self.model.weight
         self._bias: Any = self.model.bias
         self._test = None
-        if shards.classes is not None and len(shards.test_labels) and shards.tests_average:
+        if shards.classes is not None and len(shards.test_labels) and self.tests_average:
             counts = np.array([len(shards.test_labels)])
             self._test = design(_as_matrix(shards.test_features), counts, self.dtype, self.device)
         self._start = parameters_to_vector(self.single.parameters()).detach().double()
@@ -78,7 +79,7 @@ class ConvexTask(Task):
     def backward(self, step: int) -> None:
         weight, bias, size, indices = self._weight, self._bias, self.config.batch_size, None
         if size is not None:
-            rows = batch(self.config.seed, step, self.network.local_agents, self.shards.counts, size)
+            rows = batch(self.config.seed, step, self.members.numbers, self.shards.counts, size)
             indices = upload(torch.from_numpy(rows), self.device)
         gradient = self._objective.gradient(joined(weight, bias), indices)
         if bias is not None:
@@ -90,21 +91,25 @@ class ConvexTask(Task):
 
     @torch.no_grad()
     def evaluate(self, optimizer: Decentralized, final: bool) -> Metrics:
+        if self.optimum is None:
+            self.prepare(None)
         assert self.optimum is not None
         best, least = self.optimum
         x = optimizer.flat_solution().double()
-        mean = self.network.mean(x)
+        mean = self.members.mean(x)
         self._evaluated = x, mean
         self._hold(mean)
         right: Any = 0
-        if self._test is not None:
+        tested = 0.0
+        if self._test is not None and self.tests_average:
+            tested = self._test.size
             margins = self._test.forward(self.single.weight[None])
             margins = margins if self.single.bias is None else margins + self.single.bias
             right = (predicted(margins).cpu() == self.shards.test_labels).sum()
         sums = [
             self._precise.loss_sum(mean.expand_as(x)),
             right,
-            self._test.size if self._test else 0,
+            tested,
             (x - best).square().sum(),
         ]
         (loss, right, tested, apart), metrics = self._summary(sums, x, mean)
@@ -115,7 +120,7 @@ class ConvexTask(Task):
         return {
             "objective": objective,
             "suboptimality": 0.0 if -rounding < excess < 0 else excess,
-            "distance": math.sqrt(apart / self.network.agents) / (float(best.norm()) or 1.0),
+            "distance": math.sqrt(apart / self.members.agents) / (float(best.norm()) or 1.0),
             "test_accuracy": right / tested if tested else None,
             **metrics,
         }
@@ -133,8 +138,8 @@ class ConvexTask(Task):
         own_bounds = smooth_part + offsets @ gradient + self.curvature.L / 2 * offsets.square().sum(1)
         if hook_of(self.single.weight) is not None:
             own_bounds += own_bounds.new_tensor([self._hook_value(model) for model in x])
-        local = self.network.local_agents
-        bounds = x.new_zeros(self.network.agents)
+        local = self.members.local
+        bounds = x.new_zeros(self.members.agents)
         bounds[local.start : local.stop] = own_bounds - self.optimum[1]
         bounds = self.members.sum(bounds).cpu()
         doubtful = bounds.argsort(descending=True, stable=True)[: int((~(bounds < tol)).sum())].tolist()
@@ -163,7 +168,7 @@ class ConvexTask(Task):
         norms = np.asarray((objective.features**2).sum(axis=1)).ravel() * np.repeat(counts, counts) * objective.scale
         mu, mu_local = self.mean_l2, self.l2
         width = like.shape[1]
-        if low and max(self.network.agents * width, self.shards.rows) * width <= _MOST_GRAM_ENTRIES and width <= 1000:
+        if low and max(self.members.agents * width, self.shards.rows) * width <= _MOST_GRAM_ENTRIES and width <= 1000:
             grams = low * self._gram(torch.eye(width).to(like).expand(len(like), -1, -1))
             mu += float(_least_eigenvalues(mean_of(grams, members)))
             mu_local = mu_local + _least_eigenvalues(grams)
@@ -174,22 +179,31 @@ class ConvexTask(Task):
 
     def prepare(self, saved: Mapping[str, Any] | None) -> None:
         """Find `optimum`."""
-        if saved is not None:
+        if saved is not None and saved["optimum"] is not None:
             self.optimum = saved["optimum"][0].to(self.device), saved["optimum"][1]
             return
-        config, shards = self.config, self.shards
-        problem = repr((shards.fingerprint, not shards.scaling, config.model, config.prox, config.dtype, self.mean_l2))
-        # The runs of an experiment or a multirun mostly share their problem.
-        if not all(self.members.gather(problem in _last_solved)):
-            _last_solved.clear()
-            _last_solved[problem] = self._minimum()
-        self.optimum = _last_solved[problem][0].to(self.device), _last_solved[problem][1]
+        config, shards, members = self.config, self.shards, self.members
+        rows = shards.fingerprint, members.gather(shards.local_checksum), list(members.live), not shards.scaling
+        problem = repr((rows, config.model, config.prox, config.dtype, self.mean_l2))
+        # The runs of an experiment or a multirun mostly share their problem, and members come back.
+        known = members.gather(problem in _last_solved)
+        if any(known):
+            best, least = _last_solved.pop(problem, (self._start, 0.0))
+            both = members.broadcast(
+                torch.cat([best.to(self.device), self._start.new_tensor([least])]), known.index(True)
+            )
+            self.optimum = both[:-1].clone(), float(both[-1])
+        else:
+            self.optimum = self._minimum()
+        _last_solved[problem] = self.optimum
+        if len(_last_solved) > _MOST_SOLVED:
+            del _last_solved[next(iter(_last_solved))]
 
     def _own_suboptimality(self, agent: int) -> float:
         """That of one agent's model on all agents' rows, the same on all processes."""
         assert self.optimum is not None
         x, mean = self._evaluated
-        local = self.network.local_agents
+        local = self.members.local
         model = self.members.sum(x[agent - local.start].clone() if agent in local else torch.zeros_like(mean))
         total = self._precise.loss_sum(model.expand_as(x)) / self.shards.rows
         if agent in local:
@@ -209,13 +223,18 @@ class ConvexTask(Task):
         best = reference.solve(self._oracle, self._start, steps, self.members, prox if hook else None, self._hook_value)
         return best, float(self._oracle(best, True)[-1]) + self._hook_value(best)
 
+    def _reweigh(self) -> None:
+        self._precise.scale = self._objective.scale = self.members.agents / self.shards.rows
+        self.optimum = None  # until the next evaluation, so that the steps go on at once
+        vars(self).pop("curvature", None)
+
     def _spacing(self, step: int) -> int:
         """25 steps at first, and later between 1/64 and 1/32 of the steps so far."""
         return 25 * 2 ** max(0, (step // 800).bit_length() - 1)
 
     def _local_losses(self, dtype: torch.dtype) -> LinearObjective:
         shards = self.shards
-        scale = self.network.agents / shards.rows
+        scale = self.members.agents / shards.rows
         return LinearObjective(
             self.single, _as_matrix(shards.features), shards.labels, shards.counts, scale, self.l2.to(dtype)
         )
@@ -241,7 +260,7 @@ class ConvexTask(Task):
     def _oracle(self, x: Tensor, with_value: bool) -> Tensor:
         each = x.expand(len(self.l2), -1)
         value = self._precise.loss_sum(each) * self._precise.scale if with_value else x.new_zeros(())
-        total = self.members.sum(torch.cat([self._precise.gradient(each).sum(0), value[None]])) / self.network.agents
+        total = self.members.sum(torch.cat([self._precise.gradient(each).sum(0), value[None]])) / self.members.agents
         total[-1] += self.mean_l2 / 2 * x.square().sum()
         return total
 

@@ -36,7 +36,7 @@ class NetTask(Task):
         self._train = self._rows(shards.features), shards.labels.to(self.device)
         self._test = self._rows(shards.test_features), shards.test_labels.to(self.device)
         self._starts = torch.from_numpy(np.cumsum(counts) - counts)[:, None]
-        self._share = torch.from_numpy(counts * self.network.agents / shards.rows).to(self.device, self.dtype)
+        self._reweigh()
         self._orders: dict[int, tuple[int, np.ndarray]] = {}
         self._l2 = self.l2.to(self.dtype)
         self._has_l2 = bool(self._l2.any())
@@ -66,7 +66,7 @@ class NetTask(Task):
     def evaluate(self, optimizer: Decentralized, final: bool) -> Metrics:
         whole = final or self.config.eval_every is not None
         x = optimizer.flat_solution()
-        mean = self.network.mean(x)
+        mean = self.members.mean(x)
         with optimizer.solution(average=True, model=self.model):
             self.single.load_state_dict(self.model.agent_state_dict())
         self.single.eval()
@@ -79,7 +79,7 @@ class NetTask(Task):
             for features, labels in self._chunks(self._test, 1 if whole else len(self._test[1]) // _SAMPLE):
                 each = predicted(self.model(features.expand(len(x), *features.shape))) == labels
                 own, asked = own + int(each.sum()), asked + each.numel()
-                if self.shards.tests_average:
+                if self.tests_average:
                     right, tested = (
                         right + int((predicted(self.single(features)) == labels).sum()),
                         tested + len(labels),
@@ -94,6 +94,10 @@ class NetTask(Task):
             "own_test_accuracy": own / asked if asked else None,
             **metrics,
         }
+
+    def _reweigh(self) -> None:
+        shares = self.shards.counts * self.members.agents / self.shards.rows
+        self._share = torch.from_numpy(shares).to(self.device, self.dtype)
 
     def _spacing(self, step: int) -> int:
         return max(25, -(-(self.config.steps or 1) // _EVALUATIONS))
@@ -138,7 +142,7 @@ class NetTask(Task):
         while position < stop:
             epoch, offset = divmod(position, rows)
             if self._orders.get(k, (None,))[0] != epoch:
-                rng = generator(self.config.seed, "epoch", self.network.local_agents[k], epoch)
+                rng = generator(self.config.seed, "epoch", self.members.numbers[k], epoch)
                 self._orders[k] = epoch, rng.permutation(rows)
             parts.append(self._orders[k][1][offset : offset + stop - position])
             position += len(parts[-1])

@@ -19,15 +19,19 @@ def agree_on_features(data: Data, members: Members) -> None:
     """Give every process the same columns. Those that its file lacks are zero."""
     sparse = not isinstance(data.features, np.ndarray)
     shape = data.features.shape[1:]
-    files = members.gather({"sparse": sparse, "shape": shape, "columns": data.columns, "base": data.index_base})
+    own = {"sparse": sparse, "shape": shape, "columns": data.columns, "base": data.index_base}
+    files = members.gather(own)  # without this agent's, if it joins a run that is under way
     if all(file["sparse"] for file in files):
         # A file that never uses feature 0 looks 1-based, until another one does use it.
-        shifts = [int(file["base"] == 1 and any(other["base"] == 0 for other in files)) for file in files]
-        width = max(file["shape"][0] + shift for file, shift in zip(files, shifts, strict=True))
-        _place(data, np.arange(shape[0]) + shifts[members.rank], width)
+        counts_from_0 = any(file["base"] == 0 for file in files)
+        *widths, needed = (file["shape"][0] + (counts_from_0 and file["base"] == 1) for file in (*files, own))
+        if needed > max(widths) or not sparse:
+            raise InputError(f"{data.source}: the run began with sparse rows of {max(widths)} features, unlike these")
+        _place(data, np.arange(needed - shape[0], needed), max(widths))
     elif all(file["columns"] for file in files) and any(file["columns"] != data.columns for file in files):
         names = list(dict.fromkeys(name for file in files for name in file["columns"]))
-        assert data.columns is not None
+        if data.columns is None or not set(data.columns) <= set(names):
+            raise InputError(f"{data.source}: the run began with the columns {', '.join(names)}, and takes no others")
         if absent := [name for name in names if name not in data.columns]:
             warnings.warn(f"{data.source} lacks the columns {', '.join(absent)}, which count as 0", stacklevel=1)
         _place(data, np.array([names.index(name) for name in data.columns]), len(names))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,11 +28,12 @@ class Shards:
     Attributes:
         labels: Class numbers, or the values of a regression.
         counts: The rows of each local agent.
-        rows: The rows of all agents.
+        rows: The rows of all live agents.
         classes: The label of each class number; None in a regression.
         columns: The features' names, where a file has them.
-        tests_average: Whether this process tests the averaged model. Where all have the same rows, one does.
-        fingerprint: A checksum of every agent's rows.
+        has_own_tests: Whether each process has test rows of its own.
+        fingerprint: A checksum of every agent's rows, or empty if some were missing at the start.
+        local_checksum: One of this process's.
         scaling: The `mean` and `scale` that the features were standardized with, if they were.
     """
 
@@ -42,9 +45,19 @@ class Shards:
     rows: int
     classes: list[Any] | None
     columns: list[str] | None
-    tests_average: bool
+    has_own_tests: bool
     fingerprint: str = ""
+    local_checksum: int = 0
     scaling: dict[str, torch.Tensor] | None = None
+
+    def only(self, agents: Sequence[int]) -> Shards:
+        """The shards of some agents, where this process holds all."""
+        stops = np.cumsum(self.counts)
+        rows = np.concatenate([np.arange(stops[agent] - self.counts[agent], stops[agent]) for agent in agents])
+        counts = self.counts[list(agents)]
+        return dataclasses.replace(
+            self, features=self.features[rows], labels=self.labels[rows], counts=counts, rows=len(rows)
+        )
 
 
 def load_shards(config: Config, members: Members, *, classification: bool) -> Shards:
@@ -84,9 +97,11 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
         int(members.sum(torch.tensor(counts.sum()))),
         classes,
         data.columns,
-        local or members.rank == 0,
+        local,
     )
-    shards.fingerprint = _fingerprint(shards, members)
+    if classes is not None and (unknown := data.labels[mine][shards.labels.numpy() < 0]).size:
+        raise InputError(f"{data.source}: the run began without the label {unknown[0].item()!r}, and cannot learn it")
+    _take_fingerprint(shards, members)
     if switch("data.standardize", standardize):
         _standardize(shards, members)
     return shards
@@ -112,13 +127,15 @@ def _checksum(features: Any, labels: np.ndarray) -> str:
     return f"{features.shape[0]} rows, checksum {checksum:08x}"
 
 
-def _fingerprint(shards: Shards, members: Members) -> str:
+def _take_fingerprint(shards: Shards, members: Members) -> None:
     """The same however the agents are spread over processes."""
     stops, labels, total = np.cumsum(shards.counts), shards.labels.numpy(), 0
     for agent, start, stop in zip(members.local, stops - shards.counts, stops, strict=True):
         total += _random.key(agent, _checksum(shards.features[start:stop], labels[start:stop])) % 2**32
-    total = int(members.sum(torch.tensor(total))) % 2**32
-    return f"{shards.rows} rows of shape {shards.features.shape[1:]}, checksum {total:08x}"
+    shards.local_checksum = total
+    total, agents = members.sum(torch.tensor([total, len(members.local)])).tolist()
+    if agents == members.agents:
+        shards.fingerprint = f"{shards.rows} rows of shape {shards.features.shape[1:]}, checksum {total % 2**32:08x}"
 
 
 def _standardize(shards: Shards, members: Members) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torchdec import prox
 from torchdec._errors import InputError
 from torchdec.models.internal import LinearObjective, replicate
 from torchdec.network import Network
+from torchdec.network.internal import Members
 from torchdec.optim.internal import Curvature, Decentralized
 from torchdec.training.config.settings import Config
 from torchdec.training.config.targets import build
@@ -35,12 +37,11 @@ class Task:
     ) -> None:
         self.config = config
         self.network = network
-        self.members = network.members
         self.shards = shards
         self.device = device
         self.dtype: torch.dtype = getattr(torch, str(config.dtype))
         with self.members.refusing_together():
-            _check_fits(single, len(network.local_agents), self.dtype)
+            _check_fits(single, len(self.members.local), self.dtype)
         self.single = single.to(device, self.dtype)
         if config.prox.get("_target_"):
             operator = build("prox", config.prox)
@@ -48,15 +49,39 @@ class Task:
                 prox.register(weight, operator)
                 if operator.constraint:
                     weight.detach().copy_(operator.prox(weight.detach(), 0.0))
-        self.model = replicate(single, network, seed=config.seed)
-        everyone = torch.full((network.agents,), config.l2 or 0.0, dtype=torch.float64)
+        self.model = replicate(single, SimpleNamespace(local_agents=self.members.numbers), seed=config.seed)
+        self._l2_of_all = torch.full((network.agents,), config.l2 or 0.0, dtype=torch.float64)
         if config.l2_last is not None:
-            everyone[-1] = config.l2_last
-        self.mean_l2 = float(everyone.mean())
+            self._l2_of_all[-1] = config.l2_last
+        self.l2 = self._l2_of_all[list(self.members.numbers)].to(device)
+        self._weigh(range(network.agents) if network.company else self.members.live)
+
+    @property
+    def members(self) -> Members:
+        return self.network.members
+
+    @property
+    def tests_average(self) -> bool:
+        """Whether this process tests the averaged model. Where all have the same test rows, one does."""
+        return self.shards.has_own_tests or self.members.rank == 0
+
+    def follow_members(self) -> None:
+        """With peers, make the objective that of the rows of those now alive. All call this together."""
+        if self.network.company is not None:
+            self.shards.rows = int(self.members.sum(torch.tensor(self.shards.counts.sum())))
+            self._weigh(self.members.live)
+            self._reweigh()
+
+    def _weigh(self, live: Sequence[int]) -> None:
+        self.mean_l2 = float(self._l2_of_all[list(live)].mean())
         if self.mean_l2 < 0:
             raise InputError(f"l2 must not be negative on average over the agents, got {self.mean_l2:g}")
-        self.l2 = everyone[network.local_agents.start : network.local_agents.stop].to(device)
-        self.rows_per_step = shards.rows if config.batch_size is None else config.batch_size * network.agents
+        batch_size = self.config.batch_size
+        self.rows_per_step = self.shards.rows if batch_size is None else batch_size * len(live)
+
+    def _reweigh(self) -> None:
+        """Follow a new number of agents and of rows."""
+        raise NotImplementedError
 
     @property
     def curvature(self) -> Curvature | None:
@@ -112,7 +137,7 @@ class Task:
         weights = [p for p in self.single.parameters() if p.ndim > 1]
         zeros = sum(p.numel() - int(p.count_nonzero()) for p in weights)
         return totals, {
-            "consensus_error": (disagreement / self.network.agents) ** 0.5,
+            "consensus_error": (disagreement / self.members.agents) ** 0.5,
             "sparsity": zeros / max(1, sum(p.numel() for p in weights)),
         }
 

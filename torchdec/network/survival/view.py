@@ -1,0 +1,211 @@
+"""One gloo group of live agents, whose waits can be broken off."""
+
+from __future__ import annotations
+
+import base64
+import contextlib
+import itertools
+import queue
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
+from functools import partial
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchdec.network._faults import ContactLost, loss_of_contact
+from torchdec.network._members import Members
+
+_BREAKING_TAG, _CIRCLE_TAG, _FIRST_TAG = 0, 1, 2
+_CONNECTING = timedelta(seconds=10)
+
+
+class Alone(Members):
+    """An agent outside any group. Its collectives are the identity, and so is its mixing."""
+
+    cut_off = True
+
+    def __init__(self, agent: int, timeout: float) -> None:
+        super().__init__(None, 1, timeout, live=[agent])
+
+
+class View(Members):
+    """A group of its own beside torch's default one, with one agent a process, and all tensors sent from the CPU.
+
+    Closing gloo's connections ends a wait only if its message has not begun to travel. So all waits are left to a
+    thread, which can be abandoned. It then ends by itself, after `timeout` at the latest.
+    """
+
+    survives = True
+
+    def __init__(self, live: Sequence[int], agent: int, timeout: float, on_loss: Callable[[View, str], None]) -> None:
+        super().__init__(None, len(live), timeout, live=live, place=(list(live).index(agent), len(live)))
+        self._on_loss = on_loss
+        self._tags = itertools.count(_FIRST_TAG)
+        self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
+        self._outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+        self._waiter = threading.Thread(target=self._serve, daemon=True)
+        self._breaking = threading.Lock()
+
+    def connect(self, host: str, publish: Callable[[str, str], None], look_up: Callable[[str], str]) -> None:
+        """Open the group on this address. The members' addresses travel in their cards, and are thus sealed."""
+
+        def open_group() -> None:
+            gloo: Any = dist.ProcessGroupGloo
+            options = gloo._Options()  # noqa: SLF001  (the only way to choose the address)
+            options._devices = [gloo.create_device(hostname=host, lazy_init=False)]  # noqa: SLF001
+            options._timeout, options._threads = _CONNECTING, 1  # noqa: SLF001
+            addresses = _Addresses(publish, look_up)
+            try:
+                group = gloo(addresses, self.rank, self.size, options)
+            except RuntimeError as error:
+                raise ContactLost(f"gloo could not connect: {str(error).splitlines()[0]}") from None
+            with self._breaking:
+                self.process_group = None if self.cut_off else group
+
+        if self.size > 1:
+            self._waiter.start()
+            self.wait(open_group)
+
+    def break_off(self) -> None:
+        """End all waits, now and from now on. Any thread may call this."""
+        with self._breaking:
+            if self.cut_off:
+                return
+            self.cut_off = True
+            group, self.process_group = self.process_group, None
+            # A wait that times out closes all connections. One to a peer that has closed already fails too early.
+            for peer in range(self.size) if group is not None else ():
+                with contextlib.suppress(RuntimeError):
+                    if peer != self.rank:
+                        group.recv([torch.zeros(1)], peer, _BREAKING_TAG).wait(timedelta(milliseconds=1))
+            self._jobs.put(partial(id, group))  # its destructor may wait too, so the waiter is to hold it last
+            del group
+            self._jobs.put(None)
+            self._outcomes.put(ContactLost("the group has ended"))
+
+    def join_waiter(self) -> None:
+        if self._waiter.is_alive():
+            self._waiter.join(0.5)
+
+    def among(self, ranks: Sequence[int]) -> Members:
+        """The collectives of some members, this one among them, which need nothing from the others."""
+        return self if len(ranks) == self.size else _Circle(self, sorted(ranks))
+
+    def backend(self, device: torch.device) -> str | None:
+        return "gloo" if device.type == "cpu" else None
+
+    def new_tag(self) -> int:
+        return next(self._tags)
+
+    def post(self, tensor: Tensor, peer: int, tag: int, *, outward: bool) -> dist.Work:
+        group = self._group()
+        return (group.send if outward else group.recv)([tensor], peer, tag)
+
+    def wait(self, blocking: Callable[[], object]) -> None:
+        if self.cut_off:
+            raise ContactLost("the group has ended")
+        self._jobs.put(blocking)
+        try:
+            outcome = self._outcomes.get()
+        except BaseException:  # such as Ctrl-C, after which an outcome would meet the wrong wait
+            self._on_loss(self, "it was interrupted")
+            raise
+        if outcome is not None:
+            raise outcome
+
+    def give_up(self, error: Exception) -> None:
+        self._on_loss(self, str(error))
+
+    @contextlib.contextmanager
+    def talking_to(self, rank: int | None) -> Iterator[None]:
+        try:
+            yield
+        except ContactLost:
+            raise
+        except RuntimeError as error:
+            if not (self.cut_off or loss_of_contact(error) or "gloo/transport" in str(error)):
+                raise
+            peer = "another agent" if rank is None else self.name_of(rank)
+            sign = "gave no answer in time" if loss_of_contact(error) == "silent" else "has closed its connection"
+            raise ContactLost(f"{peer} {sign}") from None
+
+    def _collective(self, name: str, tensor: Tensor, options: Any) -> None:
+        options.timeout = self.timeout
+        carried = _copy_on_cpu(tensor)  # a collective that breaks off leaves partial sums
+        with self.talking_to(None):
+            self.wait(getattr(self._group(), name)([carried], options).wait)
+        tensor.copy_(carried)
+
+    def _group(self) -> Any:
+        group = self.process_group
+        if group is None:
+            raise ContactLost("the group has ended")
+        return group
+
+    def _serve(self) -> None:
+        while (job := self._jobs.get()) is not None:
+            try:
+                job()
+            except BaseException as error:
+                self._outcomes.put(error.with_traceback(None))
+            else:
+                self._outcomes.put(None)
+            del job
+
+
+class _Circle(Members):
+    """Some members of a view. The first of them adds up."""
+
+    survives = True
+
+    def __init__(self, view: View, ranks: list[int]) -> None:
+        live, place = [view.live[rank] for rank in ranks], (ranks.index(view.rank), len(ranks))
+        super().__init__(None, len(ranks), view.timeout.total_seconds(), live=live, place=place)
+        self._view, self._ranks = view, ranks
+
+    def broadcast(self, tensor: Tensor, root: int = 0) -> Tensor:
+        carried = _copy_on_cpu(tensor)
+        for rank in range(self.size):
+            if rank != self.rank and root in (rank, self.rank):
+                self._pass(carried, rank, outward=self.rank == root)
+        return tensor.copy_(carried)
+
+    def _reduce(self, tensor: Tensor, operation: dist.ReduceOp.RedOpType) -> Tensor:
+        total = _copy_on_cpu(tensor)
+        if self.rank:
+            self._pass(total, 0, outward=True)
+        for rank in range(1, self.size) if not self.rank else ():
+            self._pass(part := torch.empty_like(total), rank, outward=False)
+            total = total + part if operation == dist.ReduceOp.SUM else torch.maximum(total, part)
+        return tensor.copy_(self.broadcast(total))
+
+    def _pass(self, tensor: Tensor, rank: int, *, outward: bool) -> None:
+        view, peer = self._view, self._ranks[rank]
+        with view.talking_to(peer):
+            view.wait(partial(view.post(tensor, peer, _CIRCLE_TAG, outward=outward).wait, self.timeout))
+
+
+class _Addresses(dist.Store):
+    """As much of a store as gloo uses to connect."""
+
+    def __init__(self, publish: Callable[[str, str], None], look_up: Callable[[str], str]) -> None:
+        super().__init__()
+        self._publish, self._look_up = publish, look_up
+
+    def set(self, key: str, value: Any) -> None:
+        self._publish(key, base64.b64encode(value).decode())
+
+    def get(self, key: str) -> bytes:
+        return base64.b64decode(self._look_up(key))
+
+    def wait(self, keys: list[str], timeout: timedelta | None = None) -> None:
+        for key in keys:
+            self._look_up(key)
+
+
+def _copy_on_cpu(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)

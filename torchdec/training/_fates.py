@@ -1,0 +1,61 @@
+"""Deaths and returns that are scheduled by step, in the simulator."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from torchdec._errors import InputError, integer, listed
+from torchdec.network import Network
+from torchdec.training.config.settings import Config
+
+
+class Fates:
+    """An agent that dies at step s takes the first s steps. Nobody can wait here, so a dead end is refused at once."""
+
+    def __init__(self, config: Config, network: Network) -> None:
+        deaths, returns = (_by_step(name, getattr(config, name), network.agents) for name in ("deaths", "returns"))
+        if (deaths or returns) and (network.set_up.size > 1 or network.company is not None):
+            raise InputError("deaths and returns are for the simulator in one process; among several, kill one")
+        needed = network.agents // 2 + 1 if config.min_agents is None else config.min_agents
+        self._live: dict[int, list[int]] = {}
+        live = set(range(network.agents))
+        for step in sorted({*deaths, *returns}):
+            dying, coming = deaths.get(step, set()), returns.get(step, set())
+            if dying - live:
+                raise InputError(f"deaths: {listed(sorted(dying - live))} cannot die at step {step}, being dead")
+            if coming & live:
+                raise InputError(f"returns: {listed(sorted(coming & live))} cannot return at step {step}, being alive")
+            if live == dying:
+                raise InputError(f"deaths: at step {step} no agent is left to keep the model")
+            live = live - dying | coming
+            if len(live) < needed:
+                raise InputError(
+                    f"deaths: at step {step} only {len(live)} of {network.agents} agents are left, which would wait "
+                    f"for ever, as min_agents is {needed}; lower it"
+                )
+            if obstacle := network.obstacle(sorted(live)):
+                raise InputError(f"deaths: at step {step}, {obstacle}")
+            if step < (config.steps or 0):
+                self._live[step] = sorted(live)
+
+    def __bool__(self) -> bool:
+        return bool(self._live)
+
+    def live_from(self, step: int) -> list[int] | None:
+        """The agents from this step on, if they change here."""
+        return self._live.get(step)
+
+    def next_after(self, step: int) -> int | None:
+        return next((later for later in self._live if later > step), None)
+
+
+def _by_step(name: str, given: object, agents: int) -> dict[int, set[int]]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{name} must map steps to agents, as in {name}='{{100:[3,5],200:7}}', got {given!r}")
+    return {
+        integer(f"a step in {name}", int(step) if str(step).isdecimal() else step, least=0): {
+            integer(f"an agent in {name}", agent, least=0, most=agents - 1)
+            for agent in (some if isinstance(some, list) else [some])
+        }
+        for step, some in (given or {}).items()
+    }

@@ -1,0 +1,50 @@
+"""Whether a run carries on from a checkpoint, and from which."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from torchdec._errors import InputError
+from torchdec.network.internal import Members
+from torchdec.training.config.settings import Config, differences
+from torchdec.training.storage.checkpoints import Checkpoints
+from torchdec.training.storage.folder import Folder
+
+
+def saved_state(
+    config: Config, folder: Folder, checkpoints: Checkpoints, identity: Mapping[str, Any], members: Members
+) -> dict[str, Any] | None:
+    """The checkpoint to carry on from, if there is to be one and it belongs to this problem.
+
+    Among agents that come and go, each reads what it has. The furthest state counts once they meet.
+    """
+    saved = checkpoints.load_any() if members.survives else _whole_checkpoint(config, folder, checkpoints, members)
+    if saved is None:
+        return None
+    then, now = dict(saved["run"]["identity"]), dict(identity)
+    if not (then["the data"] and now["the data"]):  # some agents were missing at one of the starts
+        del then["the data"], now["the data"]
+    with members.refusing_together():
+        if changes := differences(then, now):
+            raise InputError(f"cannot resume {folder.path}: {'; '.join(changes[:4])}")
+        if saved["step"] > (config.steps or 0):
+            raise InputError(f"cannot resume {folder.path}: it is at step {saved['step']}, beyond steps={config.steps}")
+    return saved
+
+
+def _whole_checkpoint(
+    config: Config, folder: Folder, checkpoints: Checkpoints, members: Members
+) -> dict[str, Any] | None:
+    if not (config.resume or folder.restarted):
+        return None
+    if (stored := folder.stored_agents()) not in (None, config.agents):
+        raise InputError(f"cannot resume {folder.path}: agents was {stored} and is now {config.agents}")
+    saved = checkpoints.load()
+    if saved is None:
+        if not folder.restarted and (checkpoints.exist() or any(members.gather(folder.holds("result.json")))):
+            raise InputError(f"cannot resume {folder.path}: it has no checkpoint that is whole for all agents")
+        if members.rank == 0:
+            warnings.warn(f"{folder.path} has no checkpoint yet, so the run starts from step 0", stacklevel=1)
+    return saved

@@ -1,0 +1,280 @@
+"""A run from its first step to its result, through every change of its members."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import logging
+import time
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch.utils._pytree import tree_map_only
+
+from torchdec._errors import NetworkError, listed
+from torchdec.network.internal import ContactLost, note_failure
+from torchdec.schedules import constant
+from torchdec.training import _methods
+from torchdec.training._ending import Ending, Referee
+from torchdec.training._fates import Fates
+from torchdec.training._loop import Loop, Progress
+from torchdec.training._resuming import saved_state
+from torchdec.training._signals import Interrupted, Signals
+from torchdec.training.config.settings import Config, settings
+from torchdec.training.config.targets import build, target
+from torchdec.training.reports.console import Display, listing
+from torchdec.training.reports.records import COLUMNS, Records
+from torchdec.training.storage.checkpoints import Checkpoints
+from torchdec.training.storage.folder import Folder
+from torchdec.training.tasks.choice import task_on
+from torchdec.training.tasks.task import Metrics, Task
+
+_log = logging.getLogger("torchdec.training")
+
+
+class Training:
+    """All processes build and run this together. With peers, the first live agent shows and records the run."""
+
+    def __init__(self, config: Config, task: Task, folder: Folder, display: Display) -> None:
+        self._config, self._task, self._folder, self._display = config, task, folder, display
+        self._network = network = task.network
+        self._shards = task.shards  # of all this process's agents, alive or not
+        self._fates = Fates(config, network)
+        self._signals = Signals()
+        self._checkpoints = Checkpoints(folder.path, network.set_up)
+        graph, data = network.whole.fingerprint(), task.shards.fingerprint
+        self._identity = {**settings(config), "the graph": graph, "the data": data}
+        shown = settings(config, but=("comparison",))
+        is_alone = network.company is None
+        # Any agent may have to take the curves over, and must not hold the others up then.
+        self._records = Records(folder.path, network.whole, shown) if not is_alone or not task.members.rank else None
+        self._has_begun = False
+
+        saved = saved_state(config, folder, self._checkpoints, self._identity, network.set_up)
+        self._progress = progress = Progress.of(saved["run"] if saved else {}, network.agents)
+        if is_alone and progress.changes:
+            self._simulate(progress.changes[-1]["live_agents"])
+        first_choice = network.agree("the method's settings", lambda _: self._choose(keep=is_alone and bool(saved)))
+        progress.chosen = progress.chosen if saved else first_choice
+        network.choices.clear()  # it chooses again itself, from the curvature of the live agents' data
+        if network.company is not None:
+            network.company.is_driven = True
+        self._optimizer = _methods.build_optimizer(config, self._task, first_choice)
+        self._optimizer.take_module(self._task.model)
+        _rates(config, 1.0)  # refuses bad keys before the run begins
+        if saved:
+            self._task.model.load_state_dict(saved["model"])
+            if saved.get("is_borrowed"):
+                self._optimizer.take_over(saved["optimizer"], torch.zeros(1, dtype=torch.int64))
+            else:
+                self._optimizer.load_state_dict(saved["optimizer"])
+        self._saved_run = saved["run"] if saved and is_alone else None
+
+    def run(self) -> dict[str, Any]:
+        """Train, fill the folder, and return what result.json holds."""
+        try:
+            ending, last = self._run_alone() if self._network.company is None else self._run_in_company()
+            if self._records:
+                self._records.flush()
+        except Interrupted as stop:
+            advice = f"add out={self._folder.path} resume=true to carry on"
+            raise Interrupted(f"{stop}; {advice}", stop.signal_number) from None
+        finally:
+            if self._records:
+                self._records.close()
+        return self._finish(ending, last)
+
+    def _run_alone(self) -> tuple[Ending, Metrics]:
+        """With members that change only by the schedule of deaths and returns, if at all."""
+        self._begin()
+        with self._signals.deferred():
+            while True:
+                live = self._fates.live_from(self._optimizer.steps)
+                if live not in (None, self._network.live_agents):
+                    self._follow_fate(live)
+                if outcome := self._train(self._fates.next_after(self._optimizer.steps)):
+                    return outcome
+
+    def _run_in_company(self) -> tuple[Ending, Metrics]:
+        company = self._network.company
+        assert company is not None
+        with self._signals.deferred():
+            try:
+                while company.regroup(lambda: bool(self._signals.number or company.finished())):
+                    try:
+                        self._follow_group()
+                        outcome = self._train(None)
+                        assert outcome is not None
+                        return outcome
+                    except ContactLost as error:
+                        company.lose_contact(error)
+                self._signals.raise_if_any(self._optimizer.steps)
+                finished = listed(company.finished())
+                raise NetworkError(f"agent {company.agent} is too late: {finished} have finished without it")
+            except (Interrupted, NetworkError):
+                note_failure()  # so that the others do not take it for the end of the run
+                if self._has_begun:
+                    self._checkpoint()
+                raise
+
+    def _train(self, until: int | None) -> tuple[Ending, Metrics] | None:
+        config, task, optimizer, progress = self._config, self._task, self._optimizer, self._progress
+        rates = _rates(config, (config.algorithm | progress.chosen).get("lr") or optimizer.param_groups[0]["lr"])
+        bias = _methods.describe_bias(config, task, optimizer) if rates is None else None  # a falling rate shrinks it
+        referee = Referee(task, bias, progress.last_change, may_stop=until is None)
+        return Loop(task, optimizer, rates, referee, progress, self._signals).run(
+            self._records.add if self._records else lambda row: None,
+            self._checkpoint,
+            lambda: time.monotonic() - self._checkpoints.saved_at,
+            lambda step, row: self._display.progress(step, config.steps or 0, row),
+            until,
+        )
+
+    def _choose(self, keep: bool = False) -> dict[str, Any]:
+        self._task.follow_members()
+        _methods.check_pairing(self._config, self._task, changes=bool(self._fates))
+        return self._progress.chosen if keep else _methods.choose(self._config, self._task)
+
+    def _begin(self) -> None:
+        config, task, chosen, say = self._config, self._task, self._progress.chosen, self._display.say
+        size, processes = sum(p.numel() for p in task.single.parameters()), task.members.size
+        say(
+            f"{config.algorithm['name']}: {task.members.agents:,} agents in {processes} process"
+            f"{'es' * (processes > 1)}, {task.shards.rows:,} rows, {size:,} parameters, l2={config.l2:g}"
+        )
+        if chosen:
+            origin = f" (from {listing(dataclasses.asdict(task.curvature))})" if task.curvature else ""
+            say(f"chosen: {listing(chosen)}{origin}")
+        for line in task.advice():
+            say(line)
+        if self._optimizer.steps:
+            say(f"resuming at step {self._optimizer.steps:,}")
+        self._progress.rows_per_step = self._progress.rows_per_step or task.rows_per_step
+        if self._network.company is None:
+            task.prepare(self._saved_run)
+        self._folder.begin(config, chosen)
+        _log.info("%s begins at step %d", self._folder.path, self._optimizer.steps)
+        self._has_begun = True
+        if self._network.company is None:
+            with task.members.refusing_together():
+                self._open_records()
+
+    def _open_records(self) -> None:
+        if self._records:
+            self._records.open(self._progress.chosen, self._progress.history, self._progress.changes)
+
+    def _checkpoint(self) -> None:
+        task, optimizer = self._task, self._optimizer
+        if self._checkpoints.newest != optimizer.steps:
+            shared = {"identity": self._identity, **vars(self._progress), **task.shared_state()}
+            state = {"run": shared, "model": task.model.state_dict(), "optimizer": optimizer.state_dict()}
+            self._checkpoints.save(optimizer.steps, state)
+
+    # When the members change
+
+    def _simulate(self, live: list[int]) -> None:
+        self._network.simulate(live)
+        self._task = task_on(self._config, self._network, self._task.device, self._shards.only(live))
+
+    def _follow_fate(self, live: list[int]) -> None:
+        """Build the model and the method anew over these agents. One that returns gets the first live one's state."""
+        before, gradients = self._network.live_agents, self._gradients_so_far()
+        row_of = {agent: row for row, agent in enumerate(before)}
+        donor = next(row for agent, row in row_of.items() if agent in live)
+        rows = torch.tensor([row_of.get(agent, donor) for agent in live])
+        model, state = self._task.model.state_dict(), self._optimizer.state_dict()
+        self._simulate(live)
+        self._progress.chosen = self._choose()
+        self._optimizer = _methods.build_optimizer(self._config, self._task, self._progress.chosen)
+        self._task.model.load_state_dict(tree_map_only(torch.Tensor, lambda tensor: tensor[rows], model))
+        self._optimizer.take_over(state, rows)
+        self._note_change(gradients)
+        dead, back = sorted(set(before) - set(live)), sorted(set(live) - set(before))
+        events = [f"{listed(agents)} {verb}" for agents, verb in ((dead, "died"), (back, "returned")) if agents]
+        self._display.say(f"step {self._optimizer.steps:,}: {', '.join(events)}; {len(live):,} live")
+
+    def _follow_group(self) -> None:
+        """After a regrouping, which has given all the same step: agree on the run so far, and fit it to the members."""
+        members, step = self._network.members, self._optimizer.steps
+        own = self._progress.up_to(step)
+        text = json.dumps(vars(own) | {"seconds": 0}).encode()
+        marks = members.gather([len(own.history), len(own.changes), zlib.crc32(text), own.seconds])
+        donor = max(range(members.size), key=lambda rank: marks[rank][:2])
+        is_news = marks[members.rank][:3] != marks[donor][:3]
+        if any(mark[:3] != marks[donor][:3] for mark in marks):
+            own = Progress(**json.loads(members.share(text, donor)) | {"seconds": marks[donor][3]})
+        self._progress = own
+
+        live = self._network.live_agents
+        has_changed = live != (own.changes[-1]["live_agents"] if own.changes else list(range(self._network.agents)))
+        chosen = self._choose(keep=bool(own.history) and not has_changed)
+        self._optimizer.take_choices(chosen)
+        self._display.mute(members.rank > 0)
+        gradients = self._gradients_so_far() if has_changed else 0
+        assert self._records is not None
+        if members.rank > 0 or is_news:
+            self._records.close()
+        if has_changed:
+            self._note_change(gradients)
+        own.chosen = chosen
+        if not self._has_begun:
+            self._begin()
+        if members.rank == 0 and not self._records.is_open:
+            self._open_records()
+
+    def _gradients_so_far(self) -> int:
+        """Those that a lost agent has computed since the last evaluation may be missing."""
+        progress = self._progress
+        counted = progress.gradients_before + self._optimizer.gradient_evaluations(progress.rows_per_step)
+        return max([counted, *(row["gradient_evaluations"] for row in progress.history[-1:])])
+
+    def _note_change(self, gradients: int) -> None:
+        progress, rows = self._progress, self._task.rows_per_step
+        progress.gradients_before = gradients - self._optimizer.gradient_evaluations(rows)
+        progress.rows_per_step = rows
+        progress.changes.append({"step": self._optimizer.steps, "live_agents": self._network.live_agents})
+        if self._records:
+            self._records.add_change(progress.changes[-1])
+
+    def _finish(self, ending: Ending, last: Metrics) -> dict[str, Any]:
+        config, task, display, chosen = self._config, self._task, self._display, self._progress.chosen
+        live = self._network.live_agents
+        result = {
+            "status": ending.status,
+            "reason": ending.reason,
+            "steps": last["step"],
+            **{name: last.get(name) for name in COLUMNS[1:]},
+            "algorithm": config.algorithm["name"],
+            "agents": self._network.agents,
+            "live_agents": live,
+            "missing_agents": sorted(set(range(self._network.agents)).difference(live)),
+            "changes": self._progress.changes,
+            "chosen": chosen,
+            "lr": (config.algorithm | chosen).get("lr"),
+            "curvature": dataclasses.asdict(task.curvature) if task.curvature else None,
+            "classes": task.shards.classes,
+            "columns": task.shards.columns,
+        }
+        files: dict[str, Any] = {"model.pt": task.single.state_dict(), "scaling.pt": task.shards.scaling}
+        folder = self._folder
+        folder.finish(result, {name: state for name, state in files.items() if state and ending.status != "diverged"})
+        _log.info("%s %s after %d steps", folder.path, ending.status, last["step"])
+        display.close()
+        display.summary(result, folder.path)
+        if ending.reason:
+            display.say(
+                f"tol={config.tol:g} is out of reach: the agents have {ending.reason}. tol=0 never stops early."
+            )
+        elif ending.status == "finished" and config.tol:
+            display.say(f"tol={config.tol:g} was not reached by all agents; raise steps and add resume=true to go on")
+        return result
+
+
+def _rates(config: Config, lr: float) -> Callable[[int], float] | None:
+    """The learning rate at each step, or None if it never changes."""
+    schedule, steps = target("schedule", config.schedule), config.steps or 0
+    keys = {key: value for key, value in config.schedule.items() if key != "_target_"}
+    build("schedule", config.schedule, 0, steps)  # refuses bad keys before the run begins
+    return None if schedule is constant and not any(keys.values()) else lambda step: lr * schedule(step, steps, **keys)
