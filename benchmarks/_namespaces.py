@@ -49,7 +49,20 @@ class Hosts:
 
     def cut(self, host: int) -> None:
         """Pull a host's cable at the switch, so that its packets vanish without an error."""
-        _run("ip", "-n", f"{self.names[0]}-switch", "link", "set", f"port{host}", "nomaster")
+        self._set_port(host, "nomaster")
+
+    def part(self, *hosts: int) -> None:
+        """Have the switch drop what passes between these hosts, which still reach all others."""
+        for host in hosts:
+            self._set_port(host, "type", "bridge_slave", "isolated", "on")
+
+    def mend(self, *hosts: int) -> None:
+        for host in hosts:
+            self._set_port(host, "master", "br0")
+            self._set_port(host, "type", "bridge_slave", "isolated", "off")
+
+    def _set_port(self, host: int, *words: str) -> None:
+        _run("ip", "-n", f"{self.names[0]}-switch", "link", "set", f"port{host}", *words)
 
     def start(self, host: int, command: Sequence[Any], env: dict[str, str] | None = None, **options: Any) -> Any:
         environment = {**os.environ, "GLOO_SOCKET_IFNAME": DEVICE, "OMP_NUM_THREADS": "1", **(env or {})}

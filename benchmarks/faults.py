@@ -56,7 +56,7 @@ def workers(launcher: subprocess.Popen) -> list[int]:
 def outcome(out: Path) -> tuple[dict[str, list], list[str]]:
     """The model, and the rows of metrics without their times."""
     model = {name: tensor.tolist() for name, tensor in torch.load(out / "model.pt", weights_only=True).items()}
-    return model, [line.rsplit(",", 1)[0] for line in (out / "metrics.csv").read_text().splitlines()]
+    return model, [line.rsplit(",", 2)[0] for line in (out / "metrics.csv").read_text().splitlines()]
 
 
 def killed_run(out: Path, rng: random.Random, in_write: bool, torchrun: list[str] = TORCHRUN) -> str:

@@ -66,6 +66,7 @@ class _Agent:
         self._note = standing_file(folder, number)
         self._process: subprocess.Popen[bytes] | None = None
         self.restarts = 0
+        self.has_joined = False  # in its present life
         self.outcome: str | None = None  # "finished", "failed" or "late"
 
     @property
@@ -81,6 +82,7 @@ class _Agent:
 
     def start(self) -> None:
         self._note.unlink(missing_ok=True)
+        self.has_joined = False
         # In a session of its own, it gets a Ctrl-C once, from here.
         self._process = subprocess.Popen(self._command, env=self._environment, start_new_session=True)
         _say(f"agent {self.number} is process {self._process.pid}")
@@ -90,7 +92,7 @@ class _Agent:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._process.pid, number)
 
-    def look_after(self, run_has_ended: bool) -> None:
+    def look_after(self, run_has_ended: bool, can_rejoin: bool) -> None:
         if self.outcome or self.is_running:
             return
         assert self._process is not None
@@ -102,14 +104,20 @@ class _Agent:
             self.outcome = "finished"
         elif run_has_ended and self.standing == "out":
             self.outcome = "late"
-        elif self.standing == "final" or self.restarts == self._most_restarts:
+        elif reason := self._reason_to_give_up(can_rejoin):
             self.outcome = "failed"
-            reason = "would fail again" if self.standing == "final" else f"has had its {self.restarts} restarts"
             _say(f"{end}, and {reason}")
         else:
             self.restarts += 1
             _say(f"{end}; restart {self.restarts} of {self._most_restarts}")
             self.start()
+
+    def _reason_to_give_up(self, can_rejoin: bool) -> str | None:
+        if self.standing == "final":
+            return "would fail again"
+        if self.restarts == self._most_restarts:
+            return f"has had its {self.restarts} restarts"
+        return None if can_rejoin else "the others have finished"
 
 
 def _supervise(agents: Sequence[_Agent]) -> int:
@@ -121,16 +129,22 @@ def _supervise(agents: Sequence[_Agent]) -> int:
     try:
         for agent in agents:
             agent.start()
-        last_hope = time.monotonic()
+        last_hope, run_has_ended = time.monotonic(), False
         while (left := [agent for agent in agents if not agent.outcome]) and not signals:
-            run_has_ended = any(agent.outcome == "finished" and agent.standing == "in" for agent in agents)
+            for agent in left:
+                if agent.standing == "in":
+                    agent.has_joined, run_has_ended = True, False
             if not run_has_ended or any(agent.standing != "out" for agent in left):
                 last_hope = time.monotonic()
             elif time.monotonic() > last_hope + _SECONDS_TOO_LATE:
                 _say(f"the run has ended without agent {', '.join(str(agent.number) for agent in left)}")
                 break
             for agent in left:
-                agent.look_after(run_has_ended)
+                some_finished = any(other.outcome == "finished" and other.has_joined for other in agents)
+                some_go_on = any(other.has_joined and other.is_running for other in agents)
+                agent.look_after(run_has_ended, can_rejoin=some_go_on or not some_finished)
+                if agent.outcome == "finished" and agent.standing == "in":  # and until another is seen in a group
+                    agent.has_joined = run_has_ended = True
             time.sleep(0.05)
         if signals:
             _stop(agents, signals)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from torch import Tensor
 
 from torchdec.network._members import Members
 
+_BUCKET_BYTES = 2**24
+
 
 def share_tree(members: Members, tree: Any, root: int, device: torch.device) -> Any:
     """The tree that process `root` passes. Tensors that are not on its CPU arrive on `device`.
@@ -18,11 +22,12 @@ def share_tree(members: Members, tree: Any, root: int, device: torch.device) -> 
     What is neither a container, a tensor nor a plain value is left out of a dict, and is None elsewhere.
     """
     sent: list[Tensor] = []
-    outline = json.dumps(_outline(tree, sent)).encode() if members.rank == root else None
-    outline = members.share(outline, root)
-    if members.rank == root:
-        for tensor in sent:
-            _broadcast(members, tensor.detach().cpu().contiguous(), root)
+    is_root = members.rank == root
+    text = json.dumps([_outline(tree, sent), [each.nbytes for each in sent]]).encode() if is_root else None
+    outline, sizes = json.loads(members.share(text, root))
+    pieces = _bytes_of(members, sent, sizes, root)
+    if is_root:
+        deque(pieces, maxlen=0)
         return tree
 
     def built(node: Any) -> Any:
@@ -31,13 +36,33 @@ def share_tree(members: Members, tree: Any, root: int, device: torch.device) -> 
         kind, *parts = node
         if kind == "tensor":
             shape, stride, name, is_cpu = parts
-            dtype = getattr(torch, name)
-            values = _broadcast(members, torch.empty(shape, dtype=dtype), root)
+            values = torch.empty(shape, dtype=getattr(torch, name))
+            _raw(values).copy_(next(pieces))
             # A fused optimizer needs its state laid out as the parameter is.
-            return torch.empty_strided(shape, stride, dtype=dtype, device="cpu" if is_cpu else device).copy_(values)
+            result = torch.empty_strided(shape, stride, dtype=values.dtype, device="cpu" if is_cpu else device)
+            return result.copy_(values)
         return {"dict": dict, "list": list, "tuple": tuple}[kind](map(built, parts))
 
-    return built(json.loads(outline))
+    return built(outline)
+
+
+def _bytes_of(members: Members, sent: list[Tensor], sizes: list[int], root: int) -> Iterator[Tensor]:
+    """Each tensor's bytes. Small ones travel together, as every message costs a round trip."""
+    start = 0
+    while start < len(sizes):
+        stop = start + 1
+        while stop < len(sizes) and sum(sizes[start : stop + 1]) <= _BUCKET_BYTES:
+            stop += 1
+        if members.rank == root:
+            bucket = torch.cat([_raw(tensor.detach().cpu().contiguous()) for tensor in sent[start:stop]])
+        else:
+            bucket = torch.empty(sum(sizes[start:stop]), dtype=torch.uint8)
+        yield from (members.broadcast(bucket, root) if len(bucket) else bucket).split(sizes[start:stop])
+        start = stop
+
+
+def _raw(tensor: Tensor) -> Tensor:
+    return tensor.view(-1).view(torch.uint8) if tensor.numel() else torch.empty(0, dtype=torch.uint8)
 
 
 def _outline(node: Any, tensors: list[Tensor]) -> Any:
@@ -56,9 +81,3 @@ def _outline(node: Any, tensors: list[Tensor]) -> Any:
 
 def _can_travel(value: Any) -> bool:
     return isinstance(value, Tensor | dict | list | tuple | int | float | str | np.generic | None)
-
-
-def _broadcast(members: Members, tensor: Tensor, root: int) -> Tensor:
-    if tensor.numel():
-        members.broadcast(tensor.view(-1).view(torch.uint8), root)
-    return tensor

@@ -17,6 +17,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchdec._errors import InputError, NetworkError
+from torchdec.network._faults import ContactLost
 from torchdec.network._members import Members
 
 _PROBE_BYTES = 2**20
@@ -56,6 +57,15 @@ class Transport:
             self._spare[len(buffer)].append(buffer)
 
 
+def _post_unprofiled(members: Members, tag: int, outward: bool, peer: int, tensor: Tensor) -> dist.Work:
+    """torch.profiler writes to freed memory if a message outlives the profile."""
+    _record_for_profiler(False)
+    try:
+        return members.post(tensor, peer, tag, outward=outward)
+    finally:
+        _record_for_profiler(True)
+
+
 class _Arrival:
     """A message on its way from a peer, in pieces of which at most three are asked for at a time."""
 
@@ -80,7 +90,7 @@ class _Tagged(Transport):
 
     def __init__(self, members: Members, width: int, dtype: torch.dtype, device: torch.device) -> None:
         super().__init__(members, width, dtype, device)
-        self._tag = members.new_tag()
+        self._call = partial(_post_unprofiled, members, members.new_tag())  # a method would make a cycle of `_posted`
         self._posted: dict[int, _Arrival] = {}
         self._awaited: list[int] = []
         self._sending: list[tuple[int, dist.Work]] = []
@@ -91,6 +101,7 @@ class _Tagged(Transport):
             self._piece = members.piece_bytes // dtype.itemsize
         self._thread: threading.Thread | None = None
         self._failure: Exception | None = None
+        self._loss: str | None = None
 
     def expect(self, rows_from: Mapping[int, int]) -> None:
         # The round may never come: a peer that has left is an error only once its message is needed.
@@ -111,6 +122,8 @@ class _Tagged(Transport):
         self._members.wait(self._wait if self._thread is None else self._thread.join)
         inbox = {peer: self._posted.pop(peer).buffer for peer in self._awaited}
         self._awaited, self._sending, self._thread = [], [], None
+        if self._loss is not None:
+            raise ContactLost(self._loss)
         if self._failure is not None:
             raise self._failure
         return inbox
@@ -125,6 +138,8 @@ class _Tagged(Transport):
             for peer, work in self._sending:
                 with members.talking_to(peer):
                     work.wait(members.timeout)
+        except ContactLost as error:  # its traceback would keep this transport and its group alive
+            self._loss = str(error)
         except Exception as error:  # this may be another thread, so `finish` raises it
             self._failure = error
 
@@ -137,14 +152,6 @@ class _Tagged(Transport):
 
     def _pieces(self, message: Tensor) -> Iterable[Tensor]:
         return message.view(-1).split(self._piece) if self._piece else [message]
-
-    def _call(self, outward: bool, peer: int, tensor: Tensor) -> dist.Work:
-        # Hidden from torch.profiler, which writes to freed memory if a message outlives the profile.
-        _record_for_profiler(False)
-        try:
-            return self._members.post(tensor, peer, self._tag, outward=outward)
-        finally:
-            _record_for_profiler(True)
 
     def _piece_bytes(self) -> int:
         """Time the links, once at set-up. 0 on fast ones; else a size at which a few pieces keep a link busy."""

@@ -123,6 +123,7 @@ class Decentralized(Surviving, prox.AppliesHooks):
                 BatchNorm's statistics, are averaged, and integer ones take their maximum. By default it is the
                 constructor's `model`.
         """
+        self._refresh()  # which may talk, and so must not happen inside the collective
         if switch("average", average):
             buffers = _agreement.buffers_of(self._module if model is None else model, self.network)
             values, merged = self.network.meet(

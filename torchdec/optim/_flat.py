@@ -154,7 +154,7 @@ class LayoutOnly(Flat):
     @torch.no_grad()
     def assign(self, values: Tensor) -> None:
         for p, view in zip(self.params, self.split(values.expand_as(self.x)), strict=True):
-            p.copy_(view)
+            p.data.copy_(view)  # as with a shared storage, a graph that awaits its backward pass stays usable
 
 
 def memory_order(param: Tensor, stacked: bool) -> list[int]:

@@ -33,6 +33,8 @@ def log(optimizer: Decentralized, writer: _Writer | None = None, step: int | Non
         {'consensus_error': 0.0, 'rounds': 0, 'bytes_sent': 0}
     """
     network = optimizer.network
+    if network.company is not None:
+        optimizer.flat_solution()  # new parameters are admitted here, which must not happen inside the collective
 
     def disagreement(members: Members) -> float:
         x = optimizer.flat_solution()

@@ -55,9 +55,9 @@ class VarianceReduced(Method):
         super()._lay_out(params)
         self.estimator.bind(self._flat, self.network.members)
 
-    def _connect(self, members: Members, is_intact: bool, chosen_rate: float | None) -> None:
+    def _connect(self, members: Members, is_intact: bool) -> None:
         self.estimator.weigh(members)
-        super()._connect(members, is_intact, chosen_rate)
+        super()._connect(members, is_intact)
 
     def _evaluate(self, closure: Callable[[], Any] | None) -> Any:
         with torch.enable_grad():

@@ -35,6 +35,8 @@ class _Report(NamedTuple):
     was_loaded: bool
     checksum: int | None  # of the parameters, where those must be equal on all agents
     chosen_rate: float | None
+    jumped: int
+    has_seen_an_end: bool  # of another agent's script
 
 
 class Surviving(Saving):
@@ -47,6 +49,7 @@ class Surviving(Saving):
     _is_nested = False  # inside another method, which takes part in the group's steps for both
     _has_state = True  # whether it took part when the agents shared their start
     _talks_from = 0  # the step up to which it only counts, as others were further when the last group ended
+    _jumped = 0  # steps that it has counted without a call
     _checksum_on_joining: int | None = None
     _set_aside: Sequence[Tensor] = ()  # the parameters' own values, for each `solution()` that is open
 
@@ -160,18 +163,41 @@ class Surviving(Saving):
             jumps = change.jumps or self._is_nested or self._was_loaded or given.was_loaded or self._steps > given.steps
             if members.rank in needy:
                 self._take_whole_state(state, with_rates=jumps)
+                if jumps and self._choices is not None:
+                    self._choices.rate = given.chosen_rate
             if merged is not None:
                 self._flat.assign(merged)
-            self._steps = given.steps if jumps else self._steps
-            self._talks_from, self._exchanges = given.steps, given.exchanges
+            self._count_from(given, reports, jumps)
             self._scalars.update(given.scalars)
             self._has_state, self._was_loaded = True, False
             is_intact = not needy and all((r.steps, r.start) == (given.steps, given.start) for r in reports)
-            self._connect(members, is_intact and self._last_start.agents == self._live_agents(), given.chosen_rate)
+            self._connect(members, is_intact and self._last_start.agents == self._live_agents())
             if members.rank in needy and not (company.has_stepped or company.is_driven):
                 self._checksum_on_joining = self._parameters_checksum()
 
-    def _connect(self, members: Members, is_intact: bool, chosen_rate: float | None) -> None:
+    def _count_from(self, given: _Report, reports: Sequence[_Report], jumps: bool) -> None:
+        """Set the step at which all talk again.
+
+        A loop that counts for itself has as many steps too many as it has jumped over. Once all the others have
+        finished, those are empty, as they would only fit the model to the data of the few that are left.
+        """
+        company = self.network.company
+        assert company is not None
+        if jumps:
+            self._jumped += max(0, given.steps - self._steps)
+            self._steps = given.steps
+        spare = min(report.jumped for report in reports) if any(report.has_seen_an_end for report in reports) else 0
+        if spare and not (company.is_driven or self._is_nested):
+            company.say_once(
+                f"agent {company.agent} has outlasted those that ran the script from its start, so the {spare} steps "
+                "that it had jumped over leave the model as it is"
+            )
+        else:
+            spare = 0
+        self._jumped -= spare
+        self._talks_from, self._exchanges = given.steps + spare, given.exchanges
+
+    def _connect(self, members: Members, is_intact: bool) -> None:
         """Open new channels. If nobody was lost and no exchange either, the method goes on exactly as it was."""
         extra, references = self._extra_state(), self._references()
         self._drop_exchange()
@@ -179,7 +205,7 @@ class Surviving(Saving):
             self._start_again()
         self._fit_to_graph()
         if self._choices is not None and not is_intact:
-            self._choose_again(self._choices, members, chosen_rate)
+            self._choose_again(self._choices, members)
         start, self._last_start = self._last_start, _state.BROKEN  # should this group end before it is done
         self._open_channels()
         self._open_rate_check()
@@ -188,9 +214,9 @@ class Surviving(Saving):
         self._load_references(references if is_intact else {})
         self._last_start = start
 
-    def _choose_again(self, choices: Choices, members: Members, earlier_rate: float | None) -> None:
+    def _choose_again(self, choices: Choices, members: Members) -> None:
         chosen = members.gather(choices.among(self.network.topology, self.network.agents))[0]
-        choices.rate = chosen.pop("lr", None)
+        earlier_rate, choices.rate = choices.rate, chosen.pop("lr", None)
         if choices.rate and earlier_rate:  # by a factor, as a schedule may have moved it
             for group in self.param_groups:
                 for name in {"lr", "initial_lr"} & set(group):
@@ -199,9 +225,10 @@ class Surviving(Saving):
 
     def _report(self) -> _Report:
         checksum = self._parameters_checksum() if self._keeps_agents_equal else None
+        has_seen_an_end = bool(self.network.company and self.network.company.finished())
         rate = self._choices.rate if self._choices else None
         state = self._steps, self._exchanges, self._scalars, list(self._last_start)
-        return _Report(*state, self._has_state, self._was_loaded, checksum, rate)
+        return _Report(*state, self._has_state, self._was_loaded, checksum, rate, self._jumped, has_seen_an_end)
 
     def _mean_of(self, members: Members, ranks: list[int]) -> Tensor:
         values = self._flat.values()
@@ -216,7 +243,7 @@ class Surviving(Saving):
     def _take_whole_state(self, state: dict[str, Any], with_rates: bool) -> None:
         """An agent that counts up to the others' step keeps its own rates, as its scheduler does so too."""
         for tensor, values in zip(self._model_tensors(), state["model"], strict=False):
-            tensor.copy_(values)
+            tensor.data.copy_(values)  # a graph may await its backward pass
         local, theirs = self._local_optimizer(), state["optimizer"]
         groups = local.state_dict()["param_groups"]
         if with_rates:

@@ -100,16 +100,21 @@ class Training:
     def _run_in_company(self) -> tuple[Ending, Metrics]:
         company = self._network.company
         assert company is not None
+        outcome = None
         with self._signals.deferred():
             try:
                 while company.regroup(lambda: bool(self._signals.number or company.finished())):
                     try:
+                        outcome = None
                         self._follow_group()
                         outcome = self._train(None)
+                        self._network.members.gather(None)  # so whoever finishes knows that all have the outcome
                         assert outcome is not None
                         return outcome
                     except ContactLost as error:
                         company.lose_contact(error)
+                if outcome is not None:
+                    return outcome
                 self._signals.raise_if_any(self._optimizer.steps)
                 finished = listed(company.finished())
                 raise NetworkError(f"agent {company.agent} is too late: {finished} have finished without it")
@@ -134,6 +139,7 @@ class Training:
 
     def _choose(self, keep: bool = False) -> dict[str, Any]:
         self._task.follow_members()
+        self._task.curvature  # noqa: B018  (a collective, which must not be left to whoever first wants it)
         _methods.check_pairing(self._config, self._task, changes=bool(self._fates))
         return self._progress.chosen if keep else _methods.choose(self._config, self._task)
 
@@ -206,6 +212,9 @@ class Training:
         if any(mark[:3] != marks[donor][:3] for mark in marks):
             own = Progress(**json.loads(members.share(text, donor)) | {"seconds": marks[donor][3]})
         self._progress = own
+        assert self._records is not None
+        if members.rank > 0 or is_news:
+            self._records.close()
 
         live = self._network.live_agents
         has_changed = live != (own.changes[-1]["live_agents"] if own.changes else list(range(self._network.agents)))
@@ -213,9 +222,6 @@ class Training:
         self._optimizer.take_choices(chosen)
         self._display.mute(members.rank > 0)
         gradients = self._gradients_so_far() if has_changed else 0
-        assert self._records is not None
-        if members.rank > 0 or is_news:
-            self._records.close()
         if has_changed:
             self._note_change(gradients)
         own.chosen = chosen

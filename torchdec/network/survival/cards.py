@@ -42,7 +42,7 @@ class Card:
     left: list[int] = field(default_factory=list)
     addresses: dict[str, str] = field(default_factory=dict)
     entries: int = 0
-    place: list[int] | None = None
+    place: list[Any] | None = None
     meeting: list[Any] | None = None
     joined: int = 0
 

@@ -19,6 +19,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -96,7 +97,9 @@ class Company:
         self._roster = Roster(identity, rules, self._record, self._obstacle)
         self._view: View | None = None  # the last group that all participants were carried over to
         self._lineage: lineage.Lineage | None = None
-        self._place = [0, 0, 0]
+        self._place: list[Any] = [0, 0, {}]
+        self._last_stepped = 0
+        self._terms = ""  # of `_view`
         self._skips_through: int | None = None  # the participant after whose step this script is in the others' turn
         self._present: Members | None = None
         self._is_stepping = False
@@ -128,7 +131,7 @@ class Company:
         while record.passed == len(record.entries):
             if self.is_whole:
                 with self._catching_loss():
-                    result = self._hold([self._place[0], None, record.passed], collective)
+                    result = self._hold([self._place[0], None, record.passed], partial(self._for_record, collective))
                     with self._roster.changed:
                         if record.passed == len(record.entries):  # else another's record has brought it
                             record.entries.append([kind, json.loads(json.dumps(result))])
@@ -180,10 +183,12 @@ class Company:
             return collective(self._present or self._view or self.alone)
         while self.is_whole or (not self._is_stepping and self.regroup()):
             with self._catching_loss():
-                steps, ended, participant = self._place
+                steps, ended, counts = self._place
                 result = self._hold([steps, ended + 1, kind], collective)
-                self._move_to([steps, ended + 1, participant])
+                self._move_to([steps, ended + 1, counts])
                 return result
+        if not self._is_stepping:
+            self.say_once(f"agent {self.agent} has not joined the others yet, so {kind} covers it alone")
         return collective(self.alone)
 
     def is_in_turn(self, participant: Participant) -> bool:
@@ -197,7 +202,10 @@ class Company:
     @contextlib.contextmanager
     def stepping(self, participant: Participant) -> Iterator[None]:
         self.has_stepped = self._is_stepping = True
-        self._move_to([self._place[0] + 1, 0, participant.number])
+        self._last_stepped, counts = participant.number, dict(self._place[2])
+        if (name := str(participant.number)) in counts:
+            counts[name] += 1
+        self._move_to([self._place[0] + 1, 0, counts])
         try:
             yield
         finally:
@@ -220,12 +228,16 @@ class Company:
         with self._ending_on_error():
             tell_launcher("out")
             while not record.is_behind and not should_stop():
-                with self._catching_loss():
+                try:
                     view = roster.seek(began, lambda: record.is_behind or should_stop())
                     if view is not None:
                         self._carry_over(view)
+                        roster.settle(has_worked=True)
                         tell_launcher("in")
                         return True
+                except ContactLost as error:
+                    self.lose_contact(error)
+                    roster.settle(has_worked=False)
         if record.is_behind and not should_stop():
             roster.end(roster.view, "it is behind in its set-up")
             roster.update(state="away")
@@ -233,7 +245,9 @@ class Company:
 
     def start_afresh(self, cause: str) -> None:
         """End the group once all that are at this place have come to it, and form the next."""
-        self.meet(cause, lambda members: members.gather(None))
+        if self.is_whole:
+            with self._catching_loss():
+                self._hold([self._place[0], self._place[1] + 1, cause], lambda members: members.gather(None))
         self._roster.end(self._roster.view, cause)
         self.regroup()
 
@@ -245,6 +259,19 @@ class Company:
             self._said.add(message)
             _log.warning("%s", message)
 
+    def _for_record(self, collective: Callable[[Members], T], members: Members) -> T:
+        assert self._view is not None
+        if 2 * members.size <= len(set(self._view.live).difference(self.finished())):
+            with self._ending_on_error():
+                raise InputError(
+                    f"agent {self.agent} sets up an optimizer or adds parameters while the others step on; all must "
+                    "do that at the same step, so go by optimizer.steps, and not by a count of your own"
+                )
+        result = collective(members)
+        with self._catching_loss():  # the group may end next, which must find all with their result
+            members.gather(None)
+        return result
+
     def _hold(self, meeting: list[Any], collective: Callable[[Members], T]) -> T:
         view = self._view
         assert view is not None
@@ -254,7 +281,7 @@ class Company:
         finally:
             self._present = None
 
-    def _move_to(self, place: list[int]) -> None:
+    def _move_to(self, place: list[Any]) -> None:
         self._place = place
         if self.is_whole:
             self._roster.own.place = place
@@ -272,7 +299,8 @@ class Company:
             None if roster.is_out_of_turn else self._lineage,
         )
         piece_bytes = before.piece_bytes if before else None
-        reports = view.gather([dataclasses.asdict(own), list(participants), piece_bytes, self._place, roster.may_split])
+        place: list[Any] = [self._place[1], self._last_stepped]
+        reports = view.gather([dataclasses.asdict(own), list(participants), piece_bytes, place, roster.may_split])
         fields, numbers, pieces, places, may_split = zip(*reports, strict=True)
         arrivals = [
             lineage.Arrival(**each | {"lineage": each["lineage"] and lineage.Lineage(**each["lineage"])})
@@ -281,26 +309,28 @@ class Company:
         view.piece_bytes = next((each for each in pieces if each is not None), None)  # timing the links takes long
         sides = lineage.sides(arrivals, any(may_split))
         is_new = view.rank not in sides[0]
+        jumps = is_new or self.is_driven or self._terms != roster.own.terms  # on new terms all are at one line
         shared = [each for number, each in participants.items() if all(number in theirs for theirs in numbers)]
         for participant in shared:
-            participant.regroup(Change(view, sides, jumps=is_new or self.is_driven))
+            participant.regroup(Change(view, sides, jumps))
 
         name = hashlib.sha256(json.dumps([[each.life for each in arrivals], fields]).encode()).hexdigest()[:16]
         self._lineage = lineage.following(arrivals, sides, name, self.agents)
-        counts = [each.steps() for each in shared]
-        leader = places[max(sides[0], key=lambda rank: (arrivals[rank].steps, places[rank][1]))]
-        place = list(leader if is_new else self._place)
-        place[0] = sum(taken - talking for taken, talking in counts)
+        counts = {str(each.number): each.steps() for each in shared}
+        ended = self._place[1]
         if is_new:
-            takes_turns = sum(talking > 0 for _, talking in counts) > 1 and self._place[2] != leader[2]
-            self._skips_through = leader[2] if takes_turns and leader[2] else None
-        self._view, self._place = view, place
+            ended, last = places[max(sides[0], key=lambda rank: (arrivals[rank].steps, places[rank][0]))]
+            takes_turns = sum(talking > 0 for _, talking in counts.values()) > 1
+            self._skips_through = last if takes_turns and last not in (0, self._last_stepped) else None
+        leads = {number: taken - talking for number, (taken, talking) in counts.items()}
+        place = [sum(leads.values()), ended, leads]
+        self._view, self._place, self._terms = view, place, roster.own.terms
         with roster.changed:
             roster.is_out_of_turn = False
             joined = self._lineage.number if is_new else roster.own.joined
             roster.update(is_veteran=True, joined=joined, place=None if view.cut_off else place, urgent=False)
         roster.wake()
-        self._report(before, view, max((talking for _, talking in counts), default=0), len(sides) > 1)
+        self._report(before, view, max((talking for _, talking in counts.values()), default=0), len(sides) > 1)
 
     def _report(self, before: View | None, view: View, step: int, has_merged: bool) -> None:
         was, now = set(before.live if before else range(self.agents)), set(view.live)

@@ -4,7 +4,7 @@ A script that has been restarted or frozen counts its epochs from elsewhere than
 other steps. A collective therefore includes just those that call it at the same place, and waits for nobody who has
 gone past.
 
-A place is [steps begun since the group's first, collectives ended since that step, whose step it was].
+A place is [steps begun since the group's first, collectives ended since that step, those steps by participant].
 A meeting is [those steps, its number after that step, its kind], or [those steps, None, its number in the record].
 """
 
@@ -29,12 +29,13 @@ def attends(card: Card, meeting: list[Any], recorded: int) -> bool | None:
     return None
 
 
-def is_past(place: list[int], meeting: list[Any]) -> bool:
+def is_past(place: list[Any], meeting: list[Any]) -> bool:
     return place[0] > meeting[0] if meeting[1] is None else place[:2] >= meeting[:2]
 
 
 def steps_otherwise(own: Card, other: Card) -> bool:
-    """Whether this agent, as the later of the two to join, steps another optimizer than the other does."""
+    """Whether this agent, as the later of the two to join, steps its optimizers in another order."""
     if own.place is None or other.place is None or own.joined <= other.joined:
         return False
-    return own.place[0] == other.place[0] > 0 and own.place[2] != other.place[2]
+    leads = [own.place[2][number] - steps for number, steps in other.place[2].items()]
+    return min(leads, default=0) < 0 < max(leads)  # in the same script, one of two agents is nowhere behind the other

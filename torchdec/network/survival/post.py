@@ -12,7 +12,7 @@ import secrets
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from datetime import timedelta
 
 import torch.distributed as dist
@@ -69,13 +69,17 @@ class Post:
         self._links[agent].parcels.append(parcel)
         self._links[agent].hurry()
 
-    def reach(self, awake_since: float) -> dict[int, int]:
-        """The lives of the agents whose stores answer. Silence counts only while this process could have heard."""
+    def reach(self, awake_since: float, doubted: Collection[int]) -> dict[int, int]:
+        """The lives of the agents whose stores answer. Silence counts only while this process could have heard.
+
+        An agent that another has found silent for long enough is `doubted`, and gets half the patience here.
+        """
         now, lives = time.monotonic(), {}
         self.pause = self.tick
         for agent, link in self._links.items():
             life, silent_since = link.life, link.silent_since
-            left = self.tick if silent_since is None else max(silent_since, awake_since) + self._patience - now
+            patience = self._patience / 2 if agent in doubted else self._patience
+            left = self.tick if silent_since is None else max(silent_since, awake_since) + patience - now
             if left <= 0:
                 link.limit_silence()
             elif life is not None:
@@ -213,7 +217,7 @@ class _Link(threading.Thread):
         if urgent:
             store.set("bell", "")
         life = store.add("life", 0) or None
-        is_news = life != self.life or time.monotonic() - silent_since > self._patience
+        is_news = life != self.life or time.monotonic() - silent_since > self._patience / 2
         self.life, self.last_life, self.silent_since, self._delivered = life, life or self.last_life, None, card
         if is_news:
             self._report()

@@ -20,11 +20,12 @@ from torchdec.network.survival.cards import Card, best_group, prefers, wish_for
 from torchdec.network.survival.identity import Identity, claims
 from torchdec.network.survival.post import Post
 from torchdec.network.survival.record import Record
-from torchdec.network.survival.view import View
+from torchdec.network.survival.view import CONNECTING, View
 
 _log = logging.getLogger("torchdec.network")
 
 _GATHERING_SECONDS = 30.0  # that a new run waits for one more agent before it starts without the rest
+_FAILURES_TO_SHUN, _SHUNNING_SECONDS = 4, 120.0
 
 
 class Rules(NamedTuple):
@@ -57,9 +58,12 @@ class Roster:
         self._letters: dict[int, bytes] = {}
         self._strangers: dict[int, bool] = {}  # those with another secret or list, and whether they claim to work
         self._parcelled: dict[int, tuple[int, int, int]] = {}
-        self._shown_place: list[int] | None = None
+        self._shown_place: list[Any] | None = None
         self._awake_since = time.monotonic()
         self._cause = ""
+        self._entered_at = 0.0
+        self._proven: set[int] = set()  # the lives in the last group that worked
+        self._failures: dict[int, tuple[int, float]] = {}  # for other lives: how many groups failed, and when
         self._is_closed = False
         self.update()
         self._watcher = threading.Thread(target=self._watch, daemon=True)
@@ -85,16 +89,20 @@ class Roster:
         """Wait for a group and connect to it; None once it `should_stop`. May raise `ContactLost`."""
         self.end(self.view, "it has changed its set-up")
         with self.changed:
-            self.update(state="seeking", terms=self._record.terms, ticket=self.own.ticket + 1, wish=[])
+            urgent = self.own.state != "coming" or self.own.terms != self._record.terms
+            self.update(state="seeking", terms=self._record.terms, wish=[], place=None, urgent=urgent)
             group = self._agreed_group(began, should_stop)
             if group is None:
-                self.update(state="coming" if self.own.is_veteran else "away", wish=[])
+                self.update(state="coming" if self.own.is_veteran else "away", wish=[], ticket=self.own.ticket + 1)
                 return None
+            ended = self.view
             view = self.view = View(group, self.own.agent, self._rules.timeout, self.end)
-            self._group = self.own.wish
+            self._group, self._entered_at = self.own.wish, time.monotonic()
             left = self._left_of(group)
             self.update(state="working", left=left, urgent=False)
         view.connect(self._post.host, lambda key, value: self._publish(view, key, value), self._look_up(view))
+        if ended is not None:
+            ended.until_closed()
         return view
 
     def end(self, view: View | None, cause: str) -> None:
@@ -105,9 +113,24 @@ class Roster:
             _log.info("agent %d ends its group: %s", self.own.agent, cause)
             self._cause = cause
             if self.own.state == "working":
-                self.update(state="coming", wish=[], addresses={}, place=None, meeting=None)
+                ticket = self.own.ticket + 1
+                self.update(state="coming", ticket=ticket, wish=[], addresses={}, place=None, meeting=None)
             view.break_off()
             self.changed.notify_all()
+
+    def settle(self, *, has_worked: bool) -> None:
+        """Note how the last group has begun. A newcomer with which it fails, as behind a firewall, is left out."""
+        with self.changed:
+            lives = {life: agent for agent, life, _ in self._group[1:]}
+            if has_worked:
+                self._proven, self._failures = set(lives), {k: v for k, v in self._failures.items() if k not in lives}
+                return
+            weight = _FAILURES_TO_SHUN if time.monotonic() - self._entered_at > 0.8 * CONNECTING.seconds else 1
+            for life in set(lives) - self._proven if self._proven else ():
+                self._failures[life] = self._failures.get(life, (0, 0.0))[0] + weight, time.monotonic()
+                if self._shuns(life):
+                    _log.warning("agent %d cannot connect to agent %d over gloo, for now", self.own.agent, lives[life])
+        self.wake()
 
     def roll_call(self, view: View, meeting: list[Any]) -> list[int]:
         """The ranks of those that attend."""
@@ -144,7 +167,7 @@ class Roster:
         self._post.close()
         if self.view is not None:
             self.view.break_off()
-            self.view.join_waiter()
+            self.view.until_closed(with_waiter=True)
 
     # The script's thread
 
@@ -159,6 +182,8 @@ class Roster:
             self._refuse_strangers()
             objection = self._objection(group, now - since)
             wish = [] if objection else wish_for(own.terms, group, {**self._cards, own.agent: own})
+            if any(self._cards[agent].wish == self._group != [] for agent in group if agent != own.agent):
+                wish = []  # their tickets are about to change
             if wish != own.wish:
                 self.update(wish=wish)
             if wish and all(self._cards[agent].wish == wish for agent in group if agent != own.agent):
@@ -252,14 +277,25 @@ class Roster:
             if now - last > max(self._rules.patience / 2, 2 * post.tick):  # this process was frozen, or Python busy
                 self._awake_since = now
             last = now
-            lives = post.reach(self._awake_since)  # first, since an agent that leaves says so before it goes
+            doubted = self._doubted()
+            lives = post.reach(self._awake_since, doubted)  # first, since an agent that leaves says so before it goes
             letters = post.cards()
             with self.changed:
                 if not self._is_closed:
-                    self._read(letters, lives)
+                    self._read(letters, {agent: life for agent, life in lives.items() if not self._shuns(life)})
+                    if not doubted.issuperset(self._doubted()):
+                        self.wake()
                     self._share_record()
                     self._judge()
                     self.changed.notify_all()
+
+    def _doubted(self) -> set[int]:
+        heard = [card for agent, card in self._cards.items() if self.own.reach[agent]]
+        return {a for card in heard for a, life in enumerate(card.reach) if not life and a != card.agent}
+
+    def _shuns(self, life: int) -> bool:
+        failures, latest = self._failures.get(life, (0, 0.0))
+        return failures >= _FAILURES_TO_SHUN and time.monotonic() < latest + _SHUNNING_SECONDS
 
     def _read(self, letters: dict[int, bytes], lives: dict[int, int]) -> None:
         own = self.own

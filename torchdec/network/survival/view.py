@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import contextlib
 import itertools
+import json
 import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +21,8 @@ from torchdec.network._faults import ContactLost, loss_of_contact
 from torchdec.network._members import Members
 
 _BREAKING_TAG, _CIRCLE_TAG, _FIRST_TAG = 0, 1, 2
-_CONNECTING = timedelta(seconds=10)
+_FIRST_BYTES = 2048  # of a gathered value, which travel before its length is known
+CONNECTING = timedelta(seconds=10)
 
 
 class Alone(Members):
@@ -48,6 +50,7 @@ class View(Members):
         self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
         self._outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
         self._waiter = threading.Thread(target=self._serve, daemon=True)
+        self._closer = threading.Thread(target=self._close, daemon=True)
         self._breaking = threading.Lock()
 
     def connect(self, host: str, publish: Callable[[str, str], None], look_up: Callable[[str], str]) -> None:
@@ -57,7 +60,7 @@ class View(Members):
             gloo: Any = dist.ProcessGroupGloo
             options = gloo._Options()  # noqa: SLF001  (the only way to choose the address)
             options._devices = [gloo.create_device(hostname=host, lazy_init=False)]  # noqa: SLF001
-            options._timeout, options._threads = _CONNECTING, 1  # noqa: SLF001
+            options._timeout, options._threads = CONNECTING, 1  # noqa: SLF001
             addresses = _Addresses(publish, look_up)
             try:
                 group = gloo(addresses, self.rank, self.size, options)
@@ -76,20 +79,30 @@ class View(Members):
             if self.cut_off:
                 return
             self.cut_off = True
-            group, self.process_group = self.process_group, None
-            # A wait that times out closes all connections. One to a peer that has closed already fails too early.
-            for peer in range(self.size) if group is not None else ():
-                with contextlib.suppress(RuntimeError):
-                    if peer != self.rank:
-                        group.recv([torch.zeros(1)], peer, _BREAKING_TAG).wait(timedelta(milliseconds=1))
-            self._jobs.put(partial(id, group))  # its destructor may wait too, so the waiter is to hold it last
-            del group
-            self._jobs.put(None)
+            try:
+                self._closer.start()
+            except RuntimeError:  # Python is ending
+                self._close()
             self._outcomes.put(ContactLost("the group has ended"))
 
-    def join_waiter(self) -> None:
-        if self._waiter.is_alive():
+    def until_closed(self, *, with_waiter: bool = False) -> None:
+        """After `break_off`, wait for that. Until then gloo may use the buffers of messages that were under way."""
+        if self._closer.is_alive():
+            self._closer.join()
+        if with_waiter and self._waiter.is_alive():
             self._waiter.join(0.5)
+
+    def gather(self, value: Any) -> list[Any]:
+        return self.gather_among(range(self.size), value)
+
+    def gather_among(self, ranks: Sequence[int], value: Any) -> list[Any]:
+        """Straight from each to each, which takes one hop where a collective takes two for each member."""
+        text = json.dumps(value).encode()
+        own = len(text).to_bytes(8, "big") + text
+        first = self._exchange(own[:_FIRST_BYTES].ljust(_FIRST_BYTES), dict.fromkeys(ranks, _FIRST_BYTES))
+        ends = {rank: 8 + int.from_bytes(part[:8], "big") for rank, part in first.items()}
+        rest = self._exchange(own[_FIRST_BYTES:], {rank: max(0, end - _FIRST_BYTES) for rank, end in ends.items()})
+        return [json.loads((first[rank] + rest[rank])[8 : ends[rank]]) for rank in ranks]
 
     def among(self, ranks: Sequence[int]) -> Members:
         """The collectives of some members, this one among them, which need nothing from the others."""
@@ -114,8 +127,11 @@ class View(Members):
         except BaseException:  # such as Ctrl-C, after which an outcome would meet the wrong wait
             self._on_loss(self, "it was interrupted")
             raise
-        if outcome is not None:
-            raise outcome
+        try:
+            if outcome is not None:
+                raise outcome
+        finally:
+            del outcome  # else its traceback makes a cycle that keeps the group's socket and thread
 
     def give_up(self, error: Exception) -> None:
         self._on_loss(self, str(error))
@@ -140,9 +156,32 @@ class View(Members):
             self.wait(getattr(self._group(), name)([carried], options).wait)
         tensor.copy_(carried)
 
+    def _exchange(self, own: bytes, lengths: dict[int, int]) -> dict[int, bytes]:
+        """Give these members the same bytes, and take so many from each."""
+        inbox = {rank: torch.empty(length, dtype=torch.uint8) for rank, length in lengths.items() if rank != self.rank}
+        with self.talking_to(None):
+            works = [self.post(part, rank, _CIRCLE_TAG, outward=False) for rank, part in inbox.items() if len(part)]
+            if own:
+                message = torch.frombuffer(bytearray(own), dtype=torch.uint8)
+                works += [self.post(message, rank, _CIRCLE_TAG, outward=True) for rank in inbox]
+            if works:
+                self.wait(lambda: [work.wait(self.timeout) for work in works])
+        return {self.rank: own} | {rank: part.numpy().tobytes() for rank, part in inbox.items()}
+
+    def _close(self) -> None:
+        """A wait that times out closes all connections. One for a peer that has closed already fails too early."""
+        group, self.process_group = self.process_group, None
+        for peer in range(self.size) if group is not None else ():
+            with contextlib.suppress(RuntimeError):
+                if peer != self.rank:
+                    group.recv([torch.zeros(1)], peer, _BREAKING_TAG).wait(timedelta(milliseconds=1))
+        self._jobs.put(partial(id, group))  # its destructor may wait too, so the waiter is to hold it last
+        del group
+        self._jobs.put(None)
+
     def _group(self) -> Any:
         group = self.process_group
-        if group is None:
+        if group is None or self.cut_off:
             raise ContactLost("the group has ended")
         return group
 
@@ -166,6 +205,9 @@ class _Circle(Members):
         live, place = [view.live[rank] for rank in ranks], (ranks.index(view.rank), len(ranks))
         super().__init__(None, len(ranks), view.timeout.total_seconds(), live=live, place=place)
         self._view, self._ranks = view, ranks
+
+    def gather(self, value: Any) -> list[Any]:
+        return self._view.gather_among(self._ranks, value)
 
     def broadcast(self, tensor: Tensor, root: int = 0) -> Tensor:
         carried = _copy_on_cpu(tensor)

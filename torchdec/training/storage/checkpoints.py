@@ -63,12 +63,15 @@ class Checkpoints:
         self.saved_at = time.monotonic()
 
     def save(self, step: int, state: Mapping[str, Any]) -> None:
-        local = self._members.local
-        with self._members.refusing_together():
+        members, local = self._members, self._members.local
+        with members.refusing_together():
             path = self._folder / f"step-{step:09d}.agents-{local[0]}-{local[-1]}.pt"
             save_tensors(path, {"format": FORMAT, "step": step, "agents": [local.start, local.stop], **state})
         for path in self._folder.iterdir():  # only now that every process has written
-            if (match := _NAME.match(path.name)) and int(match[1]) < (self.newest or 0):
+            match = _NAME.match(path.name)
+            # A frozen agent may yet finish its file.
+            is_anothers_draft = match and members.survives and path.suffix != ".pt" and int(match[2]) not in local
+            if match and int(match[1]) < (self.newest or 0) and not is_anothers_draft:
                 path.unlink(missing_ok=True)
         self.newest, self.saved_at = step, time.monotonic()
         _log.info("saved the checkpoint of step %d in %s", step, self._folder)

@@ -54,10 +54,9 @@ class Folder:
         self._writes = members.survives or torchrun.leads_host()
         is_taken = self.holds(*_CONTENTS)
         if members.survives:  # as things were at the start of the run, which an agent that joins it reads
-            found = members.gather([is_taken, self.holds("checkpoints"), self.holds("result.json")])
-            is_taken, has_checkpoints, has_ended = map(any, zip(*found, strict=True))
-            self.restarted |= has_checkpoints and not has_ended
-            resume = any(members.gather(resume))
+            found = members.gather([is_taken, self.holds("result.json"), resume])
+            is_taken, has_ended, resume = map(any, zip(*found, strict=True))
+            self.restarted |= is_taken and not has_ended
         with members.refusing_together():
             if path.exists() and not path.is_dir():
                 raise InputError(f"out={path} is a file, not a folder")

@@ -1,0 +1,174 @@
+"""Six agents on skewed Fashion-MNIST, with a kill, a freeze or a cut every 15 s. Needs root, and TORCHDEC_DATA.
+
+    sudo python -m benchmarks.soak [--minutes 15] [--patience 2] [--method LowRank]
+
+Each fault is undone after 3 to 5 s. The rate falls to 0 over the steps that are expected to fit, and the undisturbed
+twin takes as many in the simulator, whose iterates are those of processes.
+"""
+
+import argparse
+import itertools
+import os
+import random
+import signal
+import statistics
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchdec
+from benchmarks._common import table
+from benchmarks._survivors import Fleet, diary, fleet, mlp, step_and_note
+
+AGENTS, BATCH, LR, PERIOD = 6, 64, 1e-3, 15.0
+FALLING = 0.15  # the share of the time at the end in which the rate falls
+
+
+def shares() -> tuple[list[tuple[Tensor, Tensor]], tuple[Tensor, Tensor]]:
+    """Two shards of sorted labels for each agent, and the test rows."""
+    data = torchdec.data.fashion_mnist(root=os.environ.get("TORCHDEC_DATA"))
+    parts = torchdec.data.shards(data.labels, AGENTS, seed=0, per_agent=2)
+    own = [(torch.tensor(data.features[rows]), torch.tensor(data.labels[rows])) for rows in parts]
+    return own, (torch.tensor(data.test_features), torch.tensor(data.test_labels))
+
+
+def batch(rows: tuple[Tensor, Tensor], agent: int, step: int) -> tuple[Tensor, Tensor]:
+    chosen = torch.from_numpy(np.random.default_rng([agent, step]).integers(len(rows[1]), size=BATCH))
+    return rows[0][chosen], rows[1][chosen]
+
+
+def rate(step: int, falls_from: int, last: int) -> float:
+    return LR * min(1.0, (last - step) / (last - falls_from))
+
+
+def agent(method: str, patience: float) -> None:
+    number = int(os.environ["TORCHDEC_AGENT"])
+    rows, note = torch.load(f"rows-{number}", weights_only=True), diary(number)
+    torch.manual_seed(0)
+    model = mlp()
+    local = torch.optim.Adam(model.parameters(), lr=LR, fused=True)
+    optimizer = getattr(torchdec, method)(local, torchdec.Network("pairs", patience=patience))
+    plan = 2**40, 2**41
+    while optimizer.steps < plan[1]:
+        if plan[0] == 2**40 and Path("plan").exists():
+            plan = tuple(map(int, Path("plan").read_text().split()))
+        optimizer.param_groups[0]["lr"] = rate(optimizer.steps, *plan)
+        images, labels = batch(rows, number, optimizer.steps)
+        optimizer.zero_grad()
+        torch.nn.functional.cross_entropy(model(images), labels).backward()
+        step_and_note(optimizer, note)
+    with optimizer.solution(average=True):
+        torch.save(model.state_dict(), f"model-{number}")
+
+
+def twin(method: str, own: list[tuple[Tensor, Tensor]], plan: tuple[int, int]) -> dict[str, Tensor]:
+    torch.manual_seed(0)
+    network = torchdec.Network("pairs", agents=AGENTS)
+    model = torchdec.replicate(mlp(), network)
+    optimizer = getattr(torchdec, method)(torch.optim.Adam(model.parameters(), lr=LR, fused=True), network)
+    for step in range(plan[1]):
+        optimizer.param_groups[0]["lr"] = rate(step, *plan)
+        images, labels = map(torch.stack, zip(*(batch(rows, k, step) for k, rows in enumerate(own)), strict=True))
+        optimizer.zero_grad()
+        (AGENTS * torch.nn.functional.cross_entropy(model(images).flatten(0, 1), labels.flatten())).backward()
+        optimizer.step()
+    with optimizer.solution(average=True):
+        return model.agent_state_dict()
+
+
+def accuracy(state: dict[str, Tensor], test: tuple[Tensor, Tensor]) -> float:
+    model = mlp()
+    model.load_state_dict(state)
+    return 100 * float((model(test[0]).argmax(1) == test[1]).float().mean())
+
+
+def resources(pid: int) -> tuple[int, int, float]:
+    """Threads, sockets and resident MB."""
+    links = (os.readlink(entry) for entry in Path(f"/proc/{pid}/fd").iterdir() if entry.exists())
+    pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+    return len(os.listdir(f"/proc/{pid}/task")), sum("socket" in link for link in links), pages * 4096 / 1e6
+
+
+def faults(rng: random.Random) -> Iterator[tuple[str, int]]:
+    """The three kinds in random order, again and again. The last agent is never killed, so that its growth shows."""
+    while True:
+        for kind in rng.sample(["kill", "freeze", "cut"], 3):
+            yield kind, rng.randrange(AGENTS - (kind == "kill"))
+
+
+def disturb(crew: Fleet, kind: str, victim: int, seconds: float) -> None:
+    if kind == "cut":
+        crew.hosts.cut(victim)
+        time.sleep(seconds)
+        crew.hosts.mend(victim)
+    else:
+        crew.send(signal.SIGKILL if kind == "kill" else signal.SIGSTOP, victim)
+        time.sleep(seconds)
+        crew.start(victim) if kind == "kill" else crew.send(signal.SIGCONT, victim)
+
+
+def stalled(crew: Fleet, periods: list[tuple[float, str, int]]) -> dict[str, list[float]]:
+    """For each period, the seconds that a survivor spent in steps that took over five times the usual."""
+    times = [np.array([step.time for step in crew.steps(agent)]) for agent in range(AGENTS)]
+    usual = float(np.median(np.diff(times[-1])))
+    found: dict[str, list[float]] = {}
+    for began, kind, victim in periods:
+        losses = []
+        for own in (each for agent, each in enumerate(times) if agent != victim):
+            gaps = np.diff(own)[(own[1:] > began) & (own[1:] <= began + PERIOD)]
+            losses.append((gaps[gaps > 5 * usual] - usual).sum())
+        found.setdefault(kind, []).append(statistics.mean(losses))
+    return found
+
+
+def soak(minutes: float, patience: float, method: str) -> None:
+    own, test = shares()
+    rng, everyone, count = random.Random(0), range(AGENTS), round(60 * minutes / PERIOD)
+    periods, usage, plan = [], [], (0, 0)
+    with fleet(AGENTS, __spec__.name, "agent", method, patience) as crew:
+        for k, rows in enumerate(own):
+            torch.save(rows, crew.folder / f"rows-{k}")
+        crew.start(*everyone)
+        assert crew.until_together(everyone), crew.logs()
+        start = time.monotonic()
+        for k, (kind, victim) in enumerate(itertools.islice(faults(rng), count)):
+            if k == int((1 - FALLING) * count):
+                step = crew.steps(0, only_last=True)[-1].number
+                plan = step + 100, round(step * (count + 0.5) / k)
+                (crew.folder / "draft").write_text(f"{plan[0]} {plan[1]}")
+                (crew.folder / "draft").rename(crew.folder / "plan")
+            if (crew.folder / "model-0").exists():
+                break
+            periods.append((time.monotonic(), kind, victim))
+            disturb(crew, kind, victim, rng.uniform(3, 5))
+            time.sleep(max(0.0, start + (k + 1) * PERIOD - 0.5 - time.monotonic()))
+            if not (crew.folder / "model-0").exists():
+                assert crew.until_together(everyone, time.monotonic() - 1, 30), crew.logs()
+                usage.append(resources(crew.processes[AGENTS - 1].pid))
+            time.sleep(max(0.0, start + (k + 1) * PERIOD - time.monotonic()))
+        assert not any(process.wait(300) for process in crew.processes.values()), crew.logs()
+        stalls = stalled(crew, periods)
+        reached = accuracy(torch.load(crew.folder / "model-0", weights_only=True), test)
+    total = sum(map(sum, stalls.values()))
+    print(f"{len(periods)} faults, {plan[1]:,} steps, stalled for {100 * total / (len(periods) * PERIOD):.1f}%")
+    table(["Fault and return", "Stall, s"], ([kind, f"{statistics.mean(each):.2f}"] for kind, each in stalls.items()))
+    fifths = np.array_split(np.array(usage), min(5, len(usage)))
+    table(["Fifth", "Threads", "Sockets", "MB"], ([k + 1, *part.max(0).round()] for k, part in enumerate(fifths)))
+    print(f"\naccuracy {reached:.2f}", flush=True)
+    print(f"undisturbed {accuracy(twin(method, own, plan), test):.2f}")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["agent"]:
+        agent(sys.argv[2], float(sys.argv[3]))
+    else:
+        parser = argparse.ArgumentParser(description=__doc__)
+        parser.add_argument("--minutes", type=float, default=15)
+        parser.add_argument("--patience", type=float, default=2.0)
+        parser.add_argument("--method", default="LowRank")
+        soak(**vars(parser.parse_args()))

@@ -1,0 +1,94 @@
+"""The rules by which agents choose a group and a state, and what travels between them, without processes."""
+
+import itertools
+
+import networkx as nx
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.support import spawn
+from torchdec import Network
+from torchdec.network.internal import share_tree
+from torchdec.network.survival.cards import Card, best_group, wish_for
+from torchdec.network.survival.identity import identity_of
+from torchdec.network.survival.lineage import Arrival, following, sides
+
+
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(st.integers(1, 8), st.floats(0.3, 1), st.integers(0, 10**6), st.randoms(use_true_random=False))
+def test_whatever_links_are_cut_all_come_to_agree_and_a_largest_group_forms(agents, p, seed, random):
+    graph = nx.gnp_random_graph(agents, p, seed)
+    cards = {a: Card(a, a + 1, [(b + 1) * graph.has_edge(a, b) for b in range(agents)]) for a in range(agents)}
+    for _ in range(2 * agents + 2):
+        for agent in random.sample(range(agents), agents):
+            heard = {other: cards[other] for other in graph[agent]}
+            cards[agent].wish = wish_for("", best_group(cards[agent], heard), cards)
+    for card in cards.values():
+        assert all(cards[other].wish == card.wish for other in card.wished)
+        assert all(graph.has_edge(a, b) for a, b in itertools.combinations(card.wished, 2))
+    assert max(len(card.wished) for card in cards.values()) == max(map(len, nx.find_cliques(graph)))
+
+
+class History:
+    """Agents that regroup and step. Those that are `interrupted` do not get to the end of the regrouping."""
+
+    def __init__(self, agents, may_split=False):
+        self.all, self._may_split, self._groups = [Arrival(a, a + 1, 0, None) for a in range(agents)], may_split, 0
+
+    def regroup(self, *agents, steps=10, interrupted=()):
+        arrivals, self._groups = [self.all[agent] for agent in agents], self._groups + 1
+        found = sides(arrivals, self._may_split)
+        lineage = following(arrivals, found, str(self._groups), len(self.all))
+        reached = max(arrivals[rank].steps for rank in found[0]) + steps
+        for arrival in (each for each in arrivals if each.agent not in interrupted):
+            arrival.lineage, arrival.steps = lineage, reached
+        return [[agents[rank] for rank in side] for side in found]
+
+
+def test_one_that_went_on_counts_for_more_than_two_that_did_not():
+    history = History(5)
+    history.regroup(0, 1, 2, 3, 4)
+    history.regroup(2, 3, 4)
+    assert history.regroup(0, 1, 4) == [[4]]
+
+
+def test_an_interrupted_regrouping_neither_demotes_a_holder_nor_promotes_a_latecomer():
+    history = History(4)
+    history.regroup(0, 1, 2, 3)
+    history.regroup(0, 1, 2)
+    history.regroup(0, 1, 2, 3, steps=0, interrupted=[1, 3])
+    assert history.regroup(0, 1, 2, 3) == [[0, 1, 2]]
+
+
+def test_sides_merge_but_a_run_that_began_anew_does_not():
+    history = History(4, may_split=True)
+    history.regroup(0, 1, 2)
+    history.regroup(0, 1)
+    history.regroup(2, steps=50)
+    history.regroup(3)
+    assert history.regroup(0, 1, 2, 3) == [[2], [0, 1]]
+
+
+def test_a_seal_opens_only_unchanged_and_with_the_same_secret():
+    ours, theirs = (identity_of("127.0.0.1:1", 0, secret) for secret in ("open sesame", "open barley"))
+    letter = ours.seal({"step": 1})
+    assert ours.opened(letter) == {"step": 1}
+    assert theirs.opened(letter) is None and ours.opened(letter.replace(b":1}", b":2}")) is None
+    assert b"sesame" not in letter and "sesame" not in repr(vars(ours))
+
+
+def tree():
+    image = torch.arange(24.0).view(1, 2, 3, 4).to(memory_format=torch.channels_last)
+    return {0: {"m": image, "odd": torch.ones(3, dtype=torch.bool), "h": torch.ones(1).half(), "e": torch.ones(0)}}
+
+
+def shares(rank):
+    sent = tree() | {"betas": (0.9, None), "step": torch.tensor(3.0), "code": print}
+    return share_tree(Network().members, sent if rank else None, 1, torch.device("cpu"))
+
+
+def test_a_state_travels_with_its_types_and_strides_and_without_code():
+    received = spawn(2, shares)[0]
+    assert received.pop("betas") == (0.9, None) and received.pop("step") == 3
+    torch.testing.assert_close(received, tree(), rtol=0, atol=0, check_stride=True)
