@@ -8,13 +8,15 @@ stand, on this Python instead of the image.
 
 import json
 import os
+import secrets
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import torch
-from omegaconf import OmegaConf
+import yaml
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
@@ -58,21 +60,28 @@ def files(folder: Path) -> None:
 
 
 def compose(folder: Path) -> None:
-    services = OmegaConf.to_container(OmegaConf.load(ROOT / "docker" / "compose.yaml"))["services"]
+    """The first container is killed once the curves have begun, and is not started again."""
+    services = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"]
+    secret = {"TORCHDEC_SECRET": secrets.token_hex(32)}
     with namespaces(5) as hosts:
         front = named(hosts, folder, "agent")
-        *agents, board = (
-            hosts.start(k, [*front, *service["command"]], PATH | service.get("environment", {}), cwd=folder)
+        first, *agents, board = (
+            hosts.start(k, [*front, *service["command"]], PATH | service.get("environment", {}) | secret, cwd=folder)
             for k, service in enumerate(services.values())
         )
+        while first.poll() is None and not list(folder.glob("runs/*/metrics.csv")):
+            time.sleep(0.05)
+        time.sleep(1)
+        first.kill()
         assert not any(agent.wait(300) for agent in agents)
+        time.sleep(6)  # TensorBoard reloads every 5 s
         url = f"http://{hosts.address(4)}:6006/data/plugin/scalars/tags"
         fetch = f"import urllib.request as r; print(r.build_opener(r.ProxyHandler({{}})).open('{url}').read())"
         tags = hosts.start(0, [sys.executable, "-c", fetch], stdout=subprocess.PIPE, text=True).communicate()[0]
         board.terminate()
-    (result,) = folder.glob("runs/*/result.json")
-    assert json.loads(result.read_text())["status"] == "converged" and "by_step/suboptimality" in tags
-    print("four agents converged, and TensorBoard serves their curves")
+    result = json.loads((folder / "runs/compose/result.json").read_text())
+    assert (result["status"], result["missing_agents"]) == ("converged", [0]) and "by_step/live_agents" in tags
+    print("three of four agents converged after the first was killed, and TensorBoard serves their curves")
 
 
 if __name__ == "__main__":
