@@ -1,6 +1,7 @@
 """An ordinary training script. The two marked lines make it decentralized.
 
 torchrun --standalone --nproc-per-node 4 examples/plain.py     # four agents
+torchdec-run --agents 4 examples/plain.py                      # four that outlive each other
 python examples/plain.py                                       # still runs, as one
 """
 
@@ -18,7 +19,7 @@ model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
 optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
 
 network = torchdec.Network("pairs")  # <-- line 1
-optimizer = torchdec.LowRank(optimizer, network)  # <-- line 2
+optimizer = torchdec.LowRank(optimizer, network, model=model)  # <-- line 2
 
 # In real use each agent loads data of its own. Here each takes a share with only a few of the digits.
 sampler = torchdec.Sampler(train, network, partition="shards")

@@ -1,7 +1,9 @@
-"""PyTorch Lightning, with torchdec in place of DDP. Each process runs a single-device Trainer.
+"""PyTorch Lightning, with torchdec in place of DDP. Lightning launches the agents.
 
-torchrun --standalone --nproc-per-node 4 examples/with_lightning.py
+python examples/with_lightning.py 4
 """
+
+import sys
 
 import lightning
 import torch
@@ -10,8 +12,11 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchdec
+import torchdec.lightning
 
-network = torchdec.Network("ring")
+images, labels = map(torch.tensor, load_digits(return_X_y=True))
+images = images.float() / 16
+train = TensorDataset(images[:1500], labels[:1500])
 
 
 class Classifier(lightning.LightningModule):
@@ -23,26 +28,23 @@ class Classifier(lightning.LightningModule):
         return nn.functional.cross_entropy(self.net(batch[0]), batch[1])
 
     def configure_optimizers(self):
-        optimizer = torchdec.GradientTracking(torch.optim.Adam(self.parameters(), lr=0.01), network)
-        return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 15)]
+        optimizer = torch.optim.Adam(self.parameters(), lr=0.01)
+        return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 10)]
 
+    def train_dataloader(self):  # each agent has only some of the digits
+        sampler = torchdec.Sampler(train, self.trainer.strategy.network, partition="shards")
+        return DataLoader(train, batch_size=32, sampler=sampler)
 
-images, labels = map(torch.tensor, load_digits(return_X_y=True))
-images = images.float() / 16
-train = TensorDataset(images[:1500], labels[:1500])
-loader = DataLoader(train, batch_size=32, sampler=torchdec.Sampler(train, network, partition="shards"))
 
 model = Classifier()
 trainer = lightning.Trainer(
+    strategy=torchdec.lightning.Strategy(torchdec.LowRank, "pairs", own_data=True),
     accelerator="cpu",
-    strategy=lightning.pytorch.strategies.SingleDeviceStrategy(),  # not DDP, which would average the gradients
-    max_epochs=15,
-    default_root_dir=f"runs/lightning/agent-{network.local_agents[0]}",  # each agent has a state of its own
-    logger=False,
-    enable_progress_bar=False,
-    enable_model_summary=False,
+    devices=int(sys.argv[1]) if sys.argv[1:] else 4,
+    max_epochs=10,
+    default_root_dir="runs",
 )
-trainer.fit(model, loader)
+trainer.fit(model)
 
 accuracy = (model.net(images[1500:]).argmax(1) == labels[1500:]).float().mean()
-print(f"agent {network.local_agents[0]}: accuracy {accuracy:.3f}")
+print(f"agent {trainer.global_rank}: accuracy {accuracy:.3f}")

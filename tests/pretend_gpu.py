@@ -135,6 +135,7 @@ def pretending():
         mock.patch.multiple(torch.cuda, **cuda),
         mock.patch("torch.random.fork_rng", lambda devices: fork_rng(devices=[])),
         mock.patch("torch.save", plain_save),
+        mock.patch("torch.from_dlpack", lambda tensor: tensor),  # a new storage would not bear the mark
         mock.patch("torchdec.training._run._device", lambda name: GPU if name == "cuda" else torch.device(name)),
         PretendGPU() as gpu,
     ):

@@ -1,12 +1,14 @@
 import re
 import runpy
+import sys
 from contextlib import redirect_stdout
 from io import StringIO
+from pathlib import Path
 
 import pytest
 import torch
 
-from tests.support import ROOT, spawn
+from tests.support import ROOT, finish, spawn, start
 
 
 def output_of(rank, name):
@@ -16,11 +18,19 @@ def output_of(rank, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "processes"), [("plain.py", 1), ("plain.py", 3), ("simulated.py", 1), ("with_lightning.py", 2)]
+    ("name", "processes"), [("plain.py", 1), ("plain.py", 3), ("simulated.py", 1), ("two_levels.py", 4)]
 )
 def test_every_agent_learns_all_digits(name, processes):
     for output in spawn(processes, output_of, name):
         assert float(re.search(r"accuracy ([\d.]+)", output)[1]) > 0.83
+
+
+def test_lightning_launches_the_agents_itself_and_logs_their_traffic():
+    code, output = finish(start([sys.executable, ROOT / "examples/with_lightning.py", 2]))
+    assert code == 0, output
+    assert [float(accuracy) > 0.83 for accuracy in re.findall(r"accuracy (\d\.\d{3})", output)] == [True, True]
+    (events,) = Path("runs").rglob("events.out.*")
+    assert b"torchdec/bytes_sent" in events.read_bytes() and b"torchdec/consensus_error" in events.read_bytes()
 
 
 def test_the_sparse_example_saves_exact_zeros():

@@ -8,6 +8,7 @@ import os
 import re
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +61,7 @@ def train() -> None:
                     )
 
     # Hydra insists on writing a file about a multirun, and would do so from every rank.
-    with reported(), tempfile.TemporaryDirectory() as scratch:
+    with reported(), tempfile.TemporaryDirectory() as scratch, _lenient_argparse():
         OmegaConf.register_new_resolver("torchdec.scratch", lambda: scratch, replace=True)
         try:
             hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
@@ -121,6 +122,18 @@ def _job_name(context: HydraConf) -> str:
     fixed = {"out", *(override.get_key_element() for override in typed if not override.is_sweep_override())}
     swept = [override for override in context.overrides.task if override.partition("=")[0] not in fixed]
     return re.sub(r"[^\w.,=+-]+", "_", "_".join([str(context.job.num), *swept]))[:200]
+
+
+@contextlib.contextmanager
+def _lenient_argparse() -> Iterator[None]:
+    """From Python 3.14 on, argparse refuses a help text that is no string, and Hydra 1.3 has one."""
+    parser: Any = argparse.ArgumentParser
+    own = vars(parser).get("_check_help")
+    setattr(parser, "_check_help", lambda *_: None)  # noqa: B010
+    try:
+        yield
+    finally:
+        setattr(parser, "_check_help", own) if own else delattr(parser, "_check_help")
 
 
 def _allow_own_modules() -> None:

@@ -5,6 +5,8 @@ import urllib.request
 
 import pytest
 
+from torchdec.data import _download
+
 
 @pytest.fixture(autouse=True)
 def loopback_only(monkeypatch):
@@ -17,6 +19,7 @@ def loopback_only(monkeypatch):
         return opener.open(url, timeout=timeout)
 
     monkeypatch.setattr(urllib.request, "urlopen", urlopen)
+    monkeypatch.setattr(_download, "PAUSES", (0.0, 0.0))
     monkeypatch.delenv("TORCHDEC_DATA", raising=False)
 
 
@@ -32,12 +35,20 @@ def write(tmp_path):
 
 @pytest.fixture
 def server(tmp_path):
-    """Serves `server.folder` at `server.url`. Under short/ it hangs up early, and under silent/ it stalls."""
+    """Serves `server.folder` at `server.url`. Under short/ it hangs up early, under silent/ it stalls, and
+    under busy/ it answers at the third try.
+    """
     done = threading.Event()
 
     class Handler(http.server.SimpleHTTPRequestHandler):
         def do_GET(self):
-            if self.path.startswith("/short/"):
+            server.asked.append(self.path)
+            if self.path.startswith("/busy/") and server.asked.count(self.path) < 3:
+                self.send_error(503)
+            elif self.path.startswith("/busy/"):
+                self.path = self.path.removeprefix("/busy")
+                super().do_GET()
+            elif self.path.startswith("/short/"):
                 self.send_response(200)
                 self.send_header("Content-Length", "1000")
                 self.end_headers()
@@ -53,6 +64,7 @@ def server(tmp_path):
     folder = tmp_path / "served"
     folder.mkdir()
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=folder)) as server:
+        server.asked = []
         server.folder, server.url = folder, f"http://127.0.0.1:{server.server_port}/"
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server

@@ -93,6 +93,17 @@ def test_simultaneous_downloads_leave_whole_files_that_are_used_again(serve_a9a,
         assert each.features.toarray()[:, 0].tolist() == list(range(20))
         assert each.test_features.toarray().tolist() == [[0, 5, 0]]
     assert sorted(path.name for path in root.iterdir()) == ["a9a", "a9a.t"]
+    assert sorted(server.asked) == ["/a9a", "/a9a.t"]  # one has fetched for all
+
+
+def test_a_busy_server_is_asked_again_and_a_missing_file_is_not(serve_a9a, server, tmp_path, capsys):
+    serve_a9a("busy/")
+    assert len(data.a9a(tmp_path / "root").labels) == 20 and server.asked.count("/busy/a9a") == 3
+    assert f"downloading {server.url}busy/a9a" in capsys.readouterr().err
+    serve_a9a("absent/")
+    with pytest.raises(InputError):
+        data.a9a(tmp_path / "other")
+    assert server.asked.count("/absent/a9a") == 1
 
 
 @pytest.mark.parametrize(

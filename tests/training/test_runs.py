@@ -1,6 +1,8 @@
 """Whole runs against independent optima."""
 
+import builtins
 import json
+import time
 from functools import partial
 from pathlib import Path
 
@@ -13,8 +15,9 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch import nn
 
 import torchdec
-from tests.support import metrics, spawn, train, weights
+from tests.support import configured, metrics, spawn, train, weights
 from torchdec import InputError, models
+from torchdec.training._run import run
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.normal(size=(203, 8))
@@ -233,3 +236,19 @@ def test_refusals_name_the_cause_and_leave_no_run(settings, cause):
     with pytest.raises(InputError, match=cause):
         train(settings)
     assert not Path("run").exists()
+
+
+def slow_to_arrive():
+    time.sleep(2.5 * torch.distributed.get_rank())
+    return torchdec.data.synthetic_classification()
+
+
+def loads_slowly(rank):
+    config = configured("steps=1", timeout=2.0, data={"_target_": "builtins.slow_to_arrive"})
+    builtins.slow_to_arrive = slow_to_arrive
+    torchdec.Network().average(torch.zeros(1))
+    return run(config, Path("run"), quiet=True)["steps"]
+
+
+def test_a_host_that_is_still_fetching_its_data_is_waited_for_beyond_the_timeout():
+    assert spawn(2, loads_slowly) == [1, 1]

@@ -98,7 +98,7 @@ def _read_idx(path: Path) -> np.ndarray:
     """An IDX file of bytes: four bytes of type and rank, the shape in big-endian, then the values."""
     content = read_bytes(path)
     rank = 3 if "images" in path.name else 1
-    shape = [int.from_bytes(content[start : start + 4]) for start in range(4, 4 + 4 * rank, 4)]
+    shape = [int.from_bytes(content[start : start + 4], "big") for start in range(4, 4 + 4 * rank, 4)]
     if content[:4] != bytes([0, 0, 8, rank]) or len(content) != 4 + 4 * rank + math.prod(shape):
         raise InputError(f"{path} is not a whole IDX file of {'images' if rank == 3 else 'labels'}; copy it again")
     return np.frombuffer(content, np.uint8, offset=4 + 4 * rank).reshape(shape)

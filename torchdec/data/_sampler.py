@@ -40,6 +40,8 @@ class Sampler(data.Sampler[int]):
         shards: the number of label-sorted shards an agent gets.
         shuffle: whether to visit rows in a random order, which `set_epoch` changes.
         seed: fixes the shares and the orders. It must be the same in every process.
+        within: the process group, or the mesh of one axis, of this agent's processes under DDP or FSDP2. They then
+            take the agent's rows in turn.
     """
 
     def __init__(
@@ -53,6 +55,7 @@ class Sampler(data.Sampler[int]):
         shards: int = 2,
         shuffle: bool = True,
         seed: int = 0,
+        within: Any = None,
     ) -> None:
         one_of("partition", partition, ("iid", "dirichlet", "shards"))
         if isinstance(dataset, data.IterableDataset) or not hasattr(dataset, "__len__"):
@@ -70,11 +73,14 @@ class Sampler(data.Sampler[int]):
                 shares = _partitions.dirichlet(labels, network.agents, seed=seed, alpha=alpha)
             else:
                 shares = _partitions.shards(labels, network.agents, seed=seed, per_agent=shards)
-        self._length = max(map(len, shares))
+        self._turn, self._processes = _place_in(within)
+        if self._processes > 1 and len(network.local_agents) > 1:
+            raise InputError("within= divides one agent among processes, but this process holds several agents")
+        self._length = -(-max(map(len, shares)) // self._processes) * self._processes
         self._shares = {agent: shares[agent] for agent in network.local_agents}
 
     def __len__(self) -> int:
-        return self._length * len(self._shares)
+        return self._length // self._processes * len(self._shares)
 
     def __iter__(self) -> Iterator[int]:
         streams = []
@@ -82,7 +88,7 @@ class Sampler(data.Sampler[int]):
             passes = np.tile(rows, (-(-self._length // len(rows)), 1))
             if self._shuffle:
                 passes = _random.generator(self._seed, "sampler", agent, self._epoch).permuted(passes, axis=1)
-            streams.append(passes.ravel()[: self._length])
+            streams.append(passes.ravel()[self._turn : self._length : self._processes])
         return iter(np.stack(streams, axis=1).ravel().tolist())
 
     def set_epoch(self, epoch: int) -> None:
@@ -100,6 +106,15 @@ class Sampler(data.Sampler[int]):
                 f"make batch_size a multiple of {agents}"
             )
         return batch.unflatten(0, (-1, agents)).transpose(0, 1).contiguous()
+
+
+def _place_in(within: Any) -> tuple[int, int]:
+    if within is None:
+        return 0, 1
+    group = within.get_group() if hasattr(within, "get_group") else within
+    if not isinstance(group, torch.distributed.ProcessGroup):
+        raise InputError(f"within must be the process group or the mesh of this agent's processes, got {within!r}")
+    return group.rank(), group.size()
 
 
 def _stored_labels(dataset: Any) -> np.ndarray | None:

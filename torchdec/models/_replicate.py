@@ -15,10 +15,10 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 from torch.nn.modules.module import register_module_forward_pre_hook
-from torch.utils._pytree import tree_leaves, tree_map
 
 from torchdec._errors import InputError, integer
 from torchdec._random import key
+from torchdec._torch import tree_leaves, tree_map
 from torchdec.prox.internal import mark_stacked
 
 #: A model's tensors by name, and for each attribute that holds a tensor, that tensor's name.

@@ -113,6 +113,15 @@ class Members:
                 + advice
             ) from error
 
+    @contextlib.contextmanager
+    def unhurried(self) -> Iterator[None]:
+        """Let collectives wait for a day, as for a host that downloads. A process that dies is still noticed."""
+        usual, self.timeout = self.timeout, max(self.timeout, timedelta(days=1))
+        try:
+            yield
+        finally:
+            self.timeout = usual
+
     def check_gpus(self) -> None:
         """Refuse more processes than GPUs on a host, which NCCL cannot serve. All processes call this together."""
         if self.size == 1 or self.backend(torch.device("cuda")) != "nccl":

@@ -17,6 +17,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchdec._errors import InputError, NetworkError
+from torchdec._torch import record_for_profiler
 from torchdec.network._faults import ContactLost
 from torchdec.network._members import Members
 
@@ -25,8 +26,6 @@ _FAST_BYTES_A_SECOND = 200e6
 _LEAST_PIECE_SECONDS = 0.003  # about a time slice, for which the thread that asks for pieces may have to wait
 
 _log = logging.getLogger("torchdec.network")
-# A private switch of torch's. Without it all works as before, unless a profile ends while a message is under way.
-_record_for_profiler: Callable[[bool], None] = getattr(torch.autograd, "_enable_record_function", lambda on: None)
 
 
 class Transport:
@@ -59,11 +58,11 @@ class Transport:
 
 def _post_unprofiled(members: Members, tag: int, outward: bool, peer: int, tensor: Tensor) -> dist.Work:
     """torch.profiler writes to freed memory if a message outlives the profile."""
-    _record_for_profiler(False)
+    record_for_profiler(False)
     try:
         return members.post(tensor, peer, tag, outward=outward)
     finally:
-        _record_for_profiler(True)
+        record_for_profiler(True)
 
 
 class _Arrival:

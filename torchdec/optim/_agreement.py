@@ -1,4 +1,4 @@
-"""Collectives of set-up and evaluation: agents check that they match, share a start, and merge buffers."""
+"""Collectives of set-up and evaluation: agents check that they match, and merge buffers."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ from torch.optim import Optimizer
 
 from torchdec._devices import check_device
 from torchdec._errors import InputError
+from torchdec._tensors import local
 from torchdec.network import Network
 from torchdec.network.internal import Members
 from torchdec.optim._flat import memory_order
+from torchdec.optim._surroundings import check_shards
 from torchdec.prox.internal import hook_of
 
 _KERNEL_CHOICES = {"params", "param_names", "foreach", "fused", "capturable", "differentiable"}
@@ -29,6 +31,7 @@ def facts(network: Network, optimizer: Optimizer, others: Sequence[Tensor]) -> d
                 network.check_axis(p, f"parameter {k}")
                 if not p.is_floating_point():
                     raise InputError(f"parameter {k} is {p.dtype}; only real floating-point ones can be trained")
+        check_shards(params, network)
     if network.set_up.size == 1:
         return {}
     found: dict[str, object] = {"the optimizer": type(optimizer).__name__, "the number of parameters": len(params)}
@@ -52,7 +55,7 @@ def other_tensors(module: torch.nn.Module | None, params: Sequence[Tensor]) -> l
 
 
 def _described(param: Tensor, stacked: bool) -> str:
-    words = [f"shape {tuple(param.shape[stacked:])} {param.dtype} {param.device.type}"]
+    words = [f"shape {tuple(local(param).shape[stacked:])} {param.dtype} {param.device.type}"]
     order = memory_order(param, stacked)
     if order != sorted(order):
         words.append(f"with axes in memory order {order}")
@@ -62,28 +65,6 @@ def _described(param: Tensor, stacked: bool) -> str:
     if hook is not None:
         words.append(f"with {hook.operator!r}")
     return " ".join(words)
-
-
-@torch.no_grad()
-def broadcast(tensors: Sequence[Tensor], members: Members, stacked: bool) -> None:
-    """Give every agent the first one's values."""
-    for tensor in tensors if members.agents > 1 else ():
-        if tensor.numel():
-            tensor.copy_(_of_first_agent(tensor, members, stacked))
-
-
-@torch.no_grad()
-def are_equal(params: Sequence[Tensor], members: Members, stacked: bool) -> bool:
-    """Whether all agents have the same values in those that are trained."""
-    equal = [bool((p == _of_first_agent(p, members, stacked)).all()) for p in params if p.requires_grad]
-    return all(members.gather(all(equal)))
-
-
-def _of_first_agent(param: Tensor, members: Members, stacked: bool) -> Tensor:
-    stacked = stacked and param.shape[:1] == (len(members.local),)
-    first = (param[0] if stacked else param).clone(memory_format=torch.contiguous_format)
-    members.broadcast(first.view(-1).view(torch.uint8))
-    return first
 
 
 def buffers_of(model: torch.nn.Module | None, network: Network) -> list[Tensor]:

@@ -13,11 +13,15 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec._errors import InputError, switch
+from torchdec._torch import caller_among, uncompiled
 from torchdec.network import Network
 from torchdec.network.internal import Members, check_packing
-from torchdec.optim import _agreement, _state
+from torchdec.optim import _agreement, _start, _state
+from torchdec.optim._comparison import SameBatches
 from torchdec.optim._ingredients import Ingredients
+from torchdec.optim._rates import RateCheck
 from torchdec.optim._supports import Supports, refusal
+from torchdec.optim._surroundings import agents_under_ddp
 from torchdec.optim._surviving import Surviving
 from torchdec.optim._tuning import Curvature, may_accelerate
 from torchdec.optim._vectors import Vectors
@@ -36,8 +40,6 @@ class Decentralized(Surviving, prox.AppliesHooks):
     """
 
     supports: ClassVar[Supports] = Supports()
-
-    _step_supports_amp_scaling = True  # so that GradScaler calls step() on an overflow too
 
     def __init__(
         self,
@@ -64,12 +66,13 @@ class Decentralized(Surviving, prox.AppliesHooks):
         self._module = model
         self._hooks: list[prox.Span] = []
         self._overflow = False
+        self._has_looked_around = False
         self._admit(self._model_tensors())
         with network.apart():
             self._check_support()
             self._fit_to_graph()
             self._lay_out([p for p in self._parameters() if p.requires_grad])
-            self._open_rate_check()
+            self._open_checks()
         if network.company is not None and type(self) in network.choices:
             self._choices = network.choices[type(self)].as_used_with({**self.param_groups[0], **self._settings})
         if isinstance(optimizer, Decentralized):
@@ -97,11 +100,21 @@ class Decentralized(Surviving, prox.AppliesHooks):
         """Plain numbers that are the same on all agents, and go into `state_dict()`."""
         return self._scalars
 
-    @torch._disable_dynamo  # torch.compiler.disable would import the compiler along with torchdec
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """True, so that GradScaler calls step() on an overflow too.
+
+        Lightning takes it to mean that gradients cannot be unscaled beforehand, and would refuse to clip them.
+        """
+        return not caller_among(("lightning", "pytorch_lightning"), depth=1)
+
+    @uncompiled
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One iteration. All agents must call it equally often."""
         if self._set_aside:
             raise InputError("step() was called inside solution(), which would undo it on leaving")
+        if self._is_probed():
+            return self.optimizer.step() if self.takes_optimizer else None
         self.network.members.step = self._steps + 1
         self._refresh()
         prox.steps.claimed.append(self._hooks)
@@ -128,10 +141,10 @@ class Decentralized(Surviving, prox.AppliesHooks):
             buffers = _agreement.buffers_of(self._module if model is None else model, self.network)
             values, merged = self.network.meet(
                 f"solution(average=True) of {self._flat.x.shape[1]} parameters and {len(buffers)} buffers",
-                lambda members: (members.mean(self.flat_solution()), _agreement.merged(buffers, members)),
+                lambda members: (members.mean(self._flat_output()), _agreement.merged(buffers, members)),
             )
         else:
-            values, buffers, merged = self.flat_solution().clone(), [], []
+            values, buffers, merged = self._flat_output().clone(), [], []
         outer = self._set_aside
         with self._flat.holding(values) as own, _agreement.holding(buffers, merged):
             self._set_aside = [*outer, own]
@@ -202,9 +215,7 @@ class Decentralized(Surviving, prox.AppliesHooks):
     def flat_solution(self) -> Tensor:
         """The local agents' outputs as [local agents, size]. Do not change them."""
         self._refresh()
-        with torch.no_grad():
-            x = self._flat.values()
-            return self._output(x) if self._steps_since_start > 0 else x
+        return self._flat.without_gaps(self._flat_output())
 
     def is_finite(self) -> bool:
         """Whether the local agents' parameters are."""
@@ -219,21 +230,72 @@ class Decentralized(Surviving, prox.AppliesHooks):
         return x
 
     def _share_start(self, tensors: list[Tensor], members: Members) -> None:
-        if self._settings["broadcast"]:
-            _agreement.broadcast(tensors, members, self.network.stacked)
+        broadcasts, stacked = self._settings["broadcast"], self.network.stacked
+        if members.size > 1 and not hasattr(self, "_flat"):
+            _start.share_state(self._local_optimizer(), members, may_share=broadcasts and not stacked)
+            if broadcasts and self._module is None and not stacked:
+                _start.warn_of_other_tensors(tensors, members, type(self).__name__)
+        if broadcasts:
+            _start.broadcast(tensors, members, stacked, self._overwritten)
+
+    def _look_around(self) -> None:
+        """After the first step, when all tools are in place, warn of what spoils it."""
+        self._overwritten.forget()
+        agents = agents_under_ddp(self._flat.params, self.network)
+        if agents > 1:
+            self._is_like_all = agents == self.network.agents
+            self._warn_once(
+                f"the model is also inside DistributedDataParallel over {agents} agents, so every step all-reduces "
+                f"and {type(self).__name__} saves nothing. Leave DDP out, or keep it to the processes of one agent. "
+                "Where a tool adds it, use torchdec.lightning or torchdec.huggingface"
+            )
 
     # The contract
 
     def _take_step(self) -> Any:
         exchanges = self._exchanges
         self._unscale()
+        if self._same_batches is not None:
+            self._same_batches.before_step(self._flat.params)
         result = self._iterate()
         self._steps += 1
+        if not self._has_looked_around:
+            self._has_looked_around = True
+            self._look_around()
+        if self._same_batches is not None and self._exchanges > exchanges:
+            self._compare_batches(self._same_batches)
         if self._rate_check is not None:
             self._warn_of_other_rates(self._rate_check.after_step(self.param_groups, self._exchanges > exchanges))
         if self.network.members.cut_off:
             self._last_start = _state.BROKEN
         return result
+
+    def _is_probed(self) -> bool:
+        """torch.distributed.checkpoint takes a step at a rate of 0, only to have the optimizer's state made."""
+        lr = self.param_groups[0].get("lr")
+        is_still = isinstance(lr, Tensor) or not lr  # a tensor is not read, which would stall a GPU
+        return is_still and caller_among(_state.DISTRIBUTED_CHECKPOINT, depth=12) is not None
+
+    def _flat_output(self) -> Tensor:
+        with torch.no_grad():
+            x = self._flat.values()
+            return self._output(x) if self._steps_since_start > 0 else x
+
+    def _open_checks(self) -> None:
+        network, device = self.network, self._flat.x.device
+        has_peers = network.members.size > 1
+        self._rate_check = RateCheck(network, device) if has_peers and self._needs_equal_rates else None
+        is_start = has_peers and not (self._talks_from or network.stacked)
+        self._same_batches = SameBatches(network, device) if is_start else None
+
+    def _compare_batches(self, check: SameBatches) -> None:
+        if check.after_exchange() and not self._is_like_all:
+            self._warn_once(
+                "the agents' first gradients are the very same, so they seem to read the same batches, and gain "
+                "nothing from each other; give each its own data, or its share with torchdec.Sampler"
+            )
+        if check.is_done:
+            self._same_batches = None
 
     def _evaluate(self, closure: Callable[[], Any] | None) -> Any:
         loss = None

@@ -44,7 +44,7 @@ class AllReduce(Wrapper):
             self._overflow = members.agents == 1
         self._channel.average(g)
         self._overflow |= members.cut_off and members.agents > 1  # without the mean there is no step
-        self._local_step_along(g)
+        self._local_step_along(g, lambda p, mean: p.grad is not None or bool(mean.any()))
         self._prox()
         self._exchanges += 1
         self._flat.scatter()

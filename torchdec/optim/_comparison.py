@@ -1,11 +1,14 @@
-"""Noticing when something that should be the same on all agents is not, without holding up a step."""
+"""Noticing when something that should be the same on all agents is not, or the reverse, without holding up a step."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import torch
+from torch import Tensor
 
+from torchdec._tensors import local
 from torchdec.network import Network
 from torchdec.network.internal import Channel, Traffic
 
@@ -20,11 +23,7 @@ class Comparison:
     """
 
     def __init__(self, network: Network, device: torch.device) -> None:
-        host = torch.device("cpu")
-        self._message = torch.zeros(
-            len(network.members.local), 1, dtype=torch.float64, device=host if network.members.backend(host) else device
-        )
-        self._channel = Channel(network.topology, network.members, Traffic(), self._message, ahead=False)
+        self._channel, self._message = _side_channel(network, device)
         self._sent = self._tolerance = 0.0
         self._unchecked_steps = self._checks = 0
 
@@ -40,3 +39,32 @@ class Comparison:
         self._unchecked_steps = 0
         self._checks += 1
         return others
+
+
+class SameBatches:
+    """Compares the first gradient with the neighbours', in the two first steps that communicate."""
+
+    def __init__(self, network: Network, device: torch.device) -> None:
+        self._channel, self._message = _side_channel(network, device)
+        self._size: float | None = None
+        self.is_done = False
+
+    def before_step(self, params: Sequence[Tensor]) -> None:
+        if self._size is None:
+            gradients = [local(p.grad) for p in params if p.grad is not None and not p.grad.is_sparse]
+            self._size = float(sum(torch.linalg.vector_norm(g, dtype=self._message.dtype) for g in gradients[-8:]))
+
+    def after_exchange(self) -> bool:
+        """Whether all neighbours are now known to have had the very same."""
+        if not self._channel.started:
+            self._channel.start(self._message.fill_(self._size or 0.0), 0)
+            return False
+        theirs, self.is_done = [float(rows[0]) for rows in self._channel.finish_unmixed().values()], True
+        return bool(theirs) and 0 < (self._size or 0) < math.inf and all(size == self._size for size in theirs)
+
+
+def _side_channel(network: Network, device: torch.device) -> tuple[Channel, Tensor]:
+    """A channel for one number an agent, which is not counted as traffic, and its message."""
+    host, members = torch.device("cpu"), network.members
+    message = torch.zeros(len(members.local), 1, dtype=torch.float64, device=host if members.backend(host) else device)
+    return Channel(network.topology, members, Traffic(), message, ahead=False), message

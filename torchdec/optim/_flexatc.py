@@ -59,6 +59,7 @@ class FlexATC(Wrapper):
     """
 
     supports = Supports(prox=True, stochastic=True, survives=True)
+    _takes_second_iterate = False  # the correction would have to be split between the two
 
     def __init__(
         self,

@@ -151,5 +151,5 @@ class Gossip(Wrapper):
 
     def _load_extra_state(self, state: dict[str, Tensor]) -> None:
         sent, x = state.get("sent"), self._flat.x
-        fits = self._overlap and sent is not None and sent.shape == x.shape
-        self._unsent = state["sent"].to(x, copy=True) if fits else None
+        sent = None if sent is None else self._flat.with_gaps(sent)  # format 1 has none
+        self._unsent = sent.to(x, copy=True) if self._overlap and sent is not None and sent.shape == x.shape else None

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.optim import Optimizer
 
+from torchdec._tensors import local
 from torchdec.network import Network
 from torchdec.optim._supports import Supports
 from torchdec.optim._tuning import Array, Curvature, search
+from torchdec.optim._usage import Usage
 from torchdec.optim._wrapper import Wrapper, refuse_own_gradients
 from torchdec.topology import Topology
 
@@ -63,6 +67,7 @@ class GradientTracking(Wrapper):
         force: bool = False,
     ) -> None:
         refuse_own_gradients("GradientTracking", optimizer)
+        self._usage = Usage()
         super().__init__(
             optimizer,
             network,
@@ -83,8 +88,9 @@ class GradientTracking(Wrapper):
     def _iterate(self) -> None:
         x, s, push_sum = self._flat.x, self.vector.s, not self.network.topology.doubly_stochastic
         self._track()
-        self._local_step_along(s.div_(self._weights()) if push_sum else s)
-        self._prox()
+        is_used = partial(self._usage.is_used, is_first_step=not self._steps)
+        self._local_step_along(s.div_(self._weights()) if push_sum else s, is_used)
+        self._prox(self._usage.resting)
         if push_sum:
             self._mix(x.mul_(self._weights())).div_(self._mix_weights())
         else:
@@ -92,13 +98,19 @@ class GradientTracking(Wrapper):
         self._exchanges += 1
         self._flat.scatter()
 
+    def _extra_state(self) -> dict[str, Tensor]:
+        return self._usage.state(self._parameters(), len(self._flat.x))
+
+    def _load_extra_state(self, state: dict[str, Tensor]) -> None:
+        self._usage.load(self._parameters(), state)
+
     def _track(self) -> None:
         """s ← P (correction + g), correction ← s − g, reading g where it lies."""
         flat, s, correction = self._flat, self.vector.s, self.vector.correction
         if self._overflow:  # g = −correction stands in: the agent adds nothing, and the sum stays 0
             correction.add_(self._mix(s.zero_(), self._second_channel))
             return
-        grads = [p.grad.to_dense() if p.grad is not None and p.grad.is_sparse else p.grad for p in flat.params]
+        grads = [p.grad.to_dense() if p.grad is not None and p.grad.is_sparse else local(p.grad) for p in flat.params]
         parts = list(zip(grads, flat.views(s), flat.views(correction), strict=True))
         for g, s_part, correction_part in parts:
             torch.add(correction_part, 0 if g is None else g, out=s_part)

@@ -11,9 +11,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec._errors import InputError, integer
+from torchdec._tensors import is_sharded, local
 from torchdec.network import Network
 from torchdec.network.internal import Members
-from torchdec.optim import _agreement
+from torchdec.optim import _start
 from torchdec.optim._base import BATCHES
 from torchdec.optim._comparison import Comparison
 from torchdec.optim._flat import LayoutOnly
@@ -84,6 +85,7 @@ class LowRank(Wrapper):
     supports = _SupportsSums(prox=True, directed=True, stochastic=True, exact=False, survives=True)
     vectors = {"error": "zeros"}
     _layout = LayoutOnly
+    _pads = False
     _keeps_agents_equal = True
 
     def __init__(
@@ -119,7 +121,7 @@ class LowRank(Wrapper):
 
     def _share_start(self, tensors: list[Tensor], members: Members) -> None:
         super()._share_start(tensors, members)
-        if not self._settings["broadcast"] and not _agreement.are_equal(tensors, members, self.network.stacked):
+        if not self._settings["broadcast"] and not _start.are_equal(tensors, members, self.network.stacked):
             raise InputError(
                 "the agents' parameters differ, and LowRank sends only gradients, so they would never come to agree; "
                 "leave broadcast=True"
@@ -156,7 +158,7 @@ class LowRank(Wrapper):
         message, flat = self._messages[side], self._flat
         for error, gradient in zip(flat.views(self.vector.error), gradients, strict=True):
             if gradient is not None:
-                add_gradient(error, gradient)
+                add_gradient(error, local(gradient))
         for part, room in zip(self._parts.values(), message.parts, strict=True):
             part.write(side, room)
         *used, stepped = self._average(message, [*(g is not None for g in gradients), not self._overflow])
@@ -185,6 +187,8 @@ class LowRank(Wrapper):
     def _room_for(self, param: Tensor, taken: set[int]) -> Tensor:
         """The parameter's own gradient if it can be written over, which saves a copy of the model."""
         grad = param.grad
+        if grad is not None and is_sharded(grad):
+            return grad
         if grad is None or grad.is_sparse or grad.requires_grad or 0 in grad.stride() or grad.data_ptr() in taken:
             return self._stage(param)
         taken.add(grad.data_ptr())  # two parameters can share one gradient

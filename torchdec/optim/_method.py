@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torchdec._errors import InputError, number
+from torchdec._torch import has_versions, version_of
 from torchdec.network import Network
 from torchdec.network.internal import Change
 from torchdec.optim._base import Decentralized
@@ -60,7 +61,7 @@ class Method(Decentralized):
             raise InputError(f"{type(self).__name__} has its own update rule: pass parameters, not an optimizer")
         settings = {name: value for name, value in vars(self).items() if isinstance(value, int | float | str)}
         self.vectors = {**self.vectors, "gradient": "scratch"}
-        self._versions: list[int] | None = None
+        self._versions: list[object] | None = None
         groups = Optimizer(params, {"lr": number("lr", lr, above=0)})
         super().__init__(
             groups, network, settings, rounds=rounds, acceleration=acceleration, broadcast=broadcast, force=force
@@ -147,9 +148,9 @@ class Method(Decentralized):
         x = self._flat.gather()
         if not self.steps:
             self._begin()  # the model may have been loaded since the optimizer was built
-        version = x._version
+        version = version_of(x)
         self.update(x, self._gradient())
-        if x._version == version:
+        if version_of(x) == version:
             raise InputError(f"{type(self).__name__}.update must change x in place; end it with x.copy_(new_x)")
         self._exchanges += 1
         self._flat.scatter()
@@ -163,12 +164,12 @@ class Method(Decentralized):
         self._versions = None
 
     def _remember_versions(self) -> None:
-        self._versions = [p._version for p in self._flat.params]
+        self._versions = [version_of(p) for p in self._flat.params] if has_versions() else None
 
     def _notice_edits(self) -> None:
         if not (self.steps and self._versions):
             return
-        if any(p._version != seen for p, seen in zip(self._flat.params, self._versions, strict=False)):
+        if any(version_of(p) != seen for p, seen in zip(self._flat.params, self._versions, strict=False)):
             self._warn_once(
                 f"the parameters were changed between steps, but {type(self).__name__} carries on from iterates of "
                 "its own; load its state_dict as well, or build a new optimizer"

@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec._devices import upload
+from torchdec._torch import HOOK_TABLES
 from torchdec.network import Network
 from torchdec.network.internal import Channel, polynomial
 from torchdec.optim import _vectors
 from torchdec.optim._flat import Flat
-from torchdec.optim._rates import RateCheck
 from torchdec.optim._vectors import ByParameter, Kind, Vectors
 
 
@@ -36,6 +36,7 @@ class Mixing(Optimizer):
     _needs_positive_mixing: ClassVar[bool] = False  # W ⪰ 0
     _needs_equal_rates: ClassVar[bool] = True
     _layout: ClassVar[type[Flat]] = Flat
+    _pads: ClassVar[bool] = False  # not where a user's code sees the flat vectors
     _channel: Channel  # for the model
     _second_channel: Channel  # for a second stream of messages, which begins at 0
     _has_second_stream = False
@@ -46,8 +47,7 @@ class Mixing(Optimizer):
         self.optimizer = optimizer
         self.network = network
         super().__setstate__({})  # Optimizer's hook tables, without groups of its own
-        for table in ("state_dict_pre", "state_dict_post", "load_state_dict_pre", "load_state_dict_post"):
-            setattr(self, f"_optimizer_{table}_hooks", getattr(optimizer, f"_optimizer_{table}_hooks"))
+        vars(self).update({name: getattr(optimizer, name) for name in HOOK_TABLES if hasattr(optimizer, name)})
         self._settings = settings
         self._steps = 0
         self._exchanges = 0  # the steps that communicated
@@ -55,7 +55,6 @@ class Mixing(Optimizer):
         self._all_weights: Tensor | None = None  # of push-sum, for all live agents
         self._vectors = self.v = Vectors()  # v is another name for `vector`
         self._streams: dict[str, Channel] = {}
-        self._rate_check: RateCheck | None = None
         self._warned: set[str] = set()
 
     # What a method writes
@@ -138,16 +137,16 @@ class Mixing(Optimizer):
         earlier = {} if is_first else self._kept()
         if not is_first:
             self._drop_exchange()
-        self._flat = self._layout(params, len(self.network.members.local), self.network.stacked)
+        pads = self._pads and self._settings["bits"] is None  # quantizing would leave noise in the gaps
+        self._flat = self._layout(params, len(self.network.members.local), self.network.stacked, pads)
         _vectors.allocate(self._vectors, list(self.vectors), self.message, self._flat.x)
         self._begin()
         _vectors.restore(self._kept(), earlier)
         self._open_channels()
         self._refer_to_model(same_on_all=is_first and self._settings["broadcast"])
 
-    def _open_rate_check(self) -> None:
-        compares_rates = self._needs_equal_rates and self.network.members.size > 1
-        self._rate_check = RateCheck(self.network, self._flat.x.device) if compares_rates else None
+    def _open_checks(self) -> None:
+        """Set up what the agents compare with their neighbours on the side."""
 
     def _refer_to_model(self, same_on_all: bool) -> None:
         if "model" in self._references():

@@ -6,18 +6,30 @@ import copy
 import dataclasses
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torchdec._errors import InputError
-from torchdec.optim import _state, _vectors
+from torchdec._tensors import checksums, local
+from torchdec._torch import caller_among
+from torchdec.network import Network
+from torchdec.optim import _agreement, _state, _vectors
 from torchdec.optim._mixing import Mixing
+from torchdec.optim._start import Overwritten
 from torchdec.optim._state import Start
+from torchdec.optim._surroundings import shard_of
 from torchdec.optim._vectors import ByParameter
 
 
 class Saving(Mixing):
-    _last_start = Start()
-    _was_loaded = False  # since the agents last compared their states
+    def __init__(self, optimizer: Optimizer, network: Network, settings: dict[str, Any]) -> None:
+        super().__init__(optimizer, network, settings)
+        self._module: torch.nn.Module | None = None  # whose buffers and frozen weights go with the parameters
+        self._last_start = Start()
+        self._was_loaded = False  # since the agents last compared their states
+        self._overwritten = Overwritten()
+        self._is_like_all = False  # as where a DDP gives all agents one gradient
 
     def state_dict(self) -> dict[str, Any]:
         """The wrapped optimizer's state, with the method's under "torchdec". It sends nothing."""
@@ -38,17 +50,27 @@ class Saving(Mixing):
             "extra": {name: tensor.clone() for name, tensor in self._extra_state().items()},
             "references": {name: tensor.clone() for name, tensor in self._references().items()},
         }
+        if not self.network.stacked:
+            ours["checksums"] = checksums(self._model_tensors())
+        if self._is_like_all:
+            ours["fits_all"] = True
+        if shard := shard_of(self._parameters()):
+            ours["shard"] = shard
         if _state.KEY in result:
             ours["inner"] = result[_state.KEY]
+        if caller_among(_state.DISTRIBUTED_CHECKPOINT, depth=8):
+            result["param_groups"][0][_state.key_in_group(shard)] = (ours,)
         return {**result, _state.KEY: ours}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore what `state_dict` returned on the same agents. A state that is refused changes nothing."""
-        ours = _state.check_origin(state_dict.get(_state.KEY), type(self).__name__, self.network.local_agents)
+        shard = shard_of(self._parameters())
+        state_dict = _state.out_of_group(state_dict, shard)
+        ours = _state.check_origin(state_dict.get(_state.KEY), type(self).__name__, self.network.local_agents, shard)
         if ours["format"] == 1:
             ours["shared"] = _state.upgraded_shared(ours["shared"])
             ours["vectors"] = self._upgrade(ours["vectors"], state_dict["param_groups"])
-        _state.check_vectors(ours, self._kept(), [self._flat.with_axis(p).shape for p in self._parameters()])
+        _state.check_vectors(ours, self._kept(), [self._flat.with_axis(local(p)).shape for p in self._parameters()])
         inner = {key: value for key, value in state_dict.items() if key != _state.KEY}
         if "inner" in ours:
             inner[_state.KEY] = ours["inner"]
@@ -56,6 +78,7 @@ class Saving(Mixing):
         for channel in self._streams.values():
             channel.abandon()
         self._refresh()
+        self._overwritten.restore(self._model_tensors(), ours.get("checksums", ()) if ours["shared"]["steps"] else ())
         shared = ours["shared"]
         self._steps = shared["steps"]
         self._exchanges = shared["exchanges"]
@@ -81,6 +104,9 @@ class Saving(Mixing):
 
     def __getstate__(self) -> dict[str, Any]:
         raise InputError(f"{type(self).__name__} is tied to its network and cannot be copied; use state_dict()")
+
+    def _model_tensors(self) -> list[Tensor]:
+        return [*self._parameters(), *_agreement.other_tensors(self._module, self._parameters())]
 
     def _live_agents(self) -> list[int] | None:
         """None for all."""

@@ -12,6 +12,10 @@ Format 2, under the key "torchdec":
     extra       {name: [agents, ...]}: an estimator's tables, a sketch's factors, or a message under way
     references  {stream: [agents, slots, size]}, what quantized messages have added up to
     inner       the same for a wrapped torchdec method, if there is one
+    checksums   of the model's tensors; `shard`, if they are sharded; `fits_all`, if every agent has this state
+
+torch.distributed.checkpoint drops all keys but "state" and "param_groups". It therefore gets this state in the first
+group too, inside a tuple, which it stores whole.
 
 Format 1 has `draws` for `exchanges`, and the scalars beside it. PG-EXTRA, P2D2 and DDA had other vectors, which
 their `_upgrade` converts.
@@ -28,6 +32,7 @@ from torchdec._errors import InputError, named
 
 FORMAT = 2
 KEY = "torchdec"
+DISTRIBUTED_CHECKPOINT = ("torch.distributed.checkpoint.state_dict",)
 
 State = dict[str, Any]
 
@@ -43,7 +48,19 @@ class Start(NamedTuple):
 BROKEN = Start(0, [])
 
 
-def check_origin(state: State | None, method: str, agents: range) -> State:
+def key_in_group(shard: list[int] | None) -> str:
+    return KEY if shard is None else f"{KEY} {shard}"
+
+
+def out_of_group(state_dict: State, shard: list[int] | None) -> State:
+    first, *others = state_dict.get("param_groups") or [{}]
+    if key_in_group(shard) not in first:
+        return state_dict
+    groups = [{key: value for key, value in first.items() if key != key_in_group(shard)}, *others]
+    return {**state_dict, "param_groups": groups, KEY: first[key_in_group(shard)][0]}
+
+
+def check_origin(state: State | None, method: str, agents: range, shard: list[int] | None) -> State:
     """Refuse a state that another method, other agents or a later release saved."""
     if state is None:
         raise InputError(
@@ -54,11 +71,16 @@ def check_origin(state: State | None, method: str, agents: range) -> State:
     if state["method"] != method:
         raise InputError(f"the state was saved by {state['method']}, not by {method}")
     first, stop = state["agents"]
-    differs_by_agent = state["vectors"] or state["extra"] or state.get("references")
+    if state.get("shard") != shard:
+        raise InputError(
+            f"the state is of shard {state.get('shard')}, not of {shard}; save and load one file a process"
+        )
+    differs_by_agent = (state["vectors"] or state["extra"] or state.get("references")) and not state.get("fits_all")
     if stop - first != len(agents) or (differs_by_agent and first != agents.start):
         raise InputError(
             f"the state belongs to {named(range(first, stop))}, and this process holds {named(agents)}; "
-            f"{method} keeps a different state on each agent, so save and load one file a process"
+            f"{method} keeps a different state on each agent, so save and load one file a process, or use "
+            "torchdec.lightning or torchdec.huggingface"
         )
     return dict(state)
 

@@ -8,17 +8,18 @@ of those that are there.
 from __future__ import annotations
 
 import contextlib
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.utils._pytree import tree_map_only
 
+from torchdec._tensors import checksums
+from torchdec._torch import map_tensors
+from torchdec.network import Network
 from torchdec.network.internal import Change, Members, Participant, share_tree
-from torchdec.optim import _agreement, _state
+from torchdec.optim import _state
 from torchdec.optim._choices import Choices
 from torchdec.optim._saving import Saving
 from torchdec.optim._state import Start
@@ -43,15 +44,16 @@ class Surviving(Saving):
     #: Whether the method never mixes the parameters, and relies on their being equal.
     _keeps_agents_equal: ClassVar[bool] = False
 
-    _module: torch.nn.Module | None = None  # whose buffers and frozen weights go with the parameters
-    _choices: Choices | None = None  # if `auto` has chosen the settings
-    _participant: Participant | None = None
-    _is_nested = False  # inside another method, which takes part in the group's steps for both
-    _has_state = True  # whether it took part when the agents shared their start
-    _talks_from = 0  # the step up to which it only counts, as others were further when the last group ended
-    _jumped = 0  # steps that it has counted without a call
-    _checksum_on_joining: int | None = None
-    _set_aside: Sequence[Tensor] = ()  # the parameters' own values, for each `solution()` that is open
+    def __init__(self, optimizer: Optimizer, network: Network, settings: dict[str, Any]) -> None:
+        super().__init__(optimizer, network, settings)
+        self._choices: Choices | None = None  # if `auto` has chosen the settings
+        self._participant: Participant | None = None
+        self._is_nested = False  # inside another method, which takes part in the group's steps for both
+        self._has_state = True  # whether it took part when the agents shared their start
+        self._talks_from = 0  # the step up to which it only counts, as others were further when the last group ended
+        self._jumped = 0  # steps that it has counted without a call
+        self._checksum_on_joining: int | None = None
+        self._set_aside: Sequence[Tensor] = ()  # the parameters' own values, for each `solution()` that is open
 
     # For the trainer. None of this is promised to users.
 
@@ -72,7 +74,7 @@ class Surviving(Saving):
         local = self._local_optimizer()
         local.load_state_dict(
             {
-                "state": tree_map_only(Tensor, lambda t: t[rows] if t.ndim else t, state["state"]),
+                "state": map_tensors(lambda t: t[rows] if t.ndim else t, state["state"]),
                 "param_groups": local.state_dict()["param_groups"],
             }
         )
@@ -208,7 +210,7 @@ class Surviving(Saving):
             self._choose_again(self._choices, members)
         start, self._last_start = self._last_start, _state.BROKEN  # should this group end before it is done
         self._open_channels()
-        self._open_rate_check()
+        self._open_checks()
         if is_intact:
             self._load_extra_state(extra)
         self._load_references(references if is_intact else {})
@@ -234,9 +236,6 @@ class Surviving(Saving):
         values = self._flat.values()
         return members.sum(values.clone() if members.rank in ranks else torch.zeros_like(values)).div_(len(ranks))
 
-    def _model_tensors(self) -> list[Tensor]:
-        return [*self._parameters(), *_agreement.other_tensors(self._module, self._parameters())]
-
     def _whole_state(self) -> dict[str, Any]:
         return {"model": self._model_tensors(), "optimizer": self._local_optimizer().state_dict()}
 
@@ -257,10 +256,7 @@ class Surviving(Saving):
         return local
 
     def _parameters_checksum(self) -> int:
-        checksum = 0
-        for p in self._flat.params:
-            checksum = zlib.crc32(p.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data, checksum)
-        return checksum
+        return hash(tuple(checksums(self._flat.params)))
 
     @contextlib.contextmanager
     def _own_values(self) -> Iterator[None]:

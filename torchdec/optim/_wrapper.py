@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -11,10 +11,13 @@ from torch.optim import LBFGS, Optimizer, SparseAdam
 
 from torchdec._errors import InputError, integer, number, switch
 from torchdec._random import coin
+from torchdec._tensors import local
 from torchdec.network import Network
 from torchdec.optim._base import Decentralized
 from torchdec.optim._flat import interchangeable
 from torchdec.optim._ingredients import Ingredients
+from torchdec.optim._second_iterate import SecondIterate, is_schedule_free
+from torchdec.optim._surroundings import copy_of_a_parameter, refuse_outer_wrappers
 from torchdec.prox import internal as prox
 from torchdec.topology import Topology
 
@@ -23,6 +26,9 @@ _NOT_ENTRYWISE = ("LBFGS", "Adafactor", "Muon")
 
 class Wrapper(Decentralized):
     takes_optimizer = True
+    _pads = True
+    #: Whether it mixes a schedule-free optimizer's second iterate, or has no need to.
+    _takes_second_iterate: ClassVar[bool] = True
 
     def __init__(self, optimizer: Optimizer, network: Network, settings: Mapping[str, object], **options: Any) -> None:
         if not isinstance(optimizer, Optimizer):
@@ -33,9 +39,23 @@ class Wrapper(Decentralized):
         kind = type(optimizer).__name__
         if kind in _NOT_ENTRYWISE and getattr(network, "stacked", False):
             raise InputError(f"{kind} would treat the axis of agents as part of the model; use one agent a process")
+        refuse_outer_wrappers(type(self).__name__, optimizer)
+        self._has_second_iterate = is_schedule_free(optimizer) and not self._keeps_agents_equal
+        can_mix = self._takes_second_iterate and getattr(getattr(network, "whole", None), "doubly_stochastic", True)
+        if self._has_second_iterate and not can_mix:
+            raise InputError(
+                f"{kind} keeps a second iterate, which {type(self).__name__} cannot mix here; use LowRank, or else "
+                "GradientTracking or Gossip on a doubly stochastic graph"
+            )
         self._closure: Callable[[], Any] | None = None
         self._staged: dict[Tensor, Tensor] = {}
         super().__init__(optimizer, network, settings, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        """`train` and `eval` exist if the wrapped optimizer has them, as a schedule-free one does."""
+        if name in ("train", "eval") and "optimizer" in vars(self):
+            return getattr(self.optimizer, name)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @classmethod
     def first_argument(cls, ingredients: Ingredients, arguments: dict[str, Any]) -> Optimizer:
@@ -44,6 +64,29 @@ class Wrapper(Decentralized):
     @classmethod
     def choose_blindly(cls, ingredients: Ingredients, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
         return {**super().choose_blindly(ingredients, topology, given), "lr": ingredients.usual_rate()}
+
+    def _open_channels(self) -> None:
+        super()._open_channels()
+        self._second_iterate = None
+        if self._has_second_iterate:
+            channel = self.network.open_channel(self._flat.x, message_dtype=self._settings["message_dtype"])
+            self._second_iterate = SecondIterate(self._flat, channel)
+
+    def _take_step(self) -> Any:
+        exchange = self._exchanges
+        result = super()._take_step()
+        if self._exchanges > exchange and not self._keeps_agents_equal and self._second_iterate is not None:
+            self._second_iterate.mix(self.optimizer, self._polynomial, exchange)
+        return result
+
+    def _look_around(self) -> None:
+        super()._look_around()
+        mixes_all = self._keeps_agents_equal or self._has_second_iterate or self.network.agents == 1
+        if not mixes_all and (name := copy_of_a_parameter(self.optimizer, self._flat.params)):
+            self._warn_once(
+                f"{type(self.optimizer).__name__} seems to keep a copy of the parameters in its state {name!r}, which "
+                f"{type(self).__name__} does not mix, so the agents may never agree; LowRank has no need to"
+            )
 
     def _evaluate(self, closure: Callable[[], Any] | None) -> Any:
         if isinstance(self.optimizer, LBFGS):  # it calls the closure as often as it likes
@@ -64,15 +107,20 @@ class Wrapper(Decentralized):
         self._flat.gather()
         return loss
 
-    def _local_step_along(self, direction: Tensor) -> None:
-        """The local step, with `direction` in place of the gradients."""
+    def _local_step_along(self, direction: Tensor, is_used: Callable[[Tensor, Tensor], bool]) -> None:
+        """The local step, with `direction` in place of the gradients of the parameters that some agent uses.
+
+        The others get no weight decay or momentum, as without a network.
+        """
         gradients: list[Tensor | None] = []
         for p, view in zip(self._flat.params, self._flat.views(direction), strict=True):
-            # A parameter that no agent has used gets no weight decay or momentum, as without a network.
-            if p.requires_grad and (p.grad is not None or view.any()):
-                gradients.append(view if interchangeable(p, view) else self._stage(p).copy_(view))
-            else:
+            if not (p.requires_grad and is_used(p, view)):
                 gradients.append(p.grad)
+            elif interchangeable(p, view):
+                gradients.append(view)
+            else:
+                gradients.append(staged := self._stage(p))
+                local(staged).copy_(view)
         self._local_step_with(gradients)
 
     def _local_step_with(self, gradients: Sequence[Tensor | None]) -> None:
@@ -93,16 +141,17 @@ class Wrapper(Decentralized):
             staged = self._staged[param] = torch.empty_like(param)
         return staged
 
-    def _prox(self) -> None:
+    def _prox(self, resting: Collection[Tensor] = ()) -> None:
         """Apply the hooks to the flat x, with the wrapped optimizer's effective step."""
         if not self._hooks or self._overflow:
             return
         outer = prox.steps.claimed[:-1]  # a method around this one applies its hooks itself
         hooks = [hook for hook in self._hooks if not any(hook in theirs for theirs in outer)]
-        local = self.optimizer
-        while isinstance(local, Wrapper):
-            local = local.optimizer
-        prox.apply_hooks(local, hooks, prox.hooked(local), self._flat.stand_in)
+        hooks = [hook for hook in hooks if not (resting and all(p in resting for p in hook.params))]
+        inner = self.optimizer
+        while isinstance(inner, Wrapper):
+            inner = inner.optimizer
+        prox.apply_hooks(inner, hooks, prox.hooked(inner), self._flat.stand_in)
 
 
 class Skips:

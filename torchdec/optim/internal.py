@@ -9,6 +9,7 @@ from torchdec.optim._curvature import estimate_curvature, largest_eigenvalues, m
 from torchdec.optim._estimators import Estimator
 from torchdec.optim._monitor import log
 from torchdec.optim._supports import refusal
+from torchdec.optim._surroundings import layers_of
 from torchdec.optim._tuning import Curvature
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "auto",
     "estimate_curvature",
     "largest_eigenvalues",
+    "layers_of",
     "log",
     "mean_of",
     "method_class",

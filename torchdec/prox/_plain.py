@@ -16,6 +16,7 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 from torch.utils.hooks import RemovableHandle
 
+from torchdec._torch import version_of
 from torchdec.prox._apply import apply_hooks, hooked
 from torchdec.prox._span import Span, hook_of, hooks_of, is_stacked
 from torchdec.prox._steps import KNOWN_OPTIMIZERS
@@ -28,7 +29,7 @@ class _Steps(threading.local):
         #: For each torchdec method, from the outermost in, its hooks.
         self.claimed: list[Sequence[Span]] = []
         #: For each other optimizer, the parameters that still lack their prox, with their version counters.
-        self.owed: WeakKeyDictionary[Optimizer, dict[Tensor, int]] = WeakKeyDictionary()
+        self.owed: WeakKeyDictionary[Optimizer, dict[Tensor, object]] = WeakKeyDictionary()
 
 
 steps = _Steps()
@@ -58,7 +59,7 @@ def forget(hook: Span) -> None:
 def _before_step(optimizer: Optimizer, *_: object) -> None:
     if not isinstance(optimizer, AppliesHooks):
         claimed = {hook for hooks in steps.claimed for hook in hooks}
-        steps.owed[optimizer] = {p: p._version for p in hooked(optimizer) if hook_of(p) not in claimed}
+        steps.owed[optimizer] = {p: version_of(p) for p in hooked(optimizer) if hook_of(p) not in claimed}
 
 
 def _after_step(optimizer: Optimizer, *_: object) -> None:
@@ -75,8 +76,8 @@ def _after_step(optimizer: Optimizer, *_: object) -> None:
         apply_hooks(optimizer, used, groups, lambda param: param if is_stacked(param) else param[None])
 
 
-def _waits(optimizer: Optimizer, param: Tensor, version: int) -> bool:
+def _waits(optimizer: Optimizer, param: Tensor, version: object) -> bool:
     """Whether this is a wrapper that let its inner optimizer sit this step out, as one that accumulates does."""
-    if isinstance(optimizer, KNOWN_OPTIMIZERS) or param._version != version:
+    if isinstance(optimizer, KNOWN_OPTIMIZERS) or version_of(param) != version:
         return False
     return any(isinstance(inner, Optimizer) and param in hooked(inner) for inner in vars(optimizer).values())

@@ -11,9 +11,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_map_only
 
 from torchdec._errors import NetworkError, listed
+from torchdec._torch import map_tensors
 from torchdec.network.internal import ContactLost, note_failure
 from torchdec.schedules import constant
 from torchdec.training import _methods
@@ -194,7 +194,7 @@ class Training:
         self._simulate(live)
         self._progress.chosen = self._choose()
         self._optimizer = _methods.build_optimizer(self._config, self._task, self._progress.chosen)
-        self._task.model.load_state_dict(tree_map_only(torch.Tensor, lambda tensor: tensor[rows], model))
+        self._task.model.load_state_dict(map_tensors(lambda tensor: tensor[rows], model))
         self._optimizer.take_over(state, rows)
         self._note_change(gradients)
         dead, back = sorted(set(before) - set(live)), sorted(set(live) - set(before))

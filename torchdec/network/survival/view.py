@@ -17,6 +17,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchdec._torch import gloo_options
 from torchdec.network._faults import ContactLost, loss_of_contact
 from torchdec.network._members import Members
 
@@ -57,13 +58,9 @@ class View(Members):
         """Open the group on this address. The members' addresses travel in their cards, and are thus sealed."""
 
         def open_group() -> None:
-            gloo: Any = dist.ProcessGroupGloo
-            options = gloo._Options()  # noqa: SLF001  (the only way to choose the address)
-            options._devices = [gloo.create_device(hostname=host, lazy_init=False)]  # noqa: SLF001
-            options._timeout, options._threads = CONNECTING, 1  # noqa: SLF001
             addresses = _Addresses(publish, look_up)
             try:
-                group = gloo(addresses, self.rank, self.size, options)
+                group = dist.ProcessGroupGloo(addresses, self.rank, self.size, gloo_options(host, CONNECTING))
             except RuntimeError as error:
                 raise ContactLost(f"gloo could not connect: {str(error).splitlines()[0]}") from None
             with self._breaking:

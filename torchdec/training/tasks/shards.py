@@ -64,7 +64,7 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
     keys = dict(config.data)
     rows, standardize, root = keys.pop("rows", None), keys.pop("standardize", False), keys.pop("root", None)
     local = config.partition.get("_target_") is None
-    with members.refusing_together():
+    with members.unhurried(), members.refusing_together():
         data = build("data", keys, root=root, seed=config.seed, agents=members.agents)
         if not isinstance(data, Data):
             raise InputError(f"data._target_ must return a torchdec.data.Data, got a {type(data).__name__}")

@@ -1,0 +1,83 @@
+"""What torchdec takes from beyond its own code, and what it does where that is missing."""
+
+import argparse
+import collections
+import runpy
+import sys
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+
+import torchdec
+from tests.support import finish, start
+from torchdec import _torch, cli
+
+
+def test_the_private_parts_of_torch_are_still_there():
+    x = torch.ones(1, requires_grad=True)
+    assert all(hasattr(torch.optim.SGD([x]), name) for name in _torch.HOOK_TABLES)
+    assert _torch.record_for_profiler is torch.autograd._enable_record_function
+    assert _torch.tree_map is torch.utils._pytree.tree_map and torch._disable_dynamo
+    before = _torch.version_of(x)
+    assert before == _torch.version_of(x) != _torch.version_of(x.detach().add_(1))
+    assert _torch.gloo_options("127.0.0.1", timedelta(seconds=1))._threads == 1
+
+
+def test_without_them_there_is_a_way_on(monkeypatch):
+    for owner, name in (
+        (torch.autograd, "_enable_record_function"),
+        (torch.utils, "_pytree"),
+        (torch, "_disable_dynamo"),
+    ):
+        monkeypatch.delattr(owner, name)
+    monkeypatch.setattr(dist, "ProcessGroupGloo", object)
+    monkeypatch.setattr(torch.compiler, "disable", lambda function: ("disabled", function))
+    module = runpy.run_path(_torch.__file__)
+    point = collections.namedtuple("Point", "x y")
+    trees = [{"a": [k, point(2 * k, 3 * k)]} for k in (1, 10)]
+    assert module["tree_map"](lambda a, b: a + b, *trees) == {"a": [11, point(22, 33)]}
+    assert module["uncompiled"](print) == ("disabled", print) and module["record_for_profiler"](False) is None
+    assert module["gloo_options"]("127.0.0.1", timedelta(seconds=1)) == timedelta(seconds=1)
+    assert module["version_of"](None) != module["version_of"](None)
+
+
+def test_grad_scaler_still_calls_step_on_an_overflow():
+    x, scaler = torch.ones(1, requires_grad=True), torch.amp.GradScaler("cpu")
+    optimizer = torchdec.Gossip(torch.optim.SGD([x]), torchdec.Network())
+    scaler.scale(x * torch.inf).backward()
+    scaler.step(optimizer)
+    assert (optimizer.steps, float(x.detach())) == (1, 1.0)
+
+
+def test_importing_loads_no_integration_and_no_slow_library():
+    slow = [
+        "lightning",
+        "transformers",
+        "accelerate",
+        "pandas",
+        "scipy",
+        "hydra",
+        "torch._dynamo",
+        "torch.distributed.tensor",
+    ]
+    script = f"import sys, torchdec; print([name for name in {slow} if name in sys.modules])"
+    assert finish(start([sys.executable, "-c", script])) == (0, "[]\n")
+
+
+def test_the_command_line_works_with_the_stricter_argparse_of_python_3_14(monkeypatch, capsys):
+    add_argument = argparse.ArgumentParser.add_argument
+
+    def checking(parser, *names, **options):
+        action = add_argument(parser, *names, **options)
+        parser._check_help(action)
+        return action
+
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", checking)
+    monkeypatch.setattr(argparse.ArgumentParser, "_check_help", lambda _, a: "%" in (a.help or ""), raising=False)
+    with pytest.raises(TypeError):
+        argparse.ArgumentParser().add_argument("--lazy", help=object())
+    monkeypatch.setattr(sys, "argv", ["torchdec-train", "steps=1"])
+    cli.train()
+    assert "finished after 1 steps" in capsys.readouterr().out

@@ -1,0 +1,85 @@
+"""What torchdec needs of torch beyond its public interface, each with a way on should torch drop it."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+#: The hooks of an optimizer that a wrapper shares with it. Without them it has its own.
+HOOK_TABLES = tuple(
+    f"_optimizer_{name}_hooks"
+    for name in ("state_dict_pre", "state_dict_post", "load_state_dict_pre", "load_state_dict_post")
+)
+
+#: Without it all works as before, unless a profile ends while a message is under way.
+record_for_profiler: Callable[[bool], None] = getattr(torch.autograd, "_enable_record_function", lambda on: None)
+
+
+def uncompiled(function: F) -> F:
+    """The public decorator would import the compiler along with torchdec, which takes a second."""
+    return getattr(torch, "_disable_dynamo", torch.compiler.disable)(function)
+
+
+def version_of(tensor: Tensor) -> object:
+    """What changes whenever the tensor is written to. Without torch's counter, every tensor looks changed."""
+    return getattr(tensor, "_version", object())
+
+
+def has_versions() -> bool:
+    return hasattr(Tensor, "_version")
+
+
+def _plain_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
+    if isinstance(tree, Mapping):
+        return {key: _plain_map(function, tree[key], *(other[key] for other in others)) for key in tree}
+    if isinstance(tree, list | tuple):
+        parts = [_plain_map(function, *each) for each in zip(tree, *others, strict=True)]
+        return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
+    return function(tree, *others)
+
+
+#: Without torch's, containers that libraries have registered with it count as plain dicts or as leaves.
+tree_map: Callable[..., Any] = getattr(getattr(torch.utils, "_pytree", None), "tree_map", _plain_map)
+
+
+def tree_leaves(tree: Any) -> list[Any]:
+    leaves: list[Any] = []
+    tree_map(leaves.append, tree)
+    return leaves
+
+
+def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+    return tree_map(lambda leaf: function(leaf) if isinstance(leaf, Tensor) else leaf, tree)
+
+
+def gloo_options(host: str, timeout: Any) -> Any:
+    """What makes a gloo group listen on this address. Without it, the timeout alone: GLOO_SOCKET_IFNAME then rules."""
+    gloo: Any = dist.ProcessGroupGloo
+    kind = getattr(gloo, "_Options", None)
+    if kind is None or not all(hasattr(kind, name) for name in ("_devices", "_timeout", "_threads")):
+        return timeout
+    options = kind()
+    devices = [gloo.create_device(hostname=host, lazy_init=False)]
+    for name, value in (("_devices", devices), ("_timeout", timeout), ("_threads", 1)):
+        setattr(options, name, value)
+    return options
+
+
+def caller_among(modules: tuple[str, ...], depth: int) -> str | None:
+    """The name of the nearest function of these modules, among so many callers of the function that asks.
+
+    It tells apart two libraries that use one attribute or method of an optimizer in opposite ways.
+    """
+    frame = inspect.currentframe()
+    for distance in range(depth + 1):
+        frame = frame and frame.f_back
+        if distance and frame and frame.f_globals.get("__name__", "").startswith(modules):
+            return frame.f_code.co_name
+    return None
