@@ -96,7 +96,7 @@ class Strategy(DDPStrategy):
 
     def optimizer_step(self, optimizer: Optimizer, closure: Callable[[], Any], model: Any = None, **kwargs: Any) -> Any:
         result = super().optimizer_step(optimizer, closure, model, **kwargs)
-        every = self._trainer.log_every_n_steps
+        every = getattr(self._trainer, "log_every_n_steps", 0)
         if every and (self._trainer.global_step + 1) % every == 0 and (method := _integration.method_in(optimizer)):
             self._log(vars(method.network.traffic), self._trainer.global_step)
         return result

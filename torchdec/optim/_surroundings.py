@@ -111,5 +111,6 @@ def _holders_of(params: Sequence[Tensor], base: type[T]) -> list[T]:
 
 def _subclasses(base: type) -> Iterator[type]:
     yield base
+    kind: type
     for kind in type.__subclasses__(base):
         yield from _subclasses(kind)
