@@ -22,7 +22,12 @@ from torchdec.training.config.settings import CONF, flattened
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PARTS = ("optim", "prox", "topology", "data", "models", "schedules", "lightning", "huggingface")
 MODULES = ["torchdec", *(f"torchdec.{name}" for name in PARTS)]
-COMMANDS = {"torchdec-train": cli.train, "torchdec-plot": cli.plot, "torchdec-topology": cli.describe}
+COMMANDS = {
+    "torchdec-train": cli.train,
+    "torchdec-predict": cli.predict,
+    "torchdec-plot": cli.plot,
+    "torchdec-topology": cli.describe,
+}
 NEEDS_A_DOWNLOAD = re.compile(r"data=(a9a|banknote|fashion_mnist)|experiment=(?!graphs)")
 
 

@@ -20,6 +20,7 @@ from torchdec.optim import (
     ProxMudag,
 )
 from torchdec.optim.internal import Curvature, auto, estimate_curvature, log
+from torchdec.prediction.internal import load
 
 __version__ = "0.1.0"
 
@@ -44,6 +45,7 @@ __all__ = [
     "auto",
     "data",
     "estimate_curvature",
+    "load",
     "log",
     "optim",
     "prox",

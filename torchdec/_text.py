@@ -1,37 +1,19 @@
-"""The one place where data and graph files are opened, unpacked, decoded and cut into cells and numbers."""
+"""Text files: their encoding, their separator, their cells, and how numbers and gaps are spelled in them."""
 
-import bz2
 import codecs
 import csv
-import gzip
-import io
-import lzma
 import math
-import os
 import re
 import unicodedata
 import warnings
-import zipfile
-import zlib
-from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
-from typing import Any
-
-import numpy as np
+from collections.abc import Iterable, Iterator
 
 from torchdec._errors import InputError
-from torchdec._limits import MAX_UNPACKED_BYTES
+from torchdec._files import File, PathLike
 
-PathLike = str | os.PathLike[str]
 Row = tuple[int, list[str]]  # a line number and that line's cells
 
-_PACKED: dict[bytes, Callable[..., Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-}
-_DAMAGED = (OSError, EOFError, lzma.LZMAError, zlib.error)
-_FORECAST_AFTER = 64 * 2**20
+BLOCK_BYTES = 2**22
 _MARKS = {  # UTF-32 first: its mark starts like UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -44,86 +26,12 @@ _WINDOWS_1252 = {  # for the bytes that "surrogateescape" sets aside
 }
 _LOOK_ALIKES = {"\ufeff": "", "\u200b": "", "\u200e": "", "\u200f": "", "\xa0": " ", "\u202f": " ", "−": "-"}
 
-_MISSING = re.compile(r"|\?|[+-]?(nan|inf|infinity)|<?na>?|n/a|null|#(n/a|div/0!|value!|num!|ref!|name\?)", re.I)
+GAP = r"|\?|[+-]?(nan|inf|infinity)|<?na>?|n/a|null|#(n/a|div/0!|value!|num!|ref!|name\?)"
+_MISSING = re.compile(GAP, re.I)
 _NUMBER = {
     mark: re.compile(rf"[+-]?(?=[{mark}]?\d)(\d*|[1-9]\d?\d?([{group} '’]\d\d\d)+)([{mark}]\d*)?([eE][+-]?\d+)?", re.A)
     for mark, group in (".,", ",.")
 }
-
-
-def locate(path: PathLike) -> Path:
-    """`path` with ~ expanded, or a refusal if nothing readable can be there."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"expected the path of a file, got {path!r}")
-    file = Path(os.path.expanduser(path))
-    if not os.path.exists(file):
-        raise InputError(f"{path}: no such file (looked for {os.path.abspath(file)})")
-    if file.is_dir():
-        raise InputError(f"{path} is a folder; give the path of a file")
-    return file
-
-
-def check_size(path: PathLike, size: float) -> None:
-    """Refuse a file that holds `size` bytes once unpacked, if that is over the limit."""
-    if size > MAX_UNPACKED_BYTES:
-        raise InputError(
-            f"{path} holds about {size / 2**30:,.1f} GiB unpacked, over the limit of "
-            f"{MAX_UNPACKED_BYTES / 2**30:g} GiB; split it into smaller files"
-        )
-
-
-class _Trickle(io.BytesIO):
-    """Hands out few bytes at a time, so that `tell()` shows how much a decompressor has really used."""
-
-    def read(self, size: int | None = -1) -> bytes:
-        return super().read(min(size, 512) if size else size)
-
-
-def read_bytes(path: PathLike) -> bytes:
-    """A file's content, unpacked if it is gzip, bzip2 or xz, whatever its name says."""
-    file = locate(path)
-    try:
-        check_size(path, file.stat().st_size)
-        content = file.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}") from None
-    opener = next((opener for magic, opener in _PACKED.items() if re.match(magic, content)), None)
-    if opener is None:
-        return content
-    packed, unpacked = _Trickle(content), io.BytesIO()
-    try:
-        with opener(packed) as stream:
-            while unpacked.write(stream.read(2**20)):
-                # Forecasting the full size refuses an oversized file long before it fills the memory.
-                size = unpacked.tell()
-                check_size(path, size * len(content) / packed.tell() if size > _FORECAST_AFTER else size)
-    except _DAMAGED as error:
-        raise InputError(f"{path} is damaged or cut short ({error}); copy it again") from None
-    return unpacked.getvalue()
-
-
-def holds_arrays(content: bytes) -> bool:
-    """Whether this is a .npy file or a zip archive, as a .npz file is."""
-    return content.startswith((b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06"))
-
-
-def load_arrays(path: PathLike, content: bytes) -> dict[str, np.ndarray]:
-    """The arrays of a .npz file by name, or that of a .npy file. Nothing is ever unpickled."""
-    try:
-        loaded = np.load(io.BytesIO(content), allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            return {"array": loaded}
-        members = loaded.zip.infolist()
-        if not members or not all(member.filename.endswith(".npy") for member in members):
-            raise InputError(f"{path} is a spreadsheet or a zip archive; save it as CSV, or unpack it")
-        check_size(path, sum(member.file_size for member in members))
-        return {name: np.asarray(loaded[name]) for name in loaded.files}
-    except InputError:
-        raise
-    except Exception as error:  # a damaged header reaches Python's own parser, which raises many kinds
-        cause = "it holds Python objects" if "pickle" in str(error) else error
-        kind = "zip archive" if isinstance(error, zipfile.BadZipFile) else "NumPy file"
-        raise InputError(f"{path} is not a usable {kind} ({cause}); save plain arrays with numpy.savez") from None
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -138,30 +46,70 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def decode_lines(path: PathLike, content: bytes, encoding: str | None = None) -> list[str]:
-    """The lines of a text file, without their ends. A byte-order mark overrules `encoding`."""
-    encoding = _marked_encoding(content) or encoding
-    doubt = None
-    try:
-        text = content.decode(encoding or "utf-8")
-    except (LookupError, TypeError):
-        raise InputError(f"unknown encoding {encoding!r}; use a name such as utf-8 or cp1252") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        if encoding:
-            raise InputError(f"{path}, line {line}: not valid {encoding}; save the file as UTF-8") from None
+class Text:
+    """A text file as UTF-8 with plain line ends, a block at a time. A byte-order mark overrules `encoding`."""
+
+    def __init__(self, file: File, encoding: str | None = None) -> None:
+        self.file, self.path = file, file.path
+        self._encoding = _marked_encoding(file.head) or encoding
+        try:
+            b"a".decode(self._encoding or "utf-8", "ignore")
+        except (LookupError, TypeError):
+            raise InputError(f"unknown encoding {encoding!r}; use a name such as utf-8 or cp1252") from None
+        self._has_warned = False
+
+    def blocks(self) -> Iterator[tuple[int, bytes]]:
+        """The number of each block's first line, and its whole lines, of which each ends in a line feed."""
+        decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(
+            "strict" if self._encoding else "surrogateescape"
+        )
+        line, rest = 1, b""
+        with self.file.open() as stream:
+            following = stream.read(BLOCK_BYTES)
+            while raw := following:
+                following = stream.read(BLOCK_BYTES)
+                content = rest + self._as_utf8(raw, decoder, line, is_last=not following)
+                if not following:
+                    content = content.rstrip(b"\x1a")
+                    content += b"" if content.endswith(b"\n") else b"\n"
+                cut = max(content.rfind(b"\n"), content.rfind(b"\r", 0, -1)) + 1
+                rest = content[cut:]
+                if cut:
+                    yield line, (block := self._tidied(content[:cut], line))
+                    line += block.count(b"\n")
+
+    def lines(self) -> list[str]:
+        return b"".join(block for _, block in self.blocks()).decode().split("\n")
+
+    def _as_utf8(self, raw: bytes, decoder: codecs.IncrementalDecoder, line: int, is_last: bool) -> bytes:
+        if not self._encoding and raw.isascii() and not decoder.getstate()[0]:
+            return raw
+        try:
+            text = decoder.decode(raw, final=is_last)
+        except UnicodeError as error:
+            line += raw.count(b"\n", 0, getattr(error, "start", 0))
+            raise InputError(f"{self.path}, line {line}: not valid {self._encoding}; save the file as UTF-8") from None
+        try:
+            return text.encode()
+        except UnicodeEncodeError as error:
+            line += text.count("\n", 0, error.start)
         # Numbers are the same in every code page and distinct names stay distinct: only spelling is at stake.
-        text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
-        doubt = f"{path}, line {line}: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8"
-    if re.search("[\0-\x08]", text[:4096]) or "\0" in text:
-        raise InputError(f"{path} is not a text file, or is damaged; save it as plain text, such as CSV")
-    if doubt:
-        warnings.warn(doubt, stacklevel=2)
-    if not text.isascii():
-        for odd, plain in _LOOK_ALIKES.items():
-            text = text.replace(odd, plain)
-        text = unicodedata.normalize("NFC", text)
-    return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        self._tidied(content := text.translate(_WINDOWS_1252).encode(errors="replace"), 1)
+        if not self._has_warned:
+            self._has_warned = True
+            doubt = f"{self.path}, line {line}: not UTF-8, so read as Windows-1252"
+            warnings.warn(f"{doubt}; if names look wrong, save it as UTF-8", stacklevel=2)
+        return content
+
+    def _tidied(self, block: bytes, line: int) -> bytes:
+        if b"\0" in block or (line == 1 and re.search(b"[\0-\x08]", block[:4096])):
+            raise InputError(f"{self.path} is not a text file, or is damaged; save it as plain text, such as CSV")
+        if not block.isascii():
+            text = block.decode()
+            for odd, plain in _LOOK_ALIKES.items():
+                text = text.replace(odd, plain)
+            block = unicodedata.normalize("NFC", text).encode()
+        return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
 
 
 def is_number(cell: str) -> bool:
@@ -180,6 +128,11 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
         return None
     value = float(re.sub(rf"[^\deE+\-{decimal}]", "", cell).replace(",", "."))
     return value if math.isfinite(value) else None
+
+
+def as_text(value: object) -> str:
+    """A label or a category as it is written, with a whole number free of decimals."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() and abs(value) < 1e16 else str(value)
 
 
 def decimal_mark(path: PathLike, rows: Iterable[Row], delimiter: str, fix: str) -> str:
@@ -211,7 +164,7 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells[:end]
 
 
-def split_rows(path: PathLike, lines: list[str], delimiter: str) -> Iterator[Row]:
+def split_rows(path: PathLike, lines: list[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
     """The rows that hold something, unquoted and stripped. A space as `delimiter` means any run of blanks."""
     blanks = delimiter == " "
     feed = (" ".join(line.split()) if blanks else line for line in lines)
@@ -227,11 +180,11 @@ def split_rows(path: PathLike, lines: list[str], delimiter: str) -> Iterator[Row
                 if runaway or any("\n" in cell and (blanks or delimiter in cell) for cell in cells):
                     raise csv.Error("a quote is not closed")
             cells = [cell.strip() for cell in cells]
-            if any(cells) and not (start == 1 and lines[0].strip('" ').lower() == f"sep={delimiter}"):
-                yield start, cells
+            if any(cells) and not (start == first_line == 1 and lines[0].strip('" ').lower() == f"sep={delimiter}"):
+                yield start + first_line - 1, cells
             start = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"{path}, line {start}: {error}; check the quotes on that line") from None
+        raise InputError(f"{path}, line {start + first_line - 1}: {error}; check the quotes on that line") from None
 
 
 def find_delimiter(lines: list[str]) -> str:

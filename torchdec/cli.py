@@ -1,4 +1,4 @@
-"""The commands: torchdec-train, torchdec-plot and torchdec-topology."""
+"""The commands: torchdec-train, torchdec-predict, torchdec-plot and torchdec-topology."""
 
 from __future__ import annotations
 
@@ -21,18 +21,25 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from torchdec import __version__
 from torchdec._errors import InputError
 from torchdec.network.internal import tell_launcher
+from torchdec.prediction.internal import predict_file
 from torchdec.training import internal as training
 from torchdec.training.internal import CONF, Config, checked, processes, reported
 
 __all__: list[str] = []
+
+_VERSION = f"torchdec {__version__}"
 
 ConfigStore.instance().store(name="torchdec_schema", node=Config)
 
 
 def train() -> None:
     """Run what the command line describes: one run, a multirun or an experiment."""
+    if "--version" in sys.argv[1:]:
+        print(_VERSION)
+        return
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and errors are shown here
     _allow_own_modules()
     default: list[Path] = []
@@ -41,7 +48,7 @@ def train() -> None:
     def job(composed: DictConfig) -> None:
         with reported():  # here too, as a multirun would otherwise go on after an error
             context = HydraConfig.get()
-            config = checked(composed, context.runtime.choices)
+            config = checked(composed, context.runtime.choices, context.overrides.task)
             if (context.mode == RunMode.MULTIRUN or config.comparison is not None) and processes(config).survives:
                 raise InputError("agents with peers (TORCHDEC_PEERS) take one run, not a multirun or an experiment")
             if config.out is None and not default:
@@ -63,9 +70,11 @@ def train() -> None:
     # Hydra insists on writing a file about a multirun, and would do so from every rank.
     with reported(), tempfile.TemporaryDirectory() as scratch, _lenient_argparse():
         OmegaConf.register_new_resolver("torchdec.scratch", lambda: scratch, replace=True)
+        typed, sys.argv = sys.argv, [sys.argv[0], *training.as_meant(sys.argv[1:])]
         try:
             hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
         finally:
+            sys.argv = typed
             for path in default:  # empty only if the run was refused
                 with contextlib.suppress(OSError):
                     path.rmdir()
@@ -73,11 +82,24 @@ def train() -> None:
         sys.exit(1)
 
 
+def predict() -> None:
+    """Write a finished run's predictions for the rows of a file."""
+    parser = _parser("Predict with a finished run. Columns are matched by name, and the label may be absent.")
+    parser.add_argument("run", type=Path, help="the run's folder")
+    parser.add_argument("file", type=Path, help="the rows, in any format that training reads")
+    parser.add_argument("--out", type=_path, default=Path("predictions.csv"), help="default: predictions.csv")
+    given = parser.parse_args()
+    _allow_own_modules()
+    with reported():
+        for line in predict_file(given.run, given.file, given.out):
+            print(line)
+
+
 def plot() -> None:
     """Draw the curves of some run folders."""
-    parser = argparse.ArgumentParser(description="Compare runs in one figure.")
-    parser.add_argument("folders", nargs="+", type=Path, help="run folders, or folders with runs below them")
-    parser.add_argument("--out", type=Path, default=Path("figure.png"), help="default: figure.png")
+    parser = _parser("Compare runs in one figure.")
+    parser.add_argument("folders", nargs="+", type=_path, help="run folders, or folders with runs below them")
+    parser.add_argument("--out", type=_path, default=Path("figure.png"), help="default: figure.png")
     parser.add_argument("--metric", choices=training.CURVES, help="default: suboptimality, or else objective")
     parser.add_argument("--axes", nargs="+", choices=training.X_AXES, default=training.DEFAULT_AXES)
     parser.add_argument("--tau", type=float, default=250.0, help="a round's cost in gradient evaluations (250)")
@@ -90,15 +112,15 @@ def plot() -> None:
 
 def describe() -> None:
     """Print a topology's degrees, gap and rounds to consensus, and draw it."""
-    parser = argparse.ArgumentParser(description="Describe a topology before a run.")
+    parser = _parser("Describe a topology before a run.")
     parser.add_argument("settings", nargs="*", help="as for training, such as topology=torus agents=64")
-    parser.add_argument("--out", type=Path, default=Path("topology.png"), help="default: topology.png")
+    parser.add_argument("--out", type=_path, default=Path("topology.png"), help="default: topology.png")
     parser.add_argument("--config-dir", type=Path, help="a folder with your own config groups")
     given = parser.parse_intermixed_args()
     _allow_own_modules()
     with reported():
         own = [f"hydra.searchpath=['file://{given.config_dir.resolve()}']"] if given.config_dir else []
-        topology = training.topology_of(compose([*given.settings, *own]))
+        topology = training.topology_of(compose([*training.as_meant(given.settings), *own]))
         for name, value in training.description(topology).items():
             print(f"{name:<28}{value}")
         with training.writing(given.out):
@@ -112,7 +134,17 @@ def compose(overrides: list[str]) -> Config:
         if not GlobalHydra.instance().is_initialized():
             stack.enter_context(hydra.initialize_config_dir(str(CONF), version_base="1.3"))
         composed = hydra.compose("config", overrides, return_hydra_config=True)
-    return checked(composed, composed.hydra.runtime.choices)
+    return checked(composed, composed.hydra.runtime.choices, overrides)
+
+
+def _parser(description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--version", action="version", version=_VERSION)
+    return parser
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
 
 
 def _job_name(context: HydraConf) -> str:

@@ -15,6 +15,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from torchdec import __version__
 from torchdec.network.internal import LAUNCH_VARIABLE, standing_file
 
 __all__: list[str] = []
@@ -31,6 +32,7 @@ def main() -> None:
         epilog="examples: torchdec-run --agents 4 script.py; torchdec-run --agents 4 -m torchdec data=digits",
         allow_abbrev=False,
     )
+    parser.add_argument("--version", action="version", version=f"torchdec {__version__}")
     parser.add_argument("--agents", type=int, required=True, help="how many processes to start")
     parser.add_argument("--max-restarts", type=int, default=5, help="for each agent (default: 5)")
     parser.add_argument("-m", "--module", action="store_true", help="run a module, as python -m does")

@@ -1,9 +1,9 @@
-# Your own CSV, TSV, LIBSVM or .npz file. What is null is read from the file.
+# Your own file, with its rows as they are. What is null is read from the file.
 _target_: torchdec.data.from_file
 path: ???
 label: null  # a column's name, or its number from 0; by default the last
 test_path: null
-format: null  # csv, tsv, libsvm or npz
+format: null  # csv, tsv, parquet, xlsx, arff, libsvm or npz
 ignore: null  # columns that are not features, such as [id]
 header: null
 delimiter: null  # comma, semicolon, tab, space or bar
@@ -13,4 +13,12 @@ zero_based: null  # whether LIBSVM indices start at 0
 text_labels: false  # true takes every label as a class name
 root: ${oc.env:TORCHDEC_DATA,null}
 rows: null  # use only the first n training rows
+sheet: null  # of a workbook; by default the first
+encode: false  # an indicator for each category of a text column, and 0 or 1 for true and false
+categorical: null  # columns of numbers to encode so too, such as [postcode]
+missing: refuse  # or fill, with the mean and a mark, or drop the rows
+skip_ids: false  # leave out columns of ids and of free text
+holdout: 0.0  # the share of test rows, unless there is a test file
 standardize: false
+bias: false  # give a linear model one, as model.bias does
+pick_method: false  # take a method that is quick on the problem, unless you name one

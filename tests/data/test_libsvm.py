@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
+from torchdec import _text
 from torchdec._errors import InputError
-from torchdec.data import _libsvm, from_file
+from torchdec.data import from_file
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_agrees_with_scikit_learn(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(_libsvm, "_BLOCK", 2)
+    monkeypatch.setattr(_text, "BLOCK_BYTES", 150)
     rng = np.random.default_rng(seed)
     values = rng.standard_normal((15, 6)) * 10.0 ** rng.integers(-30, 30) if seed % 3 else rng.integers(-9, 9, (15, 6))
     path = str(tmp_path / "data")

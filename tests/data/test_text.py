@@ -8,7 +8,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from torchdec import _text
+from torchdec import _files
 from torchdec._errors import InputError
 from torchdec.data import from_file
 
@@ -48,7 +48,7 @@ def test_a_cut_archive_is_refused(write, pack):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress])
 def test_an_oversized_archive_is_refused_long_before_it_is_unpacked(write, monkeypatch, pack):
-    monkeypatch.setattr(_text, "_FORECAST_AFTER", 2**22)
+    monkeypatch.setattr(_files, "_FORECAST_AFTER", 2**22)
     path = write(pack(b"0" * 2**22) * 8192)  # 32 GiB
     tracemalloc.start()
     try:
@@ -98,7 +98,7 @@ def test_unusable_npz_files_are_refused(tmp_path, monkeypatch):
             from_file(path)
     np.savez_compressed(path, x=np.zeros((10_000, 2)), price=np.ones(10_000))
     assert from_file(path, label="price").labels.sum() == 10_000
-    monkeypatch.setattr(_text, "MAX_UNPACKED_BYTES", 100_000)
+    monkeypatch.setattr(_files, "MAX_UNPACKED_BYTES", 100_000)
     with pytest.raises(InputError, match="over the limit"):
         from_file(path, label="price")
 

@@ -137,7 +137,11 @@ def test_format_settles_a_doubt(read):
         ("4 5\n1 2\n2 3\n3 4\n4 1\n1 3\n", "line 1: this may be an edge, or the counts"),
         (".5 .5 0\n.5 nan .5\n0 .5 .5\n", "line 2, column 2: 'nan' is not a finite number"),
         (".5 .5 0\n.5 0 .5\n", "line 1: this row has 3 columns, but a mixing matrix of 2 rows"),
-        ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 2 1\n", "Matrix Market"),
+        ("%%MatrixMarket matrix coordinate real general\n2 2 2\n1 2 1\n", "not a usable Matrix Market file"),
+        ("graph [ node [ id 0 ]", "not a usable GML file"),
+        ('<graphml><!ENTITY a "b">', "defines XML entities"),
+        ("digraph g { a -> b }", "is a Graphviz DOT file, which is not read as a graph"),
+        ("*Vertices 3\n", "is a Pajek file"),
     ],
 )
 def test_a_fault_is_refused_with_its_place(read, content, message):

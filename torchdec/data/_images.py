@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from torchdec._errors import InputError
-from torchdec._text import PathLike, read_bytes
+from torchdec._files import File, PathLike
 from torchdec.data._data import Data
 from torchdec.data._download import data_root, download, find
 
@@ -21,6 +21,7 @@ _MEAN_AND_STD = {
     "fashion_mnist": ([0.2860], [0.3530]),
     "cifar10": ([0.4914, 0.4822, 0.4465], [0.2470, 0.2435, 0.2616]),
 }
+IMAGE_SHAPES = {"mnist": (1, 28, 28), "fashion_mnist": (1, 28, 28), "cifar10": (3, 32, 32)}
 _IDX_FILES = [f"{part}-{kind}-ubyte" for part in ("train", "t10k") for kind in ("images-idx3", "labels-idx1")]
 # The two sets use the same file names, so their first training labels tell them apart.
 _FIRST_LABELS = {(5, 0, 4, 1, 9, 2, 1, 3): "mnist", (9, 0, 0, 3, 0, 2, 7, 2): "fashion_mnist"}
@@ -96,7 +97,7 @@ def _download_idx(torchvision_name: str, raw: Path, root: Path) -> list[Path]:
 
 def _read_idx(path: Path) -> np.ndarray:
     """An IDX file of bytes: four bytes of type and rank, the shape in big-endian, then the values."""
-    content = read_bytes(path)
+    content = File(path).read()
     rank = 3 if "images" in path.name else 1
     shape = [int.from_bytes(content[start : start + 4], "big") for start in range(4, 4 + 4 * rank, 4)]
     if content[:4] != bytes([0, 0, 8, rank]) or len(content) != 4 + 4 * rank + math.prod(shape):
@@ -107,10 +108,14 @@ def _read_idx(path: Path) -> np.ndarray:
 def _normalised(
     name: str, images: np.ndarray, labels: np.ndarray, test_images: np.ndarray, test_labels: np.ndarray
 ) -> Data:
+    return Data(scaled_pixels(name, images), labels, scaled_pixels(name, test_images), test_labels, name)
+
+
+def scaled_pixels(name: str, images: np.ndarray) -> np.ndarray:
+    """Bytes shaped [rows, channels, height, width], as this data set's loader gives them."""
     mean, std = np.array(_MEAN_AND_STD[name], np.float32)[:, :, None, None]
-    train, test = (pixels.astype(np.float32, order="C") for pixels in (images, test_images))
-    for pixels in (train, test):
-        pixels /= 255
-        pixels -= mean
-        pixels /= std
-    return Data(train, labels, test, test_labels, name)
+    pixels = images.astype(np.float32, order="C")
+    pixels /= 255
+    pixels -= mean
+    pixels /= std
+    return pixels

@@ -1,20 +1,23 @@
-"""LIBSVM text: a label, then index:value pairs."""
+"""LIBSVM text: a label, then index:value pairs. scikit-learn reads the pairs, a block at a time."""
 
+import io
 import re
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchdec._errors import InputError
+from torchdec._files import File, PathLike, check_memory
 from torchdec._limits import MAX_FEATURES
-from torchdec._text import PathLike, is_missing, is_number, shown, to_number
+from torchdec._text import Text, is_missing, is_number, shown, to_number
 from torchdec.data._data import Data
 from torchdec.data._labels import parse_labels
+from torchdec.data._sheet import Words, joined
 
-_VALUE = r"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?+\d++)?+"
-_PAIRS = re.compile(rf"(?:\d++:{_VALUE}(?:\s++|$))*+", re.A)
+_VALUE = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _ROW = re.compile(r"\s*([^\s,;]+\s+)?(qid:\S+|\d+:[^\s:;]*)(\s|$)")
-_BLOCK = 4096  # rows converted at a time
+_PLAIN = b"0123456789.:+-eE \t\n"
 
 
 class _Rows(NamedTuple):
@@ -24,71 +27,75 @@ class _Rows(NamedTuple):
     starts: np.ndarray
 
 
-def looks_like_libsvm(lines: list[str]) -> bool:
+def looks_like_libsvm(file: File, encoding: str | None) -> bool:
     """Whether most of the first lines that hold more than a label go on with a pair."""
-    texts = [line[:200].partition("#")[0].strip() for line in lines[:1000]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of the encoding, which comes again
+        lines = next(Text(file, encoding).blocks(), (1, b""))[1].split(b"\n", 1000)[:1000]
+    texts = [line[:200].decode(errors="ignore").partition("#")[0].strip() for line in lines]
     votes = [bool(_ROW.match(text)) for text in texts if re.search(r"[\s,;|]", text)]
     return any(votes) and sum(votes) >= len(votes) / 2
 
 
-def read_libsvm(files: list[tuple[PathLike, list[str]]], zero_based: bool | None, text_labels: bool) -> Data:
-    """A training file and perhaps a test file, given as (path, lines), with one index base and one width."""
+def read_libsvm(texts: list[Text], zero_based: bool | None, text_labels: bool) -> Data:
+    """A training file and perhaps a test file, with one index base and one width."""
     from scipy.sparse import csr_array
 
-    parts = [_parse(path, lines, 1 if zero_based is False else 0, text_labels) for path, lines in files]
+    parts = [_parse(text, 1 if zero_based is False else 0, text_labels) for text in texts]
     if zero_based is None:
-        zero_based = any((part.indices == 0).any() for part in parts)
+        zero_based = any(part.indices.min(initial=1) == 0 for part in parts)
     base = 0 if zero_based else 1
     width = max(int(part.indices.max(initial=base)) for part in parts) + 1 - base
     arrays: list[Any] = []
     for labels, indices, values, starts in parts:
-        arrays += [csr_array((values, indices - base, starts), shape=(len(labels), width)), labels]
-    return Data(*arrays, source=str(files[0][0]), index_base=base)  # type: ignore[misc]
+        indices -= base
+        arrays += [csr_array((values, indices, starts), shape=(len(labels), width)), labels]
+    return Data(*arrays, source=str(texts[0].path), index_base=base)  # type: ignore[misc]
 
 
-def _parse(path: PathLike, lines: list[str], lowest: int, text_labels: bool) -> _Rows:
-    numbers, labels, rests = [], [], []
-    for number, line in enumerate(lines[(skipped := _title_length(lines)) :], skipped + 1):
-        if not (fields := line.partition("#")[0].split(None, 1)):
+def _parse(text: Text, lowest: int, text_labels: bool) -> _Rows:
+    path, known = text.path, dict[str, int]()
+    numbers, codes, indices, values, counts = [], [], [], [], []
+    for first, block in text.blocks():
+        lines = block.decode().split("\n")
+        skipped = _title_length(lines) if first == 1 else 0
+        fields = ((number, line.partition("#")[0].split(None, 1)) for number, line in enumerate(lines, first))
+        rows = [(n, parts[0], parts[1] if parts[1:] else "") for n, parts in fields if parts and n >= first + skipped]
+        if not rows:
             continue
-        label, rest = fields[0], fields[1] if len(fields) > 1 else ""
-        if rest.startswith("qid:"):
-            rest = "".join(rest.split(None, 1)[1:])
-        if ":" in label or "," in label or not _PAIRS.fullmatch(rest):
-            _check_line(path, number, line, lowest)
-            rest = " ".join(rest.split())  # all that was wrong is an unusual blank
-        numbers.append(number)
-        labels.append(label)
-        rests.append(rest)
-    if not labels:
+        has_plain_labels = not any(":" in label or "," in label for label in {label for _, label, _ in rows})
+        pairs = _pairs([rest for *_, rest in rows], lowest) if has_plain_labels else None
+        if pairs is None:
+            pairs = _pairs([_tidied(path, number, lines[number - first], lowest) for number, *_ in rows], lowest)
+        if first == 1:
+            check_memory(path, 12 * pairs.nnz * text.file.size / len(block))
+        numbers.append(np.array([number for number, *_ in rows]))
+        codes.append(np.array([known.setdefault(label, len(known)) for _, label, _ in rows], np.int32))
+        indices.append(pairs.indices.astype(np.int32))
+        values.append(pairs.data)
+        counts.append(np.diff(pairs.indptr))
+    if not numbers:
         raise InputError(f"{path} holds no rows")
-
-    counts = np.array([rest.count(":") for rest in rests])
-    blocks = (" ".join(rests[start : start + _BLOCK]).strip() for start in range(0, len(rests), _BLOCK))
-    pairs = np.concatenate([_numbers(block.replace(":", " ")) for block in blocks])
-    indices, values = pairs[0::2], pairs[1::2]
-    rows = np.repeat(np.arange(len(rests)), counts)
-    wrong = (indices < lowest) | (indices > MAX_FEATURES) | ~np.isfinite(values)
-    if not wrong.any() and ((np.diff(indices) <= 0) & (np.diff(rows) == 0)).any():
-        order = np.lexsort((indices, rows))
-        indices, values = indices[order], values[order]
-        wrong[1:] = (np.diff(indices) == 0) & (np.diff(rows) == 0)
-    if wrong.any():
-        number = numbers[rows[wrong.argmax()]]
-        _check_line(path, number, lines[number - 1], lowest)
-
-    starts = np.append(0, counts.cumsum()).astype(np.int32 if len(values) < 2**31 else np.int64)
-    parsed = parse_labels(labels, lambda row: f"{path}, line {numbers[row]}, column 1", ".", text_labels)
-    return _Rows(parsed, indices.astype(np.int32), values.copy(), starts)
+    line_of, cells = np.concatenate(numbers), Words(np.concatenate(codes), list(known))
+    labels = parse_labels(cells, lambda row: f"{path}, line {line_of[row]}, column 1", ".", text_labels)
+    starts = np.concatenate([[0], *counts]).cumsum()
+    starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
+    return _Rows(labels, joined(indices, np.empty(0, np.int32)), joined(values, np.empty(0)), starts)
 
 
-def _numbers(text: str) -> np.ndarray:
-    """The numbers in checked text. Whole ones, as in one-hot data, are read several times faster as such."""
-    if not any(mark in text for mark in ".eE"):
-        whole = np.fromstring(text, np.int64, sep=" ").astype(np.float64)
-        if (np.abs(whole) < 2**53).all():
-            return whole
-    return np.fromstring(text, sep=" ")
+def _pairs(rows: list[str], lowest: int) -> Any:
+    """A CSR matrix, or None if anything in these rows is wrong or out of the ordinary."""
+    from sklearn.datasets import load_svmlight_file
+
+    content = ("0 " + "\n0 ".join(rows)).encode()
+    if content.replace(b"qid:", b"").translate(None, _PLAIN):
+        return None
+    try:
+        matrix, _ = load_svmlight_file(io.BytesIO(content), zero_based=True)
+    except (ValueError, OverflowError):
+        return None
+    is_in_range = lowest <= matrix.indices.min(initial=lowest) and matrix.indices.max(initial=0) <= MAX_FEATURES
+    return matrix if is_in_range and np.isfinite(matrix.data).all() else None
 
 
 def _title_length(lines: list[str]) -> int:
@@ -100,9 +107,9 @@ def _title_length(lines: list[str]) -> int:
     return 0
 
 
-def _check_line(path: PathLike, number: int, line: str, lowest: int) -> None:
-    """Refuse the first wrong field of a line. Slow, so only for lines that the fast path stumbles on."""
-    seen = set()
+def _tidied(path: PathLike, number: int, line: str, lowest: int) -> str:
+    """A line's pairs in order, or a refusal of its first wrong field. It is slow, and so only for odd blocks."""
+    seen: dict[float, str] = {}
     for column, field in enumerate(line.partition("#")[0].split(), 1):
         index, colon, value = field.partition(":")
         if column == 1:
@@ -122,6 +129,7 @@ def _check_line(path: PathLike, number: int, line: str, lowest: int) -> None:
         elif float(index) in seen:
             problem = "repeats an index of its row; keep one of them"
         else:
-            seen.add(float(index))
+            seen[float(index)] = value
             continue
         raise InputError(f"{path}, line {number}, column {column}: {shown(field)} {problem}")
+    return " ".join(f"{int(index)}:{seen[index]}" for index in sorted(seen))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from torchdec import _random
 from torchdec._errors import InputError, switch
-from torchdec._text import PathLike
+from torchdec._files import PathLike
 from torchdec.data._data import Data
 from torchdec.data._download import data_root, download, find
 from torchdec.data._file import from_file

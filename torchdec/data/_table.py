@@ -1,189 +1,146 @@
-"""CSV, TSV and other delimited text: one row a line, one column the label."""
+"""From an opened table to its label and its feature columns, with every fault named by its place."""
 
-import math
+from __future__ import annotations
+
 import re
+import unicodedata
 import warnings
-from array import array
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchdec import _text
 from torchdec._errors import InputError
-from torchdec._text import PathLike, Row, is_missing, is_number, shown, trimmed
-from torchdec.data._data import Data
+from torchdec._text import is_missing, is_number, shown, to_number
+from torchdec.data._delimited import Delimited
+from torchdec.data._header import has_years
 from torchdec.data._labels import parse_labels
+from torchdec.data._sheet import Sheet, Table, Words, collect
 
 _LABEL_NAMES = ("label", "labels", "class", "target")
+_TOTAL = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt|all", re.I)
+_MOST_FAULTS_SHOWN = 30
 
 
 @dataclass(frozen=True)
-class Layout:
-    """What the user said about a table. None leaves it to be read from the file."""
+class Options:
+    """What the user said about a table's columns. `from_file` explains each."""
 
-    label: str | int | None
-    ignore: Sequence[str | int]
-    header: bool | None
-    delimiter: str | None
-    decimal: str | None
-    text_labels: bool
+    label: str | int | None = None
+    ignore: Sequence[str | int] = ()
+    header: bool | None = None
+    text_labels: bool = False
+    encode: bool = False
+    categorical: Sequence[str | int] = ()
+    missing: str = "refuse"
+    skip_ids: bool = False
 
 
-def read_table(path: PathLike, lines: list[str], layout: Layout) -> Data:
-    """The table in these lines."""
-    delimiter = layout.delimiter or _text.find_delimiter(lines)
-    by_name = any(isinstance(column, str) for column in (layout.label, *layout.ignore))
-    head = list(islice(_text.split_rows(path, lines, delimiter), 200))
-    width = _width(path, head)
-    names, first_line = _header(path, head, width, delimiter, layout.header, by_name)
+@dataclass
+class Labelled:
+    """
+    Attributes:
+        features, categorical: Columns of the table; the second are those to be taken as categories in any case.
+        notes: What was done to the rows.
+    """
 
-    label = _column(path, -1 if layout.label is None else layout.label, names, width)
-    left_out = {label, *(_column(path, column, names, width) for column in layout.ignore)}
-    for column in range(width):  # pandas and R write row numbers under no name
-        if not names or names[column]:
-            break
-        if column not in left_out:
-            warnings.warn(f"{path}: column {column + 1} has no name, so it is not used as a feature", stacklevel=2)
-            left_out.add(column)
-    kept = [column for column in range(width) if column not in left_out]
-    if not kept:
-        raise InputError(f"{path} has no feature column besides the label")
+    table: Table
+    labels: np.ndarray
+    label: int
+    features: list[int]
+    categorical: set[int]
+    notes: list[str] = field(default_factory=list)
 
-    def title(column: int) -> str:
-        return f"column {column + 1}" + (f" ({shown(names[column])})" if names else "")
+    @property
+    def source(self) -> str:
+        return f"{self.table.sheet.path}, {self.table.sheet.title(self.label)}"
 
-    if names and layout.label is None and names[label].casefold() not in _LABEL_NAMES:
-        for column in kept:
-            if names[column].casefold() in _LABEL_NAMES:
-                warnings.warn(
-                    f"{path}: the label is the last column, {shown(names[label])}, and {title(column)} is a "
-                    "feature; set data.label to choose",
-                    stacklevel=2,
-                )
-
-    def body() -> Iterator[Row]:
-        for line, cells in _text.split_rows(path, lines, delimiter):
-            if line < first_line or _is_comment(cells, width, delimiter):
-                continue
-            if len(cells) < width or any(cells[width:]):
-                count = len(cells) if len(cells) < width else len(trimmed(cells))
-                raise InputError(
-                    f"{path}, line {line}, column {min(count, width) + 1}: this row has {count} "
-                    f"column{'s' * (count > 1)} but others have {width}; correct or remove it"
-                )
-            yield line, cells
-
-    used = ((line, [cells[column] for column in (*kept, label)]) for line, cells in body())
-    fix = "set data.decimal to the decimal mark: point or comma"
-    decimal = layout.decimal or _text.decimal_mark(path, used, delimiter, fix)
-
-    values, numbers = array("d"), array("q")
-    labels = []
-    for line, cells in body():
-        row = _plain_numbers([cells[column] for column in kept], decimal)
-        if row is None:
-            row = []
-            for column in kept:
-                if (value := _text.to_number(cells[column], decimal)) is None:
-                    problem = _problem(cells[column], decimal, column, not numbers, bool(names))
-                    raise InputError(f"{path}, line {line}, {title(column)}: {problem}")
-                row.append(value)
-        values.extend(row)
-        labels.append(cells[label])
-        numbers.append(line)
-    if not labels:
-        raise InputError(f"{path} holds no rows")
-
-    _, first_row = next(body())
-    features = np.frombuffer(values).reshape(len(labels), len(kept))
-    if not names and layout.header is None and _may_be_header(first_row[:width], labels):
-        raise InputError(
-            f"{path}, line {numbers[0]}: this may be a header with numbers as names, or a row of data; "
-            "set data.header=true or data.header=false"
+    def only(self, rows: np.ndarray) -> Labelled:
+        return Labelled(
+            self.table.only(rows), self.labels[rows], self.label, self.features, self.categorical, self.notes
         )
-    if not names and layout.label is None and len(first_row) > width:
+
+
+def read_table(sheet: Sheet, options: Options) -> Labelled:
+    path = sheet.path
+    label, features = _chosen_columns(sheet, options)
+    categorical = {column_of(sheet, column) for column in options.categorical}
+    categorical |= set(sheet.nominal if options.encode else ())
+    words = [label] * options.text_labels
+    table = collect(sheet, features, label, words)
+    if not len(table):
+        raise InputError(f"{path} holds no rows")
+    if _ends_in_totals(table, label):
+        line = table.lines[-1]
         warnings.warn(
-            f"{path}: the last column is empty, so the label is {title(label)}; "
-            f"data.label={label}, which counts from 0, confirms that, and another value chooses otherwise",
-            stacklevel=2,
+            f"{path}, {sheet.unit} {line}: this row holds the totals of the rest, and is left out", stacklevel=2
         )
-    parsed = parse_labels(
-        labels, lambda row: f"{path}, line {numbers[row]}, {title(label)}", decimal, layout.text_labels
+        table = collect(sheet, features, label, words, before=line)
+    if isinstance(sheet, Delimited) and not sheet.names:
+        _question_first_row(sheet, table, label, options)
+    if faults := faults_in(table, features, options, categorical):
+        raise InputError(faults)
+
+    notes = []
+    if options.missing != "refuse":
+        lacking = table.gaps(label) if not options.text_labels else _words_of(table[label]).where(lambda cell: not cell)
+        gaps = [table.gaps(column) for column in features] if options.missing == "drop" else []
+        if (dropped := np.any([lacking, *gaps], axis=0)).all():
+            raise InputError(f"{path}: every row has a gap{'; set data.missing=fill' * bool(gaps) or ' in its label'}")
+        if dropped.any():
+            cause = f"{np.sum(gaps) + lacking.sum():,} gaps" if gaps else "no label"
+            notes.append(f"{path}: {dropped.sum():,} of {len(table):,} rows are left out, with {cause}")
+            table = table.only(np.flatnonzero(~dropped))
+    return Labelled(table, labels_in(table, label, options.text_labels), label, features, categorical, notes)
+
+
+def labels_in(table: Table, label: int, as_words: bool) -> np.ndarray:
+    values = table[label]
+    if isinstance(values, np.ndarray) and not np.isnan(values).any():
+        return values
+    if isinstance(values, np.ndarray):  # read again, to tell how the gap is spelled
+        values = _words_of(collect(table.sheet, [], label, [label], before=table.lines[-1] + 1)[label])
+    return parse_labels(values, lambda row: table.place(row, label), table.decimal, as_words)
+
+
+def faults_in(table: Table, features: Sequence[int], options: Options, categorical: set[int]) -> str:
+    """A line for each column that cannot be used as the options stand, by the place of its first fault."""
+    found = []
+    for column in features:
+        values, takes_words = table[column], options.encode or column in categorical
+        if isinstance(values, Words) and column not in categorical:
+            is_word = np.array(
+                [not is_missing(cell) and to_number(cell, table.decimal) is None for cell in values.values]
+            )
+            is_typo = _is_mostly_numbers(values, is_word)
+            if (is_typo or not (takes_words or options.skip_ids)) and is_word[values.codes].any():
+                row = int(np.argmax(is_word[values.codes]))
+                found.append((row, column, _problem(values.values[values.codes[row]], table, column, row, is_typo)))
+                continue
+        if options.missing == "refuse" and (gaps := table.gaps(column)).any():
+            more = f", as in {gaps.sum() - 1:,} more rows" if gaps.sum() > 1 else ""
+            remedy = f"set data.missing=fill or drop, or correct it ({_leave_out(column)})"
+            found.append((int(np.argmax(gaps)), column, f"the value is missing or not finite{more}; {remedy}"))
+    lines = [f"{table.place(row, column)}: {problem}" for row, column, problem in sorted(found)]
+    if len(lines) > _MOST_FAULTS_SHOWN:
+        lines[_MOST_FAULTS_SHOWN:] = [f"and so on, in {len(lines) - _MOST_FAULTS_SHOWN:,} more columns"]
+    return "\n".join(
+        [*lines, *["data=table encodes text and fills gaps by itself."] * (len(lines) > 1 and not options.encode)]
     )
-    columns = [names[column] for column in kept] if names else None
-    return Data(features, parsed, source=f"{path}, {title(label)}", columns=columns)
 
 
-def _width(path: PathLike, head: list[Row]) -> int:
-    """The number of columns that most rows of data have."""
-    rows = [trimmed(cells) for _, cells in head if not cells[0].startswith("#")] or [cells for _, cells in head]
-    if not rows:
-        raise InputError(f"{path} holds no rows")
-    counts = Counter(map(len, [cells for cells in rows if any(map(is_number, cells))] or rows))
-    width = max(counts, key=lambda count: (counts[count], count))
-    # A column that has a name but no values is no trailing delimiter.
-    padded = min((len(cells) for _, cells in head if any(map(is_number, cells))), default=0)
-    width = max([width, *(len(cells) for cells in rows if len(cells) <= padded)])
-    if width < 2:
-        raise InputError(
-            f"{path} has one column, but a label and a feature are needed; "
-            "if it has more, set data.delimiter or data.format"
-        )
-    return width
-
-
-def _is_comment(cells: list[str], width: int, delimiter: str) -> bool:
-    """A row that starts with #, unless that is a spreadsheet's #N/A or ####, or a label such as #1."""
-    first = cells[0]
-    if not first.startswith("#") or is_missing(first):
-        return False
-    spaced = re.match(r"#+\s", first + " " if delimiter == " " else first)
-    return bool(spaced) or len(cells) < width or not any(map(is_number, cells))
-
-
-def _header(
-    path: PathLike, head: list[Row], width: int, delimiter: str, header: bool | None, by_name: bool
-) -> tuple[list[str] | None, int]:
-    """The column names, if there are any, and the line from which on all is data. Titles are passed over."""
-    commented = None  # numpy.savetxt writes its header as a comment
-    misfit: Row | None = None
-    start = head[-1][0] + 1
-    for line, padded in head:
-        cells = trimmed(padded)
-        if _is_comment(cells, width, delimiter):
-            cells = cells[1:] if cells[0] == "#" and len(cells) > width else [cells[0].lstrip("# "), *cells[1:]]
-            commented = cells if len(cells) == width and not any(map(is_number, cells)) else commented
-            continue
-        filled = [cell for cell in cells if cell]
-        words = sum(not is_number(cell) and not is_missing(cell) for cell in filled)
-        if len(cells) == width:
-            numberless = not any(map(is_number, cells)) and words > 1
-            wanted = (header or (by_name and header is None)) and not commented
-            if wanted or (numberless and header is not False):
-                return [" ".join(cell.split()) for cell in cells], line + 1
-        if len(cells) == width or words < len(filled) / 2 or is_number(filled[0]):
-            start = line
-            break
-        if len(filled) > 1 and (misfit is None or not any(map(is_number, misfit[1]))):
-            misfit = line, cells
-    if misfit and any(map(is_number, misfit[1])) and header is False:
-        return None, misfit[0]
-    if misfit and header is not False:
-        raise InputError(
-            f"{path}, line {misfit[0]}: this line has {len(misfit[1])} columns but the rows below have "
-            f"{width}; correct it, or set data.header=false if it is a title"
-        )
-    return None if header is False else commented, start
-
-
-def _column(path: PathLike, column: str | int, names: list[str] | None, width: int) -> int:
+def column_of(sheet: Sheet, column: str | int) -> int:
     """The position of a column given by name, or by number: from 0, or from the end if negative."""
-    if isinstance(column, str):
+    path, names, width = sheet.path, sheet.names, sheet.width
+    if isinstance(column, str) or (not -width <= column < width and str(column) in (names or ())):
+        column = str(column)
         for spell in (str, str.casefold):
-            found = [place for place, name in enumerate(names or ()) if spell(name) == spell(column.strip())]
+            found = [
+                place
+                for place, name in enumerate(names or ())
+                if spell(name) == spell(unicodedata.normalize("NFC", " ".join(column.split())))
+            ]
             if len(found) == 1:
                 return found[0]
             if found:
@@ -200,41 +157,101 @@ def _column(path: PathLike, column: str | int, names: list[str] | None, width: i
     return column % width
 
 
-def _plain_numbers(cells: list[str], decimal: str) -> list[float] | None:
-    """The fast way through a row: None unless `float` reads every cell, and reads it rightly."""
-    text = "".join(cells)
-    if "_" in text or (decimal == "," and "." in text):
-        return None
-    try:
-        row = list(map(float, cells if decimal == "." else (cell.replace(",", ".") for cell in cells)))
-    except ValueError:
-        return None
-    return row if math.isfinite(sum(row)) else None
+def _chosen_columns(sheet: Sheet, options: Options) -> tuple[int, list[int]]:
+    path, names, width = sheet.path, sheet.names, sheet.width
+    label = column_of(sheet, -1 if options.label is None else options.label)
+    left_out = {label, *(column_of(sheet, column) for column in options.ignore)}
+    for column in range(width):  # pandas and R write row numbers under no name
+        if not names or names[column]:
+            break
+        if column not in left_out:
+            warnings.warn(f"{path}: column {column + 1} has no name, so it is not used as a feature", stacklevel=2)
+            left_out.add(column)
+    kept = [column for column in range(width) if column not in left_out]
+    if not kept:
+        raise InputError(f"{path} has no feature column besides the label")
+
+    if names and options.label is None and names[label].casefold() not in _LABEL_NAMES:
+        for column in kept:
+            if names[column].casefold() in _LABEL_NAMES:
+                warnings.warn(
+                    f"{path}: the label is the last column, {shown(names[label])}, and {sheet.title(column)} is a "
+                    "feature; set data.label to choose",
+                    stacklevel=2,
+                )
+    return label, kept
 
 
-def _problem(cell: str, decimal: str, column: int, first_row: bool, has_header: bool) -> str:
-    """Why a feature cell was refused, and what to do."""
-    leave_out = f"data.ignore=[{column}], which counts from 0, leaves the column out"
-    if is_missing(cell):
-        shown_cell = f" or not finite ({cell})" if cell else ""
-        return f"the value is missing{shown_cell}; fill in or remove that row ({leave_out})"
-    if _text.to_number(cell, "," if decimal == "." else ".") is not None:
-        return f"{shown(cell)} does not fit the file's decimal mark {decimal!r}; use one mark throughout"
-    if not first_row or any(map(is_number, re.split(r"[\s()%$€£]+", cell))):
-        return f"{shown(cell)} is not a finite number; correct or remove that row ({leave_out})"
-    return (
-        f"{shown(cell)} is not a finite number; set data.label={column} if that is the label column, "
-        f"or data.ignore=[{column}] to leave it out (both count from 0)"
-        + ("" if has_header else ", or data.header=true if this line is a header")
-    )
+def _question_first_row(sheet: Delimited, table: Table, label: int, options: Options) -> None:
+    """In a table without a header."""
+    first_row = sheet.head[0][1]
+    if options.header is None and (has_years(sheet.head) or _may_be_header(first_row[: sheet.width], table[label])):
+        raise InputError(
+            f"{sheet.path}, line {table.lines[0]}: this may be a header with numbers as names, or a row of data; "
+            "set data.header=true or data.header=false"
+        )
+    if options.label is None and len(first_row) > sheet.width:
+        warnings.warn(
+            f"{sheet.path}: the last column is empty, so the label is {sheet.title(label)}; "
+            f"data.label={label}, which counts from 0, confirms that, and another value chooses otherwise",
+            stacklevel=2,
+        )
 
 
-def _may_be_header(cells: list[str], labels: list[str]) -> bool:
+def _may_be_header(cells: list[str], labels: np.ndarray | Words) -> bool:
     """Whether the first row, though numeric, stands out as names do: 0,1,2,3 or 400,410,420,class."""
     if len(cells) > 2 and cells == list(map(str, range(len(cells)))):
         return True
-    counts = Counter(labels)
-    first = labels[0]
+    if not isinstance(labels, Words):
+        return False
+    counts, first = Counter(dict(zip(labels.values, labels.counts(), strict=True))), labels.values[labels.codes[0]]
     if counts.pop(first) > 1 or is_number(first) or is_missing(first) or not counts:
         return False
     return first.casefold() in _LABEL_NAMES or all(map(is_number, counts)) or min(counts.values()) >= 10
+
+
+def _ends_in_totals(table: Table, label: int) -> bool:
+    """Whether the last row holds the sums of the columns: of most, or of one if the row says "Total"."""
+    if len(table) < 5:
+        return False
+    columns = [table.numbers, *(each[:, None] for each in table.others.values() if isinstance(each, np.ndarray))]
+    last = np.concatenate([each[-1] for each in columns])
+    sums = np.concatenate([each[:-1].sum(0, where=~np.isnan(each[:-1])) for each in columns])
+    is_sum = (np.abs(last - sums) <= 0.01 * np.abs(sums)) & (sums != 0)
+    if not is_sum.any():
+        return False
+    terms = np.concatenate([np.count_nonzero(each[:-1], axis=0) for each in columns])
+    matches = int((is_sum & (terms >= 3)).sum())
+    words = [each.values[each.codes[-1]] for each in table.others.values() if isinstance(each, Words)]
+    says_so = any(_TOTAL.fullmatch(word.rstrip(":")) for word in words) or table.gaps(label)[-1]
+    return matches >= (1 if says_so else max(2, 0.6 * np.count_nonzero((terms >= 3) & ~np.isnan(last))))
+
+
+def _is_mostly_numbers(values: Words, is_word: np.ndarray) -> bool:
+    """Then a word in it is more likely a slip than a category."""
+    is_value = ~is_word & ~np.array([is_missing(cell) for cell in values.values])
+    counts = values.counts()
+    return bool(is_value.sum() > 10 and counts[is_value].sum() >= 9 * counts[is_word].sum())
+
+
+def _words_of(values: np.ndarray | Words) -> Words:
+    assert isinstance(values, Words)
+    return values
+
+
+def _leave_out(column: int) -> str:
+    return f"data.ignore=[{column}], which counts from 0, leaves the column out"
+
+
+def _problem(cell: str, table: Table, column: int, row: int, is_typo: bool) -> str:
+    """Why a word among the features was refused, and what to do."""
+    if to_number(cell, "," if table.decimal == "." else ".") is not None:
+        return f"{shown(cell)} does not fit the file's decimal mark {table.decimal!r}; use one mark throughout"
+    if is_typo or any(map(is_number, re.split(r"[\s()%$€£]+", cell))):
+        remedy = f"correct that row, or set data.categorical=[{column}]"
+        return f"{shown(cell)} is not a finite number; {remedy} ({_leave_out(column)})"
+    return (
+        f"{shown(cell)} is not a finite number; set data.encode=true if the column holds categories, "
+        f"data.label={column} if it is the label, or data.ignore=[{column}] to leave it out (both count from 0)"
+        + ("" if table.sheet.names or row else ", or data.header=true if this line is a header")
+    )

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchdec._errors import InputError, integer, one_of
+from torchdec._errors import InputError, integer, one_of, switch
+from torchdec._files import within_memory
 from torchdec._limits import MAX_AGENTS
 from torchdec.topology._base import Topology
 from torchdec.topology._weights import column_stochastic, undirected
@@ -37,13 +38,36 @@ def from_graph(graph: nx.Graph, *, weights: str = "metropolis") -> Topology:
 
 
 def from_file(
-    path: str | os.PathLike[str], *, weights: str = "metropolis", directed: bool = False, format: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    weights: str = "metropolis",
+    directed: bool = False,
+    format: str | None = None,
+    largest_part: bool = False,
 ) -> Topology:
-    """An edge list or a mixing matrix in a file. `format`, "edges" or "matrix", settles a doubtful one."""
+    """An edge list, a GML, GraphML or Matrix Market file, an adjacency matrix of 0 and 1, or a mixing matrix.
+
+    `format`, "edges" or "matrix", settles a doubtful text. `largest_part` keeps only that of a graph in several parts.
+    """
+    import networkx as nx
+
     from torchdec.topology._files import read_graph
 
-    content = read_graph(path, directed=directed, format=format)
+    with within_memory(path):
+        content = read_graph(path, directed=directed, format=format)
+    if isinstance(content, np.ndarray) and len(content) > 1 and np.isin(content, (0, 1)).all():
+        content = nx.from_numpy_array(content, create_using=nx.Graph if (content == content.T).all() else nx.DiGraph)
+    if not isinstance(content, nx.Graph):
+        graph = None
+    elif switch("largest_part", largest_part) and len(content):
+        parts = nx.strongly_connected_components if content.is_directed() else nx.connected_components
+        kept = max(parts(content), key=len)
+        graph = content.copy()
+        graph.remove_nodes_from([node for node in content if node not in kept])
+    else:
+        graph = content
     try:
-        return Topology(content) if isinstance(content, np.ndarray) else from_graph(content, weights=weights)
+        return Topology(content) if graph is None else from_graph(graph, weights=weights)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        way_on = "; topology.largest_part=true keeps the largest" if graph is not None and "parts" in str(error) else ""
+        raise InputError(f"{path}: {error}{way_on}") from None

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 import re
+import warnings
 from collections import Counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchdec import _text
 from torchdec._errors import InputError, one_of, switch
+from torchdec._files import File, PathLike, load_arrays, locate
 from torchdec._limits import MAX_AGENTS, MAX_LINKS
-from torchdec._text import PathLike, Row, is_missing, is_number, shown
+from torchdec._text import Row, Text, is_missing, is_number, shown
+from torchdec.topology._published import NAMES, read_published
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -27,32 +30,70 @@ _ROLES = (  # what a header calls the columns of an edge list, once blanks and u
 )
 
 
-def read_graph(
-    path: PathLike, *, directed: bool = False, format: str | None = None
-) -> nx.Graph | nx.DiGraph | np.ndarray:
-    """The graph in an edge list, or the square matrix in a text, .npy or .npz file.
+def read_graph(path: PathLike, *, directed: bool = False, format: str | None = None) -> Any:
+    """The networkx graph in an edge list or a published format, or the square matrix in a text, .npy or .npz file.
 
     Nodes become 0 to n − 1: in numeric order if all are integers, else in order of first appearance.
     `format`, "edges" or "matrix", settles a file that could be either.
     """
     one_of("format", format, (None, "edges", "matrix"))
     directed = switch("directed", directed)
-    content = _text.read_bytes(path)
-    if _text.holds_arrays(content):
+    file = File(path)
+    kind = file.kind()
+    if kind in NAMES:
+        return read_published(file, kind)
+    if kind == "npz":
         if format == "edges":
             raise InputError(f"{path} is a NumPy file, which can hold only a matrix; write edges as text")
-        return _stored_matrix(path, _text.load_arrays(path, content))
-    rows, delimiter = _rows(path, _text.decode_lines(path, content))
+        return _stored_matrix(path, load_arrays(file))
+    if kind != "text" and not (format and b"\0" not in file.head):
+        name = kind if " " in kind else f"a table in {kind} format"
+        raise InputError(f"{path} is {name}, which is not read as a graph; save it as an edge list, GML or GraphML")
+    text = Text(file)
+    _check_node_count(text)
+    rows, delimiter = _rows(path, text.lines())
+    rows = _without_row_numbers(rows)
     decimal = _text.decimal_mark(path, rows, delimiter, "write numbers with a point and ungrouped, as in 1.2340")
     if (format or _format(path, rows, decimal)) == "matrix":
         return _matrix(path, _matrix_rows(rows), decimal)
     return _graph(path, _edge_rows(path, rows, format is None), decimal, directed)
 
 
+def _check_node_count(text: Text) -> None:
+    """Refuse a huge edge list by a quick look at its ends, long before it would have been read with care."""
+    if text.file.size < 4 * MAX_AGENTS + _text.BLOCK_BYTES // 4:
+        return
+    nodes: set[str] = set()
+    for first, block in text.blocks():
+        lines = block.decode().split("\n")
+        if first == 1:
+            head, delimiter = _rows(text.path, lines[:200])
+            start, columns = _edge_header(text.path, head, len(head[-1][1]))
+            source, target, *_ = columns or ([1, 2] if _without_row_numbers(head) != head else [0, 1])
+            if len(head[-1][1]) > 3 and not columns:  # a matrix
+                return
+            lines = lines[head[start][0] - 1 :]
+        for cells in (line.split(None if delimiter == " " else delimiter) for line in lines if line[:1] not in "#%/"):
+            if len(cells) > max(source, target):
+                nodes.add(cells[source].strip(' "'))
+                nodes.add(cells[target].strip(' "'))
+        if len(nodes) > MAX_AGENTS:
+            raise InputError(f"{text.path}: the graph is over the limit of {MAX_AGENTS:,} nodes")
+
+
+def _without_row_numbers(rows: list[Row]) -> list[Row]:
+    """pandas writes them into a first column without a name. A matrix has the same names above its columns."""
+    header, firsts = rows[0][1], [cells[0] for _, cells in rows[1:]]
+    is_numbered = all(first.isdecimal() for first in firsts) and len(set(firsts)) == len(firsts) > 0
+    if header[0] or len(header) < 3 or header[1:] == firsts or not is_numbered:
+        return rows
+    if len(header) - 1 == len(firsts) > 3 and not _roles(header):  # a matrix whose rows are numbered
+        return [(line, cells[1:]) for line, cells in rows[1:]]
+    return [(line, cells[1:]) for line, cells in rows[0 if _roles(header) else 1 :] if cells[1:]] or rows
+
+
 def _rows(path: PathLike, lines: list[str]) -> tuple[list[Row], str]:
     """The cells of each line that is not a comment, and their delimiter."""
-    if lines[0].startswith("%%MatrixMarket"):
-        raise InputError(f"{path} is a Matrix Market file; save it with scipy.sparse.save_npz or as an edge list")
     lines = [_COMMENT.sub("", line) for line in lines]
     weights = {}
     for place, line in enumerate(lines):
@@ -149,7 +190,7 @@ def _sparse_matrix(path: PathLike, shape: np.ndarray) -> np.ndarray:
 
     try:
         if shape.max() <= math.isqrt(MAX_LINKS):
-            matrix = sparse.load_npz(_text.locate(path))
+            matrix = sparse.load_npz(locate(path))
             if hasattr(matrix, "check_format"):
                 matrix.check_format()
             return matrix.toarray()
@@ -230,6 +271,11 @@ def _graph(path: PathLike, rows: list[Row], decimal: str, directed: bool) -> nx.
         if len(names) > MAX_AGENTS:
             raise InputError(f"{path}, line {line}: the graph is over the limit of {MAX_AGENTS:,} nodes")
     nodes = list(dict.fromkeys(names.values()))
+    spellings: dict[str, str] = {}
+    for node in (node for node in nodes if isinstance(node, str)):
+        if (other := spellings.setdefault(node.casefold(), node)) != node:
+            warnings.warn(f"{path}: {shown(other)} and {shown(node)} count as two nodes", stacklevel=2)
+            break
     if all(isinstance(node, int) for node in nodes):
         nodes.sort()
     agents = {node: agent for agent, node in enumerate(nodes)}

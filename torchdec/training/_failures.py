@@ -17,6 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchdec._errors import InputError, NetworkError
 from torchdec.network.internal import note_failure, tell_launcher
 from torchdec.training._signals import Interrupted
+from torchdec.training.config.arguments import near_miss
 from torchdec.training.storage import torchrun
 
 
@@ -63,6 +64,9 @@ def say_once(text: str) -> None:
 
 
 def _message(error: Exception) -> str:
+    is_out_of_memory = isinstance(error, MemoryError) or "can't allocate memory" in str(error)
+    if is_out_of_memory and not os.environ.get("TORCHDEC_TRACEBACK"):
+        return "error: this host has run out of memory; use fewer rows (data.rows), features or agents, or more hosts"
     if os.environ.get("TORCHDEC_TRACEBACK") or not isinstance(
         error, InputError | NetworkError | HydraException | OmegaConfBaseException
     ):
@@ -77,7 +81,8 @@ def _config_fault(error: Exception) -> str:
         return f"{first}; the options are {', '.join(options)} (--config-dir adds your own)"
     if first.startswith("Could not override") and "defaults list" not in str(error):
         key = first.split("'")[1]
-        return f"there is no setting {key!r} with these choices; --cfg job lists those that there are"
+        advice = near_miss(key) or "--cfg job lists those that there are"
+        return f"there is no setting {key!r} with these choices; {advice}"
     cause = str(error.__cause__ or "").strip().splitlines()
     return (
         f"{first}: {cause[0]}"

@@ -9,13 +9,14 @@ import torch
 from omegaconf import OmegaConf
 from torch import Tensor
 
-from torchdec._errors import InputError, number
+from torchdec._errors import InputError, number, switch
 from torchdec.optim.internal import Decentralized, Estimator, auto, method_class, refusal
 from torchdec.prox.internal import hooks_of
 from torchdec.training.config.settings import AUTO, CONF, Config
 from torchdec.training.config.targets import build, target
 from torchdec.training.tasks.task import Task
 
+_QUICK = ("mudag", "prox_mudag", "apd_sc")
 _NET_RATE = 0.1  # SGD's effective step on a net, where no curvature is known
 
 
@@ -53,6 +54,17 @@ def method_of(algorithm: object) -> type[Decentralized]:
 
 def built_in_methods() -> dict[str, type[Decentralized]]:
     return {path.stem: method_of(OmegaConf.load(path)) for path in sorted((CONF / "algorithm").glob("*.yaml"))}
+
+
+def pick_method(config: Config, task: Task) -> None:
+    """With data.pick_method, put in the accelerated method that suits the graph, if the problem allows one."""
+    if switch("data.pick_method", config.data.get("pick_method", False)) and task.is_convex and task.mean_l2 > 0:
+        operators = [hook.operator for hook in hooks_of(task.single.parameters())]
+        for name in _QUICK:
+            node: Any = OmegaConf.to_container(OmegaConf.load(CONF / "algorithm" / f"{name}.yaml"))
+            if not method_of(node).supports.obstacle(task.network.whole, operators, batches=bool(config.batch_size)):
+                config.algorithm = {"name": name, **node}
+                return
 
 
 def check_pairing(config: Config, task: Task, *, changes: bool = False) -> None:

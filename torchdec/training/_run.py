@@ -13,12 +13,12 @@ from torchdec._devices import check_device
 from torchdec._errors import InputError
 from torchdec.network import Network
 from torchdec.network.internal import Members, launched, rules_of
-from torchdec.topology import Topology
+from torchdec.topology import Topology, from_file
 from torchdec.topology.internal import as_topology
 from torchdec.training import _methods
 from torchdec.training._training import Training
 from torchdec.training.config.settings import Config, settings
-from torchdec.training.config.targets import build
+from torchdec.training.config.targets import build, target
 from torchdec.training.reports.console import Display
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.folder import Folder
@@ -40,7 +40,16 @@ def topology_of(config: Config) -> Topology:
         key: build(f"topology.{key}", value, agents=agents, seed=config.seed) if isinstance(value, Mapping) else value
         for key, value in config.topology.items()
     }
-    return as_topology(build("topology", node, agents=agents, seed=config.seed), agents)
+    if config.agents is None and _has_own_size(config.topology):
+        agents = next((part.agents for part in node.values() if isinstance(part, Topology)), 0)
+    topology = build("topology", node, agents=agents, seed=config.seed)
+    return as_topology(topology, agents or topology.agents)
+
+
+def _has_own_size(node: Mapping[str, Any]) -> bool:
+    """Whether the graph, or the one that random links are drawn from, comes from a file."""
+    parts = [node, *(value for value in node.values() if isinstance(value, Mapping))]
+    return any(target("topology", part) is from_file for part in parts)
 
 
 def run(config: Config, path: Path, *, quiet: bool = False) -> dict[str, Any]:
@@ -48,13 +57,18 @@ def run(config: Config, path: Path, *, quiet: bool = False) -> dict[str, Any]:
     launch = processes(config)
     folder = Folder(path, config.resume, launch)
     config = dataclasses.replace(config, out=str(path))
-    if config.agents is None and launch.survives:
+    with launch.refusing_together():
+        own_graph = topology_of(config) if config.agents is None and _has_own_size(config.topology) else None
+    if own_graph is not None:
+        config.agents = own_graph.agents
+    elif config.agents is None and launch.survives:
         config.agents = launch.size
     elif config.agents is None:
         stored = folder.stored_agents() if config.resume or folder.restarted else None
         config.agents = stored or (launch.size if torchrun.under_torchrun() or launch.size > 1 else _SIMULATED_AGENTS)
     launch.require_same(settings(config, but=("out", "device", "data", "topology.path", *["resume"] * launch.survives)))
-    task = _task(config, launch)
+    task = _task(config, launch, own_graph)
+    _methods.pick_method(config, task)
     display = Display(quiet)
     display.mute(launch.rank > 0)
     try:
@@ -63,9 +77,9 @@ def run(config: Config, path: Path, *, quiet: bool = False) -> dict[str, Any]:
         display.close()
 
 
-def _task(config: Config, launch: Members) -> Task:
+def _task(config: Config, launch: Members, topology: Topology | None = None) -> Task:
     with launch.refusing_together():
-        topology, device = topology_of(config), _device(config.device)
+        topology, device = topology or topology_of(config), _device(config.device)
     network = Network(
         topology,
         agents=config.agents,

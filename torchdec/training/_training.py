@@ -29,6 +29,7 @@ from torchdec.training.reports.records import COLUMNS, Records
 from torchdec.training.storage.checkpoints import Checkpoints
 from torchdec.training.storage.folder import Folder
 from torchdec.training.tasks.choice import task_on
+from torchdec.training.tasks.scores import SCORES, final_scores
 from torchdec.training.tasks.task import Metrics, Task
 
 _log = logging.getLogger("torchdec.training")
@@ -129,13 +130,17 @@ class Training:
         rates = _rates(config, (config.algorithm | progress.chosen).get("lr") or optimizer.param_groups[0]["lr"])
         bias = _methods.describe_bias(config, task, optimizer) if rates is None else None  # a falling rate shrinks it
         referee = Referee(task, bias, progress.last_change, may_stop=until is None)
-        return Loop(task, optimizer, rates, referee, progress, self._signals).run(
+        outcome = Loop(task, optimizer, rates, referee, progress, self._signals).run(
             self._records.add if self._records else lambda row: None,
             self._checkpoint,
             lambda: time.monotonic() - self._checkpoints.saved_at,
             lambda step, row: self._display.progress(step, config.steps or 0, row),
             until,
         )
+        if outcome is None or outcome[0].status == "diverged":
+            return outcome
+        ending, last = outcome
+        return ending, last | final_scores(task, has_tests=last["test_accuracy"] is not None)
 
     def _choose(self, keep: bool = False) -> dict[str, Any]:
         self._task.follow_members()
@@ -150,6 +155,8 @@ class Training:
             f"{config.algorithm['name']}: {task.members.agents:,} agents in {processes} process"
             f"{'es' * (processes > 1)}, {task.shards.rows:,} rows, {size:,} parameters, l2={config.l2:g}"
         )
+        for line in task.shards.report:
+            say(line)
         if chosen:
             origin = f" (from {listing(dataclasses.asdict(task.curvature))})" if task.curvature else ""
             say(f"chosen: {listing(chosen)}{origin}")
@@ -251,7 +258,7 @@ class Training:
             "status": ending.status,
             "reason": ending.reason,
             "steps": last["step"],
-            **{name: last.get(name) for name in COLUMNS[1:]},
+            **{name: last.get(name) for name in (*COLUMNS[1:], *SCORES)},
             "algorithm": config.algorithm["name"],
             "agents": self._network.agents,
             "live_agents": live,
@@ -265,7 +272,8 @@ class Training:
         }
         files: dict[str, Any] = {"model.pt": task.single.state_dict(), "scaling.pt": task.shards.scaling}
         folder = self._folder
-        folder.finish(result, {name: state for name, state in files.items() if state and ending.status != "diverged"})
+        stored = {name: state for name, state in files.items() if state and ending.status != "diverged"}
+        folder.finish(result, stored, task.shards.recipe)
         _log.info("%s %s after %d steps", folder.path, ending.status, last["step"])
         display.close()
         display.summary(result, folder.path)

@@ -3,6 +3,7 @@
 from torchdec.training._comparison import compare
 from torchdec.training._failures import reported, say_once
 from torchdec.training._run import processes, run, topology_of
+from torchdec.training.config.arguments import as_meant
 from torchdec.training.config.settings import CONF, Config, checked
 from torchdec.training.reports.describe import description
 from torchdec.training.reports.picture import picture
@@ -17,6 +18,7 @@ __all__ = [
     "DEFAULT_AXES",
     "X_AXES",
     "Config",
+    "as_meant",
     "checked",
     "compare",
     "default_path",

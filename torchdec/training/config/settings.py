@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ AUTO = "auto"
 FREE = (
     *("steps", "tol", "eval_every", "checkpoint_every", "out", "resume", "device", "timeout", "comparison"),
     *("min_agents", "patience", "bridge"),
+    *("data.bias", "data.pick_method"),  # model.bias and the algorithm are compared
     *("data.root", "data.path", "data.test_path", "topology.path"),
 )
 
@@ -65,8 +66,8 @@ class Config:
     comparison: Any = None
 
 
-def checked(composed: DictConfig, choices: Mapping[str, Any]) -> Config:
-    """Plain, checked settings from a composed config and the option chosen in each group."""
+def checked(composed: DictConfig, choices: Mapping[str, Any], overrides: Sequence[str] = ()) -> Config:
+    """Plain, checked settings from a composed config, the option chosen in each group, and what the user typed."""
     values: Any = OmegaConf.to_container(
         OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"]), resolve=True
     )
@@ -76,6 +77,12 @@ def checked(composed: DictConfig, choices: Mapping[str, Any]) -> Config:
         raise InputError(f"there is no setting {min(unknown)!r}; --help lists the settings")
     config = Config(**values)
     config.algorithm = {"name": choices["algorithm"], **config.algorithm}
+    typed = {override.lstrip("+~").partition("=")[0] for override in overrides}
+    if "model.bias" in typed and "bias" in config.data:
+        config.data["bias"] = False  # the user's word counts
+    groups = {key.partition(".")[0] for key in typed}
+    if config.data.get("pick_method") and groups & {"algorithm", "optimizer", "experiment"}:
+        config.data["pick_method"] = False
     for name, least in (("steps", 0), ("eval_every", 1), ("batch_size", 1), ("checkpoint_every", 0), ("seed", 0)):
         if values[name] is not None:
             integer(name, values[name], least=least, most=MAX_COUNT)

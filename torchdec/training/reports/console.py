@@ -12,6 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from torchdec._errors import listed
 from torchdec.training.reports.records import COLUMNS
+from torchdec.training.tasks.scores import SCORES
 
 _SECONDS_BETWEEN_LINES = 10
 
@@ -58,10 +59,10 @@ class Display:
 
     def summary(self, result: Mapping[str, Any], folder: Path) -> None:
         self.say(f"{result['status']} after {result['steps']:,} steps")
-        for name in COLUMNS[1:]:
+        for name in (*COLUMNS[1:8], *SCORES, *COLUMNS[8:]):
             if isinstance(value := result[name], int | float):
                 text = f"{value:,}" if isinstance(value, int) else f"{value:.{12 if name == 'objective' else 4}g}"
-                self.say(f"  {name.replace('_', ' '):<22}{text}")
+                self.say(f"  {name.replace('_', ' ').replace('auc', 'AUC'):<22}{text}")
         if result["missing_agents"]:
             self.say(f"the model lacks the data of {listed(result['missing_agents'])}")
         self.say(f"saved in {folder}; for the curves: tensorboard --logdir {folder}")

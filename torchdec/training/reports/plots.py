@@ -97,10 +97,10 @@ def plot(
             _draw(chart, runs, labels, metric, one_of("an axis", axis, X_AXES))
             chart.set_xlabel(f"gradient evaluations an agent + {tau:g} · rounds" if axis == "cost" else _words(axis))
         row[0].set_ylabel(_words(metric))
-        row[0].set_title(title, loc="left", fontsize=10, fontweight="bold")
+        row[0].set_title(_literal(title), loc="left", fontsize=10, fontweight="bold")
     lines = {line.get_label(): line for row in grid for line in row[0].get_lines()}
     columns = max(1, min(len(lines), 38 * len(axes) // (max(map(len, lines)) + 6)))
-    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=columns, frameon=False)
+    figure.legend(lines.values(), map(_literal, lines), loc="outside lower center", ncols=columns, frameon=False)
     if out.suffix[1:] not in figure.canvas.get_supported_filetypes():
         raise InputError(f"{out} must end in a picture format, such as .png, .pdf or .svg")
     with writing(out):
@@ -142,6 +142,12 @@ def _read(folder: Path, tau: float) -> dict[str, np.ndarray]:
     if not rows:
         raise InputError(f"{folder / 'metrics.csv'} has no rows yet")
     return {**table, "cost": table["gradient_evaluations"] / agents + tau * table["rounds"]}
+
+
+def _literal(text: str) -> str:
+    """Matplotlib reads mathematics between dollars, leaves out a label that begins with _, and cannot write bytes."""
+    text = text.encode(errors="replace").decode().replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def _words(name: str) -> str:

@@ -89,12 +89,15 @@ class Folder:
                 write_atomically(self.path / "config.yaml", OmegaConf.to_yaml(stored).encode())
                 (self.path / "result.json").unlink(missing_ok=True)  # it described an earlier end
 
-    def finish(self, result: Mapping[str, Any], tensors: Mapping[str, Mapping[str, Any]]) -> None:
-        """Write the result and these files of tensors, on every host."""
+    def finish(
+        self, result: Mapping[str, Any], tensors: Mapping[str, Mapping[str, Any]], recipe: Mapping[str, Any]
+    ) -> None:
+        """Write the result, these files of tensors and the recipe for new rows, on every host."""
         plain = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.items()}
         with self._members.refusing_together():
             if self._writes:
                 for name, state in tensors.items():
                     save_tensors(self.path / name, {k: v.cpu() if hasattr(v, "cpu") else v for k, v in state.items()})
-                text = json.dumps({"format": FORMAT, **plain}, indent=2)
-                write_atomically(self.path / "result.json", f"{text}\n".encode())
+                for name, values in (("preprocessing.json", recipe), ("result.json", plain)):
+                    text = json.dumps({"format": FORMAT, **values}, indent=2)
+                    write_atomically(self.path / name, f"{text}\n".encode())

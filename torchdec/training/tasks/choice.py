@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from torchdec._errors import InputError
+from torchdec._errors import InputError, switch
 from torchdec.models.internal import LinearModel
 from torchdec.network import Network
 from torchdec.training.config.settings import Config
@@ -18,6 +18,8 @@ from torchdec.training.tasks.task import Task
 def task_for(config: Config, network: Network, device: torch.device, convex_batch_size: int | None) -> Task:
     """Load the data, build the model, and settle in `config` the defaults that depend on its kind."""
     classification = takes(target("model", config.model), "classes")
+    if switch("data.bias", config.data.get("bias", False)) and "bias" in config.model:
+        config.model["bias"] = True
     shards = load_shards(config, network.set_up, classification=classification)
     return task_on(config, network, device, shards, convex_batch_size)
 

@@ -34,6 +34,7 @@ _last_solved: dict[str, tuple[Tensor, float]] = {}
 
 class ConvexTask(Task):
     single: LinearModel
+    is_convex = True
 
     def __init__(
         self, config: Config, network: Network, shards: Shards, single: LinearModel, device: torch.device
@@ -65,9 +66,21 @@ class ConvexTask(Task):
                 config.tol = 1e-8 if config.dtype == "float64" else 1e-6
 
     def advice(self) -> list[str]:
-        if self.curvature.L > 1e7 * self.curvature.mu > 0 and self.shards.scaling is None:
-            return ["L / mu is over 1e7, so this will be slow: set data.standardize=true, or data.ignore an id column"]
+        curvature, features = self.curvature, self._precise.features.shape[1]
+        standardized = self.single.curvature[1] * features + self.mean_l2  # at most, by the trace
+        is_slow = 1e3 * curvature.mu < curvature.L and 10 * standardized < curvature.L
+        if self.shards.scaling is None and (is_slow or curvature.L > 1e7 * curvature.mu > 0):
+            return [
+                f"the features are far from unit scale (L={curvature.L:.3g}), so this will be slow: set "
+                "data.standardize=true or use data=table, and data.ignore an id column"
+            ]
         return []
+
+    @torch.no_grad()
+    def margins(self, *, of_tests: bool) -> Tensor:
+        features = _as_matrix(self.shards.test_features if of_tests else self.shards.features)
+        margins = torch.from_numpy(np.asarray(features @ self.single.weight.double().cpu().numpy().T))
+        return margins if self.single.bias is None else margins + self.single.bias.cpu()
 
     def shared_state(self) -> dict[str, Any]:
         return {"optimum": self.optimum}

@@ -95,6 +95,13 @@ class NetTask(Task):
             **metrics,
         }
 
+    @torch.no_grad()
+    def margins(self, *, of_tests: bool) -> Tensor:
+        parts = [
+            self.single(features).cpu() for features, _ in self._chunks(self._test if of_tests else self._train, 1)
+        ]
+        return torch.cat(parts) if parts else torch.empty(0, len(self.shards.classes or ()))
+
     def _reweigh(self) -> None:
         shares = self.shards.counts * self.members.agents / self.shards.rows
         self._share = torch.from_numpy(shares).to(self.device, self.dtype)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchdec._errors import InputError
+from torchdec._text import as_text
 from torchdec.data import Data
 from torchdec.network.internal import Members
 
@@ -28,6 +29,7 @@ def agree_on_features(data: Data, members: Members) -> None:
         if needed > max(widths) or not sparse:
             raise InputError(f"{data.source}: the run began with sparse rows of {max(widths)} features, unlike these")
         _place(data, np.arange(needed - shape[0], needed), max(widths))
+        data.index_base = 0 if counts_from_0 else data.index_base
     elif all(file["columns"] for file in files) and any(file["columns"] != data.columns for file in files):
         names = list(dict.fromkeys(name for file in files for name in file["columns"]))
         if data.columns is None or not set(data.columns) <= set(names):
@@ -59,15 +61,23 @@ def agree_on_classes(data: Data, members: Members, classification: bool) -> list
     own = np.unique(data.labels)
     text = own.dtype.kind in "US"
     real = not text and len(own) > 2 and not (classification and (own == own.round()).all())
-    files = members.gather({"text": text, "labels": None if real or len(own) > MAX_CLASSES else own.tolist()})
+    labels = None if real or len(own) > MAX_CLASSES else own.tolist()
+    files = members.gather({"text": text, "labels": labels, "rows": len(data.labels)})
     if any(file["text"] for file in files):
-        files = [{**file, "labels": file["labels"] and [_as_text(x) for x in file["labels"]]} for file in files]
+        files = [{**file, "labels": file["labels"] and [as_text(x) for x in file["labels"]]} for file in files]
     listed = all(file["labels"] for file in files)
     classes = sorted({label for file in files for label in file["labels"]}) if listed else None
     if classes is not None and len(classes) == 1 and (classification or files[0]["text"]):
         raise InputError(
             f"{data.source}: every row has the label {classes[0]!r}, and a classifier needs two classes; "
             "check that data.label names the right column (as a number, it counts from 0)"
+        )
+    rows = max(file["rows"] for file in files)
+    if classes is not None and classification and len(classes) > max(4, rows / 2) and members.rank == 0:
+        warnings.warn(
+            f"{data.source}: the label has {len(classes):,} classes in {rows:,} rows, so it looks like a measurement "
+            "or an id; set data.label to the right column (as a number, it counts from 0), or use model=least_squares",
+            stacklevel=1,
         )
     if classes is not None and (classification or len(classes) == 2):
         return classes
@@ -85,10 +95,6 @@ def encoded(labels: np.ndarray, classes: list[Any] | None) -> torch.Tensor:
     """Class numbers, −1 for an unknown label; or the values themselves in a regression."""
     if classes is None:
         return torch.tensor(labels, dtype=torch.float64)
-    numbers = {_as_text(label): k for k, label in enumerate(classes)}
+    numbers = {as_text(label): k for k, label in enumerate(classes)}
     distinct, which = np.unique(labels, return_inverse=True)
-    return torch.tensor([numbers.get(_as_text(label), -1) for label in distinct.tolist()], dtype=torch.int64)[which]
-
-
-def _as_text(label: Any) -> str:
-    return label if isinstance(label, str) else str(int(label) if label == int(label) else label)
+    return torch.tensor([numbers.get(as_text(label), -1) for label in distinct.tolist()], dtype=torch.int64)[which]

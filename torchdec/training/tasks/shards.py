@@ -14,10 +14,12 @@ import torch
 
 from torchdec import _random
 from torchdec._errors import InputError, integer, switch
-from torchdec.data import Data
+from torchdec._files import within_memory
+from torchdec._text import as_text
+from torchdec.data import Data, from_file
 from torchdec.network.internal import Members
 from torchdec.training.config.settings import Config
-from torchdec.training.config.targets import build
+from torchdec.training.config.targets import build, target
 from torchdec.training.tasks.schema import agree_on_classes, agree_on_features, encoded
 
 
@@ -32,6 +34,8 @@ class Shards:
         classes: The label of each class number; None in a regression.
         columns: The features' names, where a file has them.
         has_own_tests: Whether each process has test rows of its own.
+        recipe: How to turn new rows into features.
+        report: What the label is, and what was done to the columns.
         fingerprint: A checksum of every agent's rows, or empty if some were missing at the start.
         local_checksum: One of this process's.
         scaling: The `mean` and `scale` that the features were standardized with, if they were.
@@ -46,6 +50,8 @@ class Shards:
     classes: list[Any] | None
     columns: list[str] | None
     has_own_tests: bool
+    recipe: dict[str, Any]
+    report: list[str]
     fingerprint: str = ""
     local_checksum: int = 0
     scaling: dict[str, torch.Tensor] | None = None
@@ -63,9 +69,17 @@ class Shards:
 def load_shards(config: Config, members: Members, *, classification: bool) -> Shards:
     keys = dict(config.data)
     rows, standardize, root = keys.pop("rows", None), keys.pop("standardize", False), keys.pop("root", None)
+    keys = {name: value for name, value in keys.items() if name not in ("bias", "pick_method")}
     local = config.partition.get("_target_") is None
     with members.unhurried(), members.refusing_together():
+        is_file = target("data", keys) is from_file
+        keys |= {"_target_": "torchdec.data.internal.opened"} if is_file else {}
         data = build("data", keys, root=root, seed=config.seed, agents=members.agents)
+    is_agreed = local and all(members.gather(is_file and data.needs_agreement))
+    if is_file:
+        data.agree(members.gather if is_agreed else lambda value: [value])
+    with members.refusing_together(), within_memory(keys.get("path", "the data")):
+        data = data.data() if is_file else data
         if not isinstance(data, Data):
             raise InputError(f"data._target_ must return a torchdec.data.Data, got a {type(data).__name__}")
         if rows is not None:
@@ -74,8 +88,12 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
         parts = _parts(config, members, data, local)
     if data.test_labels is None:
         data.test_features, data.test_labels = data.features[:0], data.labels[:0]
+    recipe = {**getattr(data, "recipe", {}), "fills": keys.get("missing") == "fill"}
     if local:
+        columns = data.columns
         agree_on_features(data, members)
+        if not is_agreed and not all(members.gather(data.columns == columns)):
+            recipe = {"label": recipe.get("label")}  # the columns of this file are not all that the model has
     else:
         members.require_same({"the data (use partition=local for a file each)": _checksum(data.features, data.labels)})
     classes = agree_on_classes(data, members, classification)
@@ -98,6 +116,8 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
         classes,
         data.columns,
         local,
+        recipe | {"index_base": data.index_base, "shape": data.features.shape[1:]},
+        [_label_line(data, classes), *getattr(data, "report", ())],
     )
     if classes is not None and (unknown := data.labels[mine][shards.labels.numpy() < 0]).size:
         raise InputError(f"{data.source}: the run began without the label {unknown[0].item()!r}, and cannot learn it")
@@ -105,6 +125,13 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
     if switch("data.standardize", standardize):
         _standardize(shards, members)
     return shards
+
+
+def _label_line(data: Data, classes: list[Any] | None) -> str:
+    if classes is None:
+        return f"label: {data.source}, with real values"
+    names = ", ".join(as_text(label) for label in classes[:8]) + ", ..." * (len(classes) > 8)
+    return f"label: {data.source}, with {len(classes):,} classes: {names}"
 
 
 def _parts(config: Config, members: Members, data: Data, local: bool) -> list[np.ndarray]:

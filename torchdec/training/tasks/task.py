@@ -32,6 +32,8 @@ class Task:
         rows_per_step: The gradients of single rows that a `backward` computes, over all agents.
     """
 
+    is_convex = False
+
     def __init__(
         self, config: Config, network: Network, shards: Shards, single: nn.Module, device: torch.device
     ) -> None:
@@ -118,6 +120,10 @@ class Task:
 
     def evaluate(self, optimizer: Decentralized, final: bool) -> Metrics:
         """The metrics of the method's output, the same on all processes."""
+        raise NotImplementedError
+
+    def margins(self, *, of_tests: bool) -> Tensor:
+        """The averaged model's margins or logits, [rows, outputs], on the test rows or on the local training rows."""
         raise NotImplementedError
 
     def next_evaluation(self, step: int) -> int:

@@ -1,0 +1,1 @@
+"""A finished run's model with its preprocessing. Its names are in `internal`, and `load` in `torchdec`."""
