@@ -16,6 +16,7 @@ import contextlib
 import os
 import random
 import warnings
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from datetime import timedelta
 from typing import Any
@@ -27,8 +28,7 @@ from torch.optim import Optimizer
 from torch.utils.data import IterableDataset
 
 from torchdec._errors import InputError
-from torchdec._tensors import checksums
-from torchdec._torch import tree_leaves
+from torchdec._tensors import is_dense
 from torchdec.network import Network
 from torchdec.optim.internal import Decentralized, layers_of
 
@@ -62,11 +62,15 @@ def wrapped(optimizer: Optimizer, method: Wrap, network: Network, model: nn.Modu
     return optimizer if method_in(optimizer) else method(optimizer, network, model=model)
 
 
-def check_batches(loader: Any, network: Network) -> None:
+def sampler_of(loader: Any) -> Any:
+    return getattr(getattr(loader, "batch_sampler", None), "sampler", getattr(loader, "sampler", None))
+
+
+def check_batches(loader: Any, network: Network, limit: int | None = None) -> None:
     """All processes call this together."""
     count = None
     with contextlib.suppress(TypeError, NotImplementedError):
-        count = len(loader)
+        count = len(loader) if limit is None else min(len(loader), limit)
     counts = network.members.gather(count)
     if len(set(counts)) > 1:
         raise InputError(
@@ -78,7 +82,9 @@ def check_batches(loader: Any, network: Network) -> None:
 def warn_if_not_common(dataset: Any, network: Network, remedy: str) -> None:
     """For a data set that the tool is about to divide among the agents. All processes call this together."""
     marks = network.members.gather(_mark_of(dataset) if network.agents > 1 else None)
-    if any(mark != marks[0] for mark in marks):
+    if isinstance(dataset, IterableDataset) and network.agents > 1:
+        warnings.warn(f"a stream is taken to be the same on all agents; if each has its own, {remedy}", stacklevel=2)
+    elif any(mark != marks[0] for mark in marks):
         warnings.warn(
             f"the agents' data sets differ, and yet each reads only one row in {network.agents} of its own; {remedy}",
             stacklevel=2,
@@ -145,8 +151,8 @@ def read_own_state(network: Network, path: str, load: Callable[[str], dict[str, 
 
 
 def _differing(state: Mapping[str, Any], network: Network) -> dict[str, Tensor]:
-    tensors = {name: value for name, value in state.items() if isinstance(value, Tensor)}
-    marks = zip(tensors, *network.members.gather(checksums(list(tensors.values()))), strict=True)
+    tensors = {name: value for name, value in state.items() if isinstance(value, Tensor) and is_dense(value)}
+    marks = zip(tensors, *network.members.gather(_digests(tensors)), strict=True)
     return {name: tensors[name] for name, *sums in marks if len(set(sums)) > 1}
 
 
@@ -159,11 +165,25 @@ def _mark_of(dataset: Any) -> list[Any] | None:
         with torch.random.fork_rng(devices=[]):
             for seed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
                 seed(0)
-            leaves = tree_leaves([dataset[0], dataset[len(dataset) - 1]])
+            items = [dataset[0], dataset[len(dataset) - 1]]
     except (KeyError, TypeError, IndexError):  # it takes other keys than row numbers
-        leaves = []
+        items = []
     finally:
         random.setstate(python)
         np.random.set_state(numpy)
-    plain = [leaf for leaf in leaves if isinstance(leaf, int | str)]
-    return [len(dataset), plain, checksums([leaf for leaf in leaves if isinstance(leaf, Tensor)])]
+    return [len(dataset), *_digests(items)]
+
+
+def _digests(value: Any) -> list[int]:
+    """A number for each tensor, array, picture and plain value in it."""
+    if isinstance(value, Mapping | list | tuple):
+        return [each for part in (value.values() if isinstance(value, Mapping) else value) for each in _digests(part)]
+    if isinstance(value, Tensor):
+        return (
+            [zlib.crc32(value.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().data)]
+            if is_dense(value)
+            else []
+        )
+    if hasattr(value, "__array_interface__") and (array := np.asarray(value)).dtype != object:
+        return [zlib.crc32(array.tobytes())]
+    return [zlib.crc32(repr(value).encode())] if isinstance(value, int | float | str | bytes) else []

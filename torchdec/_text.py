@@ -177,7 +177,8 @@ def split_rows(path: PathLike, lines: list[str], delimiter: str, first_line: int
             # Only an unclosed quote swallows the final line end, or whole rows.
             if cells and (reader.line_num > start or reader.line_num == len(lines)):
                 runaway = reader.line_num == len(lines) and cells[-1].endswith("\n")
-                if runaway or any("\n" in cell and (blanks or delimiter in cell) for cell in cells):
+                spans = any("\n" in cell and (blanks or delimiter in cell) for cell in cells)
+                if runaway or (spans and (blanks or _are_rows(lines[start - 1 : reader.line_num], delimiter))):
                     raise csv.Error("a quote is not closed")
             cells = [cell.strip() for cell in cells]
             if any(cells) and not (start == first_line == 1 and lines[0].strip('" ').lower() == f"sep={delimiter}"):
@@ -185,6 +186,15 @@ def split_rows(path: PathLike, lines: list[str], delimiter: str, first_line: int
             start = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {start + first_line - 1}: {error}; check the quotes on that line") from None
+
+
+def _are_rows(lines: list[str], delimiter: str) -> bool:
+    """Whether lines that a quote joins are rather rows of their own than one row with free text."""
+    try:
+        next(csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return True
+    return len({line.count(delimiter) for line in lines}) == 1
 
 
 def find_delimiter(lines: list[str]) -> str:

@@ -88,10 +88,12 @@ def predict() -> None:
     parser.add_argument("run", type=Path, help="the run's folder")
     parser.add_argument("file", type=Path, help="the rows, in any format that training reads")
     parser.add_argument("--out", type=_path, default=Path("predictions.csv"), help="default: predictions.csv")
+    parser.add_argument("--sheet", help="of a workbook; by default the one named as in training, or else the first")
+    parser.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, where the file leaves a doubt")
     given = parser.parse_args()
     _allow_own_modules()
     with reported():
-        for line in predict_file(given.run, given.file, given.out):
+        for line in predict_file(given.run, given.file, given.out, sheet=given.sheet, decimal=given.decimal):
             print(line)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -39,6 +40,7 @@ def decentralize(
     """Have `accelerator.prepare` wrap optimizers in the method, instead of models in DDP. Returns the network.
 
     `save_state` then stores the agents' mean model and each agent's own state, and `load_state` resumes from those.
+    Call both on all agents.
 
     Args:
         accelerator: One that has prepared nothing yet.
@@ -68,8 +70,9 @@ class _Decentralized:
         #: Whether the loaders that are prepared now hold the agents' own rows; None where that is not checked.
         self.own_data: bool | None = False
         self.remedy = "do not prepare a loader of an agent's own rows"
-        vars(accelerator)["prepare_model"] = partial(accelerator.prepare_model, evaluation_mode=True)  # without DDP
-        for name in ("prepare", "prepare_optimizer", "prepare_data_loader", "free_memory", "load_state"):
+        self._has_divided = False
+        prepared = ("prepare", "prepare_model", "prepare_optimizer", "prepare_data_loader", "prepare_scheduler")
+        for name in (*prepared, "free_memory", "load_state"):
             vars(accelerator)[name] = partial(getattr(self, f"_{name}"), getattr(accelerator, name))
         accelerator.register_save_state_pre_hook(self._before_saving)
 
@@ -108,6 +111,21 @@ class _Decentralized:
                 model.to(self._accelerator.device)  # an optimizer may stand before its model
         return original(*things, **options)
 
+    def _prepare_model(self, original: Callable[..., nn.Module], model: nn.Module, *args: Any, **options: Any) -> Any:
+        self._models += [model] * (model not in self._models and not options.get("evaluation_mode"))
+        return original(model, *args[:1], **options | {"evaluation_mode": True})  # which is without DDP
+
+    def _prepare_scheduler(self, original: Callable[..., Any], scheduler: Any) -> Any:
+        accelerator, agents = self._accelerator, self.network.agents
+        is_repeated = agents > 1 and accelerator.step_scheduler_with_optimizer and not accelerator.split_batches
+        if is_repeated and not self._has_divided:
+            warnings.warn(
+                f"accelerate steps a prepared scheduler {agents} times a step, as if it had divided the loader, and it "
+                f"has not; leave the scheduler unprepared, unless it is made for {agents} times your steps",
+                stacklevel=1,
+            )
+        return original(scheduler)
+
     def _prepare_optimizer(self, original: Callable[..., Optimizer], optimizer: Optimizer, **options: Any) -> Optimizer:
         model = nn.ModuleList(self._models) if self._models else None
         prepared = original(_integration.wrapped(optimizer, self._method, self.network, model), **options)
@@ -116,9 +134,10 @@ class _Decentralized:
 
     def _prepare_data_loader(self, original: Callable[..., Any], loader: DataLoader[Any], **options: Any) -> Any:
         accelerator = self._accelerator
-        if not (self.own_data or isinstance(loader.sampler, torchdec.Sampler)):
+        if not (self.own_data or isinstance(_integration.sampler_of(loader), torchdec.Sampler)):
             if self.own_data is not None:
                 _integration.warn_if_not_common(loader.dataset, self.network, self.remedy)
+            self._has_divided = True
             return original(loader, **options)
         _integration.check_batches(loader, self.network)
         return prepare_data_loader(

@@ -57,6 +57,7 @@ class Strategy(DDPStrategy):
         self._method, self._topology, self._seconds = method, topology, timeout
         self._own_data = switch("own_data", own_data)
         self._network: torchdec.Network | None = None
+        self._removed: list[Any] = []  # checkpoints that agent 0 has removed since the last one was saved
 
     @property
     def network(self) -> torchdec.Network:
@@ -85,13 +86,13 @@ class Strategy(DDPStrategy):
 
     def process_dataloader(self, dataloader: Any) -> Any:
         if self._trainer.training:
-            sampler = getattr(dataloader, "sampler", None)
+            sampler = _integration.sampler_of(dataloader)
             if isinstance(sampler, DistributedSampler) and sampler.num_replicas > 1:
                 if isinstance(getattr(sampler.dataset, "_sampler", None), torchdec.Sampler):
                     raise InputError("Lightning would divide torchdec.Sampler's share again; set own_data=True")
                 _integration.warn_if_not_common(dataloader.dataset, self.network, "give Strategy own_data=True")
-            if not isinstance(self._trainer.limit_train_batches, int):
-                _integration.check_batches(dataloader, self.network)
+            limit = self._trainer.limit_train_batches
+            _integration.check_batches(dataloader, self.network, limit if isinstance(limit, int) else None)
         return dataloader
 
     def optimizer_step(self, optimizer: Optimizer, closure: Callable[[], Any], model: Any = None, **kwargs: Any) -> Any:
@@ -112,6 +113,11 @@ class Strategy(DDPStrategy):
         if self._network is None:  # the agents ran in processes of their own, which have ended
             return super().save_checkpoint(checkpoint, filepath, storage_options)
         network, state = self.network, checkpoint["state_dict"]
+        # A name may hold a metric, which differs between the agents. So agent 0's names count.
+        filepath, removed = self.broadcast((filepath, self._removed))
+        self._removed = []
+        for path in removed:
+            self.checkpoint_io.remove_checkpoint(self._own_path(path))
         if "optimizer_states" in checkpoint:
             scaler = type(self.precision_plugin).__qualname__
             tool = {"random": self._random_state(), scaler: checkpoint.get(scaler)}
@@ -142,16 +148,20 @@ class Strategy(DDPStrategy):
             (optimizer if _KEY in state or method is None else method.optimizer).load_state_dict(state)
 
     def remove_checkpoint(self, filepath: Any) -> None:
+        """The files of agents on other disks go when the next checkpoint is saved."""
         super().remove_checkpoint(filepath)
-        self.checkpoint_io.remove_checkpoint(self._own_path(filepath))
+        if self.is_global_zero:
+            self._removed.append(filepath)
+            for agent in range(self.world_size):
+                self.checkpoint_io.remove_checkpoint(self._own_path(filepath, agent))
 
     @property
     def _trainer(self) -> Trainer:
         assert self.lightning_module is not None
         return self.lightning_module.trainer
 
-    def _own_path(self, path: Any) -> str:
-        return f"{path}.agent-{self.global_rank}"
+    def _own_path(self, path: Any, agent: int | None = None) -> str:
+        return f"{path}.agent-{self.global_rank if agent is None else agent}"
 
     def _log_consensus(self) -> None:
         """It takes an all-reduce, so it is not logged with the steps."""

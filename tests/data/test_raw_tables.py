@@ -1,7 +1,9 @@
 """Categories, gaps, ids and other formats, against pandas."""
 
 import io
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pytest
 
 from torchdec import InputError, _files, _text
 from torchdec.data import from_file
+from torchdec.data.internal import opened
 
 RAW = {"encode": True, "missing": "fill", "skip_ids": True}
 
@@ -174,3 +177,69 @@ def test_a_file_too_large_for_the_memory_is_refused_after_its_first_block(write,
     monkeypatch.setattr(_text, "BLOCK_BYTES", 5000)
     with pytest.raises(InputError, match="too large for this host's memory: it needs about"):
         from_file(write(row * 50_000))
+
+
+@pytest.mark.parametrize(
+    ("text", "rows", "columns"),
+    [
+        ("# a note\r\n" * 60 + "a,y\r\n1,0\r\n2,1\r\n", 2, ["a"]),
+        ("FEA1,FEA2,y\n1,2,0\n3,4,1\n", 2, ["FEA1", "FEA2"]),
+        ("ORC\tb\ty\n1\t2\t0\n3\t4\t1\n", 2, ["ORC", "b"]),
+        ("1,1,1\n-1,1,-1\n1,-1,1\n1,1,1\n-1,-1,-1\n1,1,1\n", 6, ["column 1", "column 2"]),
+        ('a,note,y\n1,"seen 5, fine\nnext",0\n2,"seen 5, fine\nnext",1\n', 2, ["a", "note=seen 5, fine\nnext"]),
+        ("c,y\n#f00,no\nblue,yes\n#f00,yes\n", 3, ["c=#f00", "c=blue"]),
+        ("?,red,yes\n0.5,blue,no\n", 2, ["column 1", "column 1 is missing", "column 2=blue", "column 2=red"]),
+    ],
+    ids=["comments", "not feather", "not orc", "no totals", "free text", "no comments", "no header"],
+)
+def test_a_table_is_not_taken_for_what_it_only_resembles(write, text, rows, columns):
+    data = from_file(write(text.encode()), encode=True, missing="fill")
+    assert (len(data.labels), data.columns) == (rows, columns)
+
+
+def test_a_mostly_empty_last_column_of_words_counts(write):
+    data = from_file(write("y,c,s\nu,red,\nv,blue,\nu,blue,\nv,red,x\n"), "y", encode=True, missing="fill")
+    assert data.columns == ["c=blue", "c=red", "s=x", "s is missing"]
+
+
+def test_a_small_regression_gets_test_rows_and_its_counter_is_found_whatever_their_share(write):
+    text = "no,x,y\n" + "".join(f"{k},{k % 7},{k / 7}\n" for k in range(90))
+    data = from_file(write(text), **RAW, holdout=0.5)
+    assert data.columns == ["x"] and 28 < len(data.test_labels) < 62  # 45, give or take 3.5 standard deviations
+
+
+def agreed(paths, **options):
+    """The sites' data, and all that they have told each other."""
+    told, barrier = {}, threading.Barrier(len(paths), timeout=30)
+
+    def site(k):
+        def gather(value):
+            told.setdefault(k, []).append(value)
+            barrier.wait()
+            return [told[other][len(told[k]) - 1] for other in range(len(paths))]
+
+        file = opened(paths[k], **RAW, **options)
+        file.agree(gather)
+        return file.data()
+
+    with ThreadPoolExecutor(len(paths)) as pool:
+        return list(pool.map(site, range(len(paths)))), str(told)
+
+
+def test_ids_stay_private_and_rows_fall_alike_where_one_site_has_numbers_and_another_words(write):
+    lines = [f"P{k},{k / 9},{['0', '1', '3+'][k % 3]},{k % 2}\n" for k in range(60)]
+    lines += [f"{7000 + 3 * k},{k / 11},{k % 3},{k % 2}\n" for k in range(200)]
+    paths = [
+        write("".join(["patient,x,kids,y\n", *part]), name)
+        for name, part in (("a", lines[:60]), ("b", lines[60:]), ("all", lines))
+    ]
+    sites, told = agreed(paths[:2], holdout=0.3)
+    assert "7003" not in told and sites[0].columns == ["x", "kids=0", "kids=1", "kids=2", "kids=3+"]
+    pooled = from_file(paths[2], **RAW, holdout=0.3)
+    assert np.array_equal(np.concatenate([site.features for site in sites]), pooled.features)
+
+
+def test_sites_whose_labels_are_different_columns_are_refused(write):
+    paths = [write("x,smoker,y\n1,0,1\n2,1,0\n", "a"), write("y,x,smoker\n1,1,0\n0,2,1\n", "b")]
+    with pytest.raises(InputError, match="is the label of one agent and a feature of another"):
+        agreed(paths)

@@ -20,13 +20,16 @@ from torchdec.data import _download, _images, _named
 CONF = Path(__file__).parents[2] / "conf"
 
 
-@pytest.mark.parametrize("path", sorted(CONF.glob("data/*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(set(CONF.glob("data/*.yaml")) - {CONF / "data/table.yaml"}), ids=lambda p: p.stem
+)
 def test_a_config_repeats_its_loader_s_defaults(path):
     config = OmegaConf.to_container(OmegaConf.load(path), resolve=True)
     parameters = inspect.signature(get_method(config.pop("_target_"))).parameters
     assert (config.pop("root"), config.pop("rows")) == (None, None)
     assert config.pop("standardize") == (path.stem in ("breast_cancer", "spambase"))
     config.pop("path", None)
+    assert not config.pop("bias", False) and not config.pop("pick_method", False)  # the trainer's keys
     assert config == {key: parameters[key].default for key in config}
 
 

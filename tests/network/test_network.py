@@ -163,7 +163,7 @@ def messages_of_each_step(rank):
     for method, options in [("Gossip", {"p": 0.5}), ("GradientTracking", {}), ("FlexATC", {"p": 0.5})]:
         network, x = Network("ring"), torch.zeros(10, requires_grad=True)
         optimizer = getattr(torchdec, method)(torch.optim.SGD([x], lr=0.1), network, **options)
-        log[method] = []
+        log[method], checks = [], 0
         for _ in range(20):
             x.grad, rounds, before = torch.ones(10), network.traffic.rounds, network.traffic.bytes_sent
             collectives = network.members.process_group._get_sequence_number_for_group()
@@ -175,8 +175,11 @@ def messages_of_each_step(rank):
             # gloo numbers every operation, so anything beyond these would be a collective.
             operations = network.members.process_group._get_sequence_number_for_group() - collectives
             assert operations == sends.call_count + receives.call_count
-            assert sum(call.args[0].nbytes for call in sends.call_args_list) * 4 == network.traffic.bytes_sent - before
-            log[method].append((network.traffic.rounds - rounds, sorted(call.args[1] for call in sends.call_args_list)))
+            messages = [call.args for call in sends.call_args_list if call.args[0].nbytes != 8]
+            checks += sends.call_count - len(messages)
+            assert sum(message[0].nbytes for message in messages) * 4 == network.traffic.bytes_sent - before
+            log[method].append((network.traffic.rounds - rounds, sorted(message[1] for message in messages)))
+        assert checks == 2  # one number to each neighbour, once, to learn whether they read the same batches
     return log
 
 

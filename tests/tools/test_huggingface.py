@@ -1,12 +1,13 @@
 """torchdec.huggingface on two real processes."""
 
 import os
+from collections import UserDict
 from pathlib import Path
 
 import pytest
 import torch
 from safetensors.torch import load_file
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import BatchSampler, ChainDataset, DataLoader, TensorDataset
 
 import torchdec
 from tests.support import spawn
@@ -67,15 +68,18 @@ def accelerates(rank):
 
     from torchdec.huggingface import decentralize
 
-    def prepared():
+    def prepared(singly=False):
         accelerator, model = Accelerator(cpu=True), net(rank)
         decentralize(accelerator, torchdec.GradientTracking, LAZY)
+        if singly:
+            model = accelerator.prepare_model(model)
+            return accelerator, model, accelerator.prepare_optimizer(torch.optim.Adam(model.parameters(), 0.02))
         optimizer, model = accelerator.prepare(torch.optim.Adam(model.parameters(), 0.02), model)
         return accelerator, model, optimizer
 
     model = net(rank)
     fit(model, torchdec.GradientTracking(torch.optim.Adam(model.parameters(), 0.02), torchdec.Network(LAZY)), rank, 8)
-    accelerator, *first = prepared()
+    accelerator, *first = prepared(singly=True)
     fit(*first, rank, 4)
     accelerator.save_state("state")
     accelerator.save_model(first[0], "model")
@@ -88,11 +92,16 @@ def accelerates(rank):
         assert torch.equal(flat(each[0]), flat(model))
 
     common = TensorDataset(*rows(0))
+    share = torchdec.Sampler(common, torchdec.Network())
+    loaders = [DataLoader(common, 2, sampler=share), DataLoader(common, batch_sampler=BatchSampler(share, 2, False))]
     with our_warnings() as warned:
-        loaders = [DataLoader(common, 2, sampler=torchdec.Sampler(common, torchdec.Network())), DataLoader(common, 2)]
-        assert list(map(len, accelerator.prepare(*loaders))) == [4, 4]
+        accelerator.prepare(torch.optim.lr_scheduler.StepLR(torch.optim.SGD(model.parameters()), 1))
+        assert list(map(len, accelerator.prepare(*loaders, DataLoader(common, 2)))) == [4, 4, 4]
         accelerator.prepare(DataLoader(TensorDataset(*rows(rank)), 2))
-    assert len(warned) == 1 and "data sets differ" in warned[0]
+        accelerator.prepare(DataLoader([UserDict(x=row.numpy()) for row in rows(rank)[0]], 2))
+        accelerator.prepare(DataLoader(ChainDataset([]), 2))
+    told = ["steps a prepared scheduler 2 times", "data sets differ", "data sets differ", "a stream is taken"]
+    assert all(part in warning for part, warning in zip(told, warned, strict=True)), warned
     with pytest.raises(torchdec.InputError, match="AcceleratedOptimizer unscales and accumulates"):
         torchdec.Gossip(Accelerator(cpu=True).prepare(torch.optim.SGD(model.parameters())), torchdec.Network())
 

@@ -23,6 +23,7 @@ def module_of(dropout=0.0):
 
         def training_step(self, batch, _):
             self.held.append(collectives())
+            self.log("own", self.global_rank - self.current_epoch * 1.0)
             return (self.net(batch[0]) - batch[1]).square().mean()
 
         def configure_optimizers(self):
@@ -80,6 +81,14 @@ def trains_and_resumes(rank, method):
     assert len(list(Path("whole").rglob("*.ckpt*"))) == 3  # the older ones have gone with their checkpoints
 
 
+def names_its_files_after_agent_0(rank):
+    from lightning.pytorch.callbacks import ModelCheckpoint
+
+    fitted(rank, torchdec.Gossip, 3, callbacks=[ModelCheckpoint("named", "{own:.0f}", monitor="own")])
+    torch.distributed.barrier()
+    assert sorted(os.listdir("named")) == ["own=-2.ckpt", "own=-2.ckpt.agent-0", "own=-2.ckpt.agent-1"]
+
+
 def clips_in_mixed_precision(rank):
     from lightning.pytorch.plugins import MixedPrecision
 
@@ -111,6 +120,8 @@ def is_told_what_to_do(rank):
         fit(DataLoader(common, 4, sampler=torchdec.Sampler(common, torchdec.Network())))
     with pytest.raises(torchdec.InputError, match=r"the agents have \[4, 8\] batches"):
         fit(DataLoader(own, 4 - 2 * rank), own_data=True)
+    with pytest.raises(torchdec.InputError, match=r"the agents have \[4, 6\] batches"):
+        trainer_of(Strategy(own_data=True), 1, limit_train_batches=6).fit(module_of(), DataLoader(own, 4 - 2 * rank))
     with pytest.raises(torchdec.InputError, match="method must be a wrapper"):
         Strategy(torchdec.Mudag)
 
@@ -131,6 +142,7 @@ def everything(rank):
         os.chdir(method.__name__)
         trains_and_resumes(rank, method)
         os.chdir("..")
+    names_its_files_after_agent_0(rank)
     clips_in_mixed_precision(rank)
     is_told_what_to_do(rank)
 

@@ -159,3 +159,21 @@ def resumes_with_the_weights_first(rank):
 
 def test_weights_that_were_restored_before_the_optimizer_was_built_come_back_and_no_others():
     spawn(2, resumes_with_the_weights_first)
+
+
+def with_odd_buffers(rank):
+    from torchdec._integration import means_of
+
+    model, network = torch.nn.Linear(2, 1), torchdec.Network()
+    model.register_buffer("links", torch.sparse_coo_tensor([[rank], [0]], [1.0], (10**6, 10**6), check_invariants=True))
+    model.register_buffer("counts", torch.zeros(2, dtype=torch.int64))
+    for options in ({}, {"model": model}):
+        optimizer = torchdec.Gossip(torch.optim.SGD(model.parameters()), network, **options)
+    with optimizer.solution(average=True, model=model):
+        optimizer.load_state_dict(optimizer.state_dict())
+    model.counts[rank] = 32  # the sums are equal
+    return {name: value.tolist() for name, value in means_of(model.state_dict(), network).items()}
+
+
+def test_a_sparse_buffer_is_left_alone_and_buffers_with_equal_sums_are_told_apart():
+    assert spawn(2, with_odd_buffers) == [{"counts": [32, 32]}] * 2

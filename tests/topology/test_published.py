@@ -62,3 +62,11 @@ def test_the_quick_count_of_nodes_refuses_just_what_is_over_the_limit(tmp_path, 
     monkeypatch.setattr(_files, "_graph", None)  # the careful reading is never reached
     with pytest.raises(InputError, match="over the limit of 300 nodes"):
         _files.read_graph("301.csv")
+
+
+def test_the_quick_count_does_not_refuse_nodes_that_come_again_only_later(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchdec.topology._files.MAX_AGENTS", 6000)
+    monkeypatch.setattr("torchdec._text.BLOCK_BYTES", 2**15)
+    firsts = [*range(0, 5000, 2), *range(1, 5000, 2)]
+    (tmp_path / "ring").write_text("".join(f"n{k} n{(k + 1) % 5000}\n" for k in firsts))
+    assert topology.from_file(tmp_path / "ring").agents == 5000

@@ -145,6 +145,40 @@ def test_nets_sparse_rows_and_regressions_predict_too():
     np.testing.assert_allclose(torchdec.load("line").predict("new.csv"), [90.5, 120.5], atol=1e-5)
 
 
+def test_predicting_remembers_the_sheet_and_copes_with_other_spellings(command):
+    table = people(60, 0).assign(outcome=lambda rows: rows["age"] > 50)[["age", "town", "outcome"]]
+    with pd.ExcelWriter("train.xlsx") as book:
+        table[:10].to_excel(book, sheet_name="some", index=False)
+        table.to_excel(book, sheet_name="all", index=False)
+    train("data=table data.path=train.xlsx data.sheet=all")
+    table.to_parquet("new.parquet")  # which spells the labels in lower case
+    said = command(cli.predict, "run", "train.xlsx")
+    assert "wrote 60" in said and command(cli.predict, "run", "new.parquet") == said
+    assert "wrote 10" in command(cli.predict, "run", "train.xlsx", "--sheet", "some")
+    Path("new.csv").write_text("age;town\n25,125;Oslo\n;\n70;Oslo\n")
+    assert "set --decimal" in command(cli.predict, "run", "new.csv")
+    assert "line 3: rows without any value" in command(cli.predict, "run", "new.csv", "--decimal", "comma")
+
+
+def test_a_run_that_has_not_stored_where_its_indices_start_says_so():
+    Path("train.svm").write_text("1 0:1 2:1\n0 1:1\n" * 4)
+    Path("new.svm").write_text("0 1:1\n")
+    train("data=file data.path=train.svm steps=20")
+    Path("run/preprocessing.json").unlink()  # as in a released run
+    with pytest.warns(UserWarning, match="set data.zero_based to true"):
+        torchdec.load("run").predict("new.svm")
+    config = Path("run/config.yaml")
+    config.write_text(config.read_text().replace("zero_based: null", "zero_based: true"))
+    assert torchdec.load("run").predict("new.svm").tolist() == [0]
+
+
+def test_a_folder_s_name_never_breaks_a_plot(command):
+    train("steps=2", "runs/c")
+    shutil.copytree("runs/c", "runs/_a$^$b")
+    command(cli.plot, "runs", "--out", "runs.svg")
+    assert "_a" in Path("runs.svg").read_text()
+
+
 def test_a_released_run_predicts():
     shutil.copytree(ROOT / "tests/fixtures/format-1", "run")
     predictor, data = torchdec.load("run"), torchdec.data.from_file("run/rows.csv")
@@ -159,6 +193,8 @@ def test_a_released_run_predicts():
         ("data.path=it's\\", "path", "it's\\"),
         ("data.path='a b'", "path", "a b"),
         ("data.label=Größe [cm]", "label", "Größe [cm]"),
+        ("data.path=my\\ file.csv", "path", "my file.csv"),
+        ("data.ignore=[a\\ b]", "ignore", ["a b"]),
         ("data.label=-2", "label", -2),
         ("data.ignore=[Größe, first name,3]", "ignore", ["Größe", "first name", 3]),
         ("data.delimiter=,", "delimiter", ","),
@@ -176,6 +212,8 @@ def test_sweeps_stay_sweeps_and_a_near_miss_says_what_was_meant(command):
         "seed=range(3)",
         "out='ä','b'",
     ]
+    sweeps = ["-m", "data.label=range(0,3)", "data.path=choice(a.csv,b.csv)", "data.ignore=null,[id]"]
+    assert as_meant(sweeps) == sweeps
     for typed, meant in (("lr=1", "algorithm.lr="), ("agent=4", "agents="), ("data.path=x", "data=table or data=file")):
         assert meant in command(cli.train, typed)
     assert command(cli.train, "--version") == f"torchdec {torchdec.__version__}\n"

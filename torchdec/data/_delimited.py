@@ -31,6 +31,7 @@ class Delimited(Sheet):
         lines = next(self._whole_cells(), (1, b""))[1].decode().split("\n")
         self._delimiter = delimiter or _text.find_delimiter(lines)
         head = list(islice(_text.split_rows(self.path, lines, self._delimiter), _HEAD_ROWS))
+        self._is_worded = _header.is_worded(head)
         self.width = _header.width_of(self.path, head, least)
         self.names, self._first_line = _header.header_of(self.path, head, self.width, self._delimiter, header, by_name)
         self.head = [row for row in head if self._is_data(row)]
@@ -44,8 +45,17 @@ class Delimited(Sheet):
         fix = "set data.decimal to the decimal mark: point or comma"
         return self._decimal or _text.decimal_mark(self.path, self._rows_with_marks(columns), self._delimiter, fix)
 
+    def first_empty_row(self) -> int | None:
+        """The line of a row that has delimiters but no value. Such rows are skipped."""
+        mark = re.escape(self._delimiter.encode())
+        for line, block in self._body():
+            if found := re.search(rb'(?m)^[ "]*' + mark + rb'[ "' + mark + rb"]*$", block):
+                return line + block.count(b"\n", 0, found.start())
+        return None
+
     def _is_data(self, row: Row) -> bool:
-        return row[0] >= self._first_line and not _header.is_comment(row[1], self.width, self._delimiter)
+        line, cells = row
+        return line >= self._first_line and not _header.is_comment(cells, self.width, self._delimiter, self._is_worded)
 
     def _whole_cells(self) -> Iterator[tuple[int, bytes]]:
         """Blocks that do not end inside quotes."""

@@ -33,16 +33,31 @@ _FLAGS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|index|unnamed: 0|row[ _]?(number|no\.?|names?)|key|uuid)|.*[a-z]I[Dd]")
 
 
-def plan_for(rows: Labelled, options: Options, gather: Gather) -> tuple[Plan, list[str]]:
+def counters_in(rows: Labelled) -> set[int]:
+    """The columns of numbers that only tell the rows apart."""
+    columns = ((column, rows.table[column]) for column in rows.features if column not in rows.categorical)
+    numbers = ((column, values[~np.isnan(values)]) for column, values in columns if isinstance(values, np.ndarray))
+    return {column for column, values in numbers if _is_id(values, rows.table.sheet.key(column))}
+
+
+def plan_for(rows: Labelled, counters: set[int], options: Options, gather: Gather) -> tuple[Plan, list[str]]:
     """The plan, and a line for each column. Words are shared only of columns that the counts show to be categories."""
     table, keys = rows.table, {rows.table.sheet.key(column): column for column in rows.features}
-    own = {name: _summary(table, column, name, column in rows.categorical) for name, column in keys.items()}
-    everyone = gather([len(table), own, None if table.sheet.names else table.sheet.width])
+    own = {name: _summary(table, c, c in rows.categorical, c in counters) for name, c in keys.items()}
+    everyone = gather([len(table), own, table.sheet.key(rows.label), None if table.sheet.names else table.sheet.width])
     if len({width for *_, width in everyone}) > 1:
         raise InputError("the agents' files differ in their columns; a header in each lets them be matched by name")
     total = sum(count for count, *_ in everyone)
-    names = list(dict.fromkeys(name for _, summaries, _ in everyone for name in summaries))
-    found = {name: [summaries[name] for _, summaries, _ in everyone if name in summaries] for name in names}
+    names = list(dict.fromkeys(name for _, summaries, *_ in everyone for name in summaries))
+    if both := [label for _, _, label, _ in everyone if label in names]:
+        raise InputError(f"{shown(both[0])} is the label of one agent and a feature of another; set data.label on all")
+    found = {name: [summaries[name] for _, summaries, *_ in everyone if name in summaries] for name in names}
+    if mixed := [name for name in names if len({each["is_text"] for each in found[name]}) > 1]:
+        # Numbers here and text there: all of it counts as text, and so may be too varied to be shared.
+        sizes = gather({name: len(_counts(table, keys[name])) for name in mixed if name in keys})
+        for name in mixed:
+            distinct = [theirs[name] for theirs in sizes if name in theirs]
+            found[name] = [each | {"distinct": count} for each, count in zip(found[name], distinct, strict=True)]
     reasons = {name: _reason_to_skip(found[name]) if options.skip_ids else None for name in names}
     worded = [name for name in names if not reasons[name] and any(each["is_text"] for each in found[name])]
     for name in worded:
@@ -133,7 +148,7 @@ def encoded(table: Table, plan: Plan, columns: Mapping[str, int], *, tells: bool
     return features
 
 
-def _summary(table: Table, column: int, name: str, is_categorical: bool) -> dict[str, Any]:
+def _summary(table: Table, column: int, is_categorical: bool, is_id: bool) -> dict[str, Any]:
     values = table[column]
     summary = {"is_categorical": is_categorical, "is_text": is_categorical, "sum": 0.0, "distinct": 0, "is_id": False}
     if isinstance(values, Words) or is_categorical:
@@ -141,7 +156,7 @@ def _summary(table: Table, column: int, name: str, is_categorical: bool) -> dict
         return summary | {"is_text": True, "filled": sum(counts.values()), "distinct": len(counts)}
     if np.isnan(total := values.sum()):
         total = (values := values[~np.isnan(values)]).sum()
-    return summary | {"filled": len(values), "sum": float(total), "is_id": _is_id(values, name)}
+    return summary | {"filled": len(values), "sum": float(total), "is_id": is_id}
 
 
 def _is_id(values: np.ndarray, name: str) -> bool:

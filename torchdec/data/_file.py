@@ -186,6 +186,7 @@ class Style:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    usual_sheet: str | None = None  # taken if the workbook has it
 
 
 def kind_of(file: File, format: str | None, style: Style) -> str:
@@ -214,7 +215,8 @@ def sheet_of(file: File, kind: str, style: Style, header: bool | None, by_name: 
     if kind == "arff":
         return _typed.arff(Text(file, style.encoding))
     if kind == "xlsx":
-        return Delimited(_typed.workbook_as_csv(file, style.sheet), ",", style.decimal or ".", header, by_name, least)
+        text = _typed.workbook_as_csv(file, style.sheet, style.usual_sheet)
+        return Delimited(text, ",", style.decimal or ".", header, by_name, least)
     return Delimited(Text(file, style.encoding), style.delimiter, style.decimal, header, by_name, least)
 
 
@@ -222,6 +224,7 @@ class _Tables(Opened):
     def __init__(self, parts: list[Labelled], options: Options, holdout: float, seed: int) -> None:
         self._options, self._train, self._test = options, parts[0], parts[1] if parts[1:] else None
         self._notes = [note for part in parts for note in part.notes]
+        self._counters = _encoding.counters_in(parts[0]) if options.skip_ids else set()  # before rows are held out
         self.needs_agreement = bool(
             options.encode or options.categorical or options.skip_ids or options.missing == "fill"
         )
@@ -235,7 +238,7 @@ class _Tables(Opened):
         self._test_columns = _matched(self._train, self._test) if self._test else {}
 
     def agree(self, gather: _encoding.Gather) -> None:
-        self._plan, self._lines = _encoding.plan_for(self._train, self._options, gather)
+        self._plan, self._lines = _encoding.plan_for(self._train, self._counters, self._options, gather)
 
     def data(self) -> Data:
         train, test, sheet, plan = self._train, self._test, self._train.table.sheet, self._plan

@@ -17,7 +17,8 @@ def width_of(path: PathLike, head: list[Row], least: int) -> int:
     counts = Counter(map(len, [cells for cells in rows if any(map(is_number, cells))] or rows))
     width = max(counts, key=lambda count: (counts[count], count))
     # A column that has a name but no values is no trailing delimiter.
-    padded = min((len(cells) for _, cells in head if any(map(is_number, cells))), default=0)
+    is_row = (lambda cells: len(cells) > 1) if is_worded(head) else (lambda cells: any(map(is_number, cells)))
+    padded = min((len(cells) for _, cells in head if is_row(cells)), default=0)
     width = max([width, *(len(cells) for cells in rows if len(cells) <= padded)])
     if width < least:
         raise InputError(
@@ -27,13 +28,17 @@ def width_of(path: PathLike, head: list[Row], least: int) -> int:
     return width
 
 
-def is_comment(cells: list[str], width: int, delimiter: str) -> bool:
-    """A row that starts with #, unless that is a spreadsheet's #N/A or ####, or a label such as #1."""
+def is_worded(head: list[Row]) -> bool:
+    return not any(is_number(cell) for _, cells in head for cell in cells)
+
+
+def is_comment(cells: list[str], width: int, delimiter: str, worded: bool) -> bool:
+    """A row that starts with #, unless that is a spreadsheet's #N/A or ####, or a value such as #1 or #ff0000."""
     first = cells[0]
     if not first.startswith("#") or is_missing(first):
         return False
     spaced = re.match(r"#+\s", first + " " if delimiter == " " else first)
-    return bool(spaced) or len(cells) < width or not any(map(is_number, cells))
+    return bool(spaced) or len(cells) < width or not (worded or any(map(is_number, cells)))
 
 
 def header_of(
@@ -42,10 +47,10 @@ def header_of(
     """The column names, if there are any, and the line from which on all is data. Titles are passed over."""
     commented = None  # numpy.savetxt writes its header as a comment
     misfit: Row | None = None
-    start = head[-1][0] + 1
+    start, worded = head[-1][0] + 1, is_worded(head)
     for line, padded in head:
         cells = trimmed(padded)
-        if is_comment(cells, width, delimiter):
+        if is_comment(cells, width, delimiter, worded):
             cells = cells[1:] if cells[0] == "#" and len(cells) > width else [cells[0].lstrip("# "), *cells[1:]]
             commented = cells if len(cells) == width and not any(map(is_number, cells)) else commented
             continue
@@ -54,7 +59,7 @@ def header_of(
         if len(cells) == width and header is not False and misfit and _names_rows(misfit, head):
             return ["", *misfit[1]], line
         if len(cells) == width:
-            numberless = not any(map(is_number, cells)) and words > 1
+            numberless = not any(map(is_number, cells)) and words > 1 and "?" not in cells
             wanted = (header or (by_name and header is None)) and not commented
             if wanted or (numberless and header is not False and not _recurs(line, head)):
                 below = next((later for later, _ in head if later > line), line + 1)  # a name may hold a line break

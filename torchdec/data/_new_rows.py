@@ -43,6 +43,12 @@ def new_rows(source: Any, recipe: Mapping[str, Any]) -> NewRows:
         if kind == "libsvm":
             base = recipe.get("index_base")
             data = read_libsvm([Text(file, style.encoding)], None if base is None else base == 0, text_labels=True)
+            if base is None and data.index_base == 1 and [data.features.shape[1]] != recipe.get("shape"):
+                warnings.warn(
+                    f"{source} is read with indices from 1. If the training file's start at 0, which this run has not "
+                    "stored, set data.zero_based to true in its config.yaml",
+                    stacklevel=2,
+                )
             texts = [as_text(label if (n := to_number(label)) is None else n) for label in data.labels.tolist()]
             return NewRows(data.features, np.array(texts), str(source))
         sheet = sheet_of(file, kind, style, None, False, least=1)
@@ -88,6 +94,8 @@ def _from_table(sheet: Sheet, recipe: Mapping[str, Any]) -> NewRows:
     table = collect(sheet, list(columns.values()), label, [] if label is None else [label])
     if not len(table):
         raise InputError(f"{sheet.path} holds no rows")
+    if isinstance(sheet, Delimited) and (empty := sheet.first_empty_row()) and empty < table.lines[-1]:
+        warnings.warn(f"{sheet.path}, line {empty}: rows without any value get no prediction", stacklevel=2)
     features = _encoding.encoded(table, plan, columns, tells=True)
     return NewRows(features, None if label is None else _labels(table, label), str(sheet.path))
 

@@ -221,9 +221,12 @@ def _ends_in_totals(table: Table, label: int) -> bool:
     if not is_sum.any():
         return False
     terms = np.concatenate([np.count_nonzero(each[:-1], axis=0) for each in columns])
-    matches = int((is_sum & (terms >= 3)).sum())
     words = [each.values[each.codes[-1]] for each in table.others.values() if isinstance(each, Words)]
     says_so = any(_TOTAL.fullmatch(word.rstrip(":")) for word in words) or table.gaps(label)[-1]
+    if not says_so:  # a small whole number is a sum by chance
+        largest = np.concatenate([np.fmax.reduce(np.abs(each[:-1]), axis=0) for each in columns])
+        is_sum &= (np.abs(last) > largest) | ((last % 0.5 != 0) & (np.abs(last - sums) <= 1e-6 * np.abs(sums)))
+    matches = int((is_sum & (terms >= 3)).sum())
     return matches >= (1 if says_so else max(2, 0.6 * np.count_nonzero((terms >= 3) & ~np.isnan(last))))
 
 

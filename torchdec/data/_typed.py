@@ -106,7 +106,7 @@ def frame(values: Any) -> Sheet:
     return Typed("the data frame", pa.table(columns, [str(name) for name in values.columns]))
 
 
-def workbook_as_csv(file: File, name: str | None) -> Text:
+def workbook_as_csv(file: File, name: str | None, usual: str | None) -> Text:
     """One sheet, a line for each row, so that titles and headers are found as in any other table."""
     import openpyxl
 
@@ -115,6 +115,7 @@ def workbook_as_csv(file: File, name: str | None) -> Text:
         with file.open() as stream, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            name = usual if name is None and str(usual) in book.sheetnames else name
             sheets = {sheet.title: sheet for sheet in book.worksheets if name or sheet.sheet_state == "visible"}
             chosen = sheets.get(str(name)) if name is not None else next(iter(sheets.values()))
             if chosen is not None:
@@ -130,6 +131,7 @@ def workbook_as_csv(file: File, name: str | None) -> Text:
         raise InputError(f"{file.path} has no sheet {name!r}; it has {', '.join(map(repr, sheets))}")
     if name is None and len(sheets) > 1:
         warnings.warn(
-            f"{file.path} has {len(sheets)} sheets, and {chosen.title!r} is read; data.sheet chooses", stacklevel=2
+            f"{file.path} has {len(sheets)} sheets, and {chosen.title!r} is read; data.sheet or --sheet chooses",
+            stacklevel=2,
         )
     return Text(File(file.path, text.getvalue().encode()), "utf-8")

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 
 from torchdec._devices import check_device
 from torchdec._errors import InputError
-from torchdec._tensors import local
+from torchdec._tensors import is_dense, local
 from torchdec.network import Network
 from torchdec.network.internal import Members
 from torchdec.optim._flat import memory_order
@@ -51,7 +51,7 @@ def other_tensors(module: torch.nn.Module | None, params: Sequence[Tensor]) -> l
     if module is None:
         return []
     known = set(params)
-    return [tensor for tensor in (*module.parameters(), *module.buffers()) if tensor not in known]
+    return [tensor for tensor in (*module.parameters(), *module.buffers()) if tensor not in known and is_dense(tensor)]
 
 
 def _described(param: Tensor, stacked: bool) -> str:
@@ -69,7 +69,7 @@ def _described(param: Tensor, stacked: bool) -> str:
 
 def buffers_of(model: torch.nn.Module | None, network: Network) -> list[Tensor]:
     """Views of those that can be merged, each with an axis of local agents."""
-    buffers = [] if model is None else [b for b in model.buffers() if b.numel() and not b.is_complex()]
+    buffers = [] if model is None else [b for b in model.buffers() if is_dense(b) and b.numel() and not b.is_complex()]
     for buffer in buffers:
         network.check_axis(buffer, "each buffer")
     return [buffer if network.stacked else buffer[None] for buffer in buffers]

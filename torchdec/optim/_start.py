@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec._errors import InputError
-from torchdec._tensors import checksums, is_sharded, local
+from torchdec._tensors import checksums, is_dense, is_sharded, local
 from torchdec.network.internal import Members, share_tree
 from torchdec.optim._surroundings import unshared_tensors
 
@@ -41,7 +41,7 @@ class Overwritten:
 @torch.no_grad()
 def broadcast(tensors: Sequence[Tensor], members: Members, stacked: bool, overwritten: Overwritten) -> None:
     for tensor in tensors if members.agents > 1 else ():
-        if local(tensor).numel():
+        if is_dense(tensor) and local(tensor).numel():
             first = _of_first_agent(local(tensor), members, stacked)
             if not stacked and members.rank and not torch.equal(first, local(tensor)):
                 overwritten.keep(tensor)

@@ -6,7 +6,7 @@ import inspect
 import json
 import math
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ class Stored:
         shape: That of a row, unless only new rows can tell.
     """
 
-    def __init__(self, folder: PathLike) -> None:
+    def __init__(self, folder: PathLike, style: Mapping[str, Any] | None = None) -> None:
         self.folder = Path(folder).expanduser()
         if not (self.folder / "config.yaml").exists():
             below = sorted(str(file.parent) for file in self.folder.glob("*/config.yaml"))
@@ -48,7 +48,12 @@ class Stored:
         flat = first.shape[1:] if first.ndim == 2 and self.config["model"]["_target_"].startswith("torchdec.") else None
         self.shape: Sequence[int] | None = recipe.get("shape") or _SHAPES.get(self.data) or flat
         self.recipe = recipe if "plan" in recipe else self._plain_recipe(recipe)
-        style = {name: self.config["data"].get(name) for name in ("encoding", "decimal")}
+        zero_based = self.config["data"].get("zero_based")
+        if recipe.get("index_base") is None and zero_based is not None:
+            self.recipe["index_base"] = int(not zero_based)
+        self.recipe["shape"] = self.shape and list(self.shape)
+        style = {name: self.config["data"].get(name) for name in ("encoding", "decimal")} | dict(style or {})
+        style["usual_sheet"] = self.config["data"].get("sheet")
         self.recipe["style"] = style | {"decimal": {"point": ".", "comma": ","}.get(style["decimal"], style["decimal"])}
 
     def model(self, shape: Sequence[int]) -> nn.Module:

@@ -12,15 +12,19 @@ import numpy as np
 
 from torchdec._errors import InputError
 from torchdec._text import as_text, to_number
-from torchdec.prediction._predictor import load
+from torchdec.prediction._predictor import Predictor
+from torchdec.prediction._stored import Stored
 
 
-def predict_file(run_folder: Path, file: Path, out: Path) -> Iterator[str]:
-    """Yields the lines to show."""
+def predict_file(run_folder: Path, file: Path, out: Path, **style: str | None) -> Iterator[str]:
+    """Yields the lines to show. `style` says how the file is written, where that differs from the training file."""
     if out.exists() and file.expanduser().exists() and os.path.samefile(file.expanduser(), out):
         raise InputError(f"--out {out} would overwrite the rows to predict from")
-    predictor = load(run_folder)
-    rows = predictor.read(file)
+    predictor = Predictor(Stored(run_folder, {name: value for name, value in style.items() if value is not None}))
+    try:
+        rows = predictor.read(file)
+    except InputError as error:
+        raise InputError(str(error).replace("data.decimal", "--decimal")) from None
     predictions, probabilities = predictor.outcome(rows)
     names = [as_text(label) for label in predictor.classes or ()]
     texts = [as_text(prediction) for prediction in predictions.tolist()]
@@ -40,7 +44,8 @@ def predict_file(run_folder: Path, file: Path, out: Path) -> Iterator[str]:
         stems = {_stem(name): name for name in names}
         labels = [label if label in inert else stems.get(_stem(label)) for label in rows.labels[is_known].tolist()]
         right = np.array(labels, dtype=object) == np.array(texts, dtype=object)[is_known]
-        yield f"accuracy {right.mean():.4f} on the {is_known.sum():,} rows with a label"
+        unknown = f", {labels.count(None):,} of them with one that training has not seen" * (None in labels)
+        yield f"accuracy {right.mean():.4f} on the {is_known.sum():,} rows with a label{unknown}"
 
 
 def _inert(label: str) -> str:
@@ -50,4 +55,4 @@ def _inert(label: str) -> str:
 
 def _stem(label: str) -> str:
     number = to_number(label)
-    return label.rstrip(".") if number is None else as_text(number)
+    return label.rstrip(".").casefold() if number is None else as_text(number)

@@ -67,8 +67,14 @@ def _check_node_count(text: Text) -> None:
     for first, block in text.blocks():
         lines = block.decode().split("\n")
         if first == 1:
-            head, delimiter = _rows(text.path, lines[:200])
-            start, columns = _edge_header(text.path, head, len(head[-1][1]))
+            try:
+                head, delimiter = _rows(text.path, lines[:2000])
+            except InputError:  # only comments so far
+                return
+            try:
+                start, columns = _edge_header(text.path, head, len(head[-1][1]))
+            except InputError:  # nodes that have not come again so far
+                start, columns = 0, None
             source, target, *_ = columns or ([1, 2] if _without_row_numbers(head) != head else [0, 1])
             if len(head[-1][1]) > 3 and not columns:  # a matrix
                 return

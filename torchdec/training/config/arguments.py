@@ -37,13 +37,16 @@ def as_meant(arguments: Sequence[str]) -> list[str]:
 def _value(key: str, value: str, sweeps: bool) -> str:
     if value in ("null", "") or "${" in value or re.fullmatch(r"""(['"]).*\1""", value, re.S):
         return value
+    is_sweep = sweeps and re.search(r"^\w+\(.*\)$|\],|,\[", value)
+    if (is_sweep or "\\" in value) and _parses(value):  # it is in Hydra's terms already
+        return value
     if sweeps and "," in value.strip(",") and not re.search(r"[\[{]|^\w+\(.*\)$", value):
         return ",".join(_value(key, part, False) for part in value.split(","))
     if _COUNTS.fullmatch(key) and re.fullmatch(r"\d+(\.\d*)?([eE]\+?\d\d?)?", value) and not value.isdecimal():
         return str(int(float(value))) if float(value).is_integer() else value
     if _PATHS.fullmatch(key):
         return _quoted(value)
-    if _COLUMNS.fullmatch(key) and not (sweeps and value.count("[") > 1 and _parses(value)):
+    if _COLUMNS.fullmatch(key):
         is_list = key != "data.label" and value.startswith("[") and value.endswith("]")
         if is_list and re.search("""['"]""", value) and _parses(value):
             return value
