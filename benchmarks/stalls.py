@@ -1,9 +1,11 @@
-"""How long five agents stand still after a fault, beside torchft. Needs root, and `pip install torchft`.
+"""How long five agents stand still after a fault, beside torchft. Needs root.
 
+    pip install torchft==0.2.0 opentelemetry-sdk==1.39.1 opentelemetry-exporter-otlp-proto-http==1.39.1
     sudo python -m benchmarks.stalls [ours] [ours-tuned] [torchft] [torchft-tuned]
 
 A stall lasts from the fault until the last of the others has finished a step without the lost ones. All train an MLP
-of 200,000 parameters with Adam on random data: ours with GradientTracking on a ring, torchft with its DDP wrapper.
+of 200,000 parameters with Adam on random data: ours with GradientTracking on a ring, torchft with its manager's
+all-reduce. Under its DDP wrapper, the others crashed at some faults.
 """
 
 import itertools
@@ -59,7 +61,7 @@ def our_agent(tuned: bool) -> None:
 
 
 def torchft_replica(tuned: bool) -> None:
-    import torchft
+    import torchft.coordination
 
     agent = os.environ["TORCHDEC_AGENT"]
     if int(agent) == AGENTS:
@@ -84,13 +86,15 @@ def torchft_replica(tuned: bool) -> None:
         hostname="localhost",
         **timeout,
     )
-    wrapped, optimizer = torchft.DistributedDataParallel(manager, model), torchft.Optimizer(manager, local)
+    optimizer = torchft.Optimizer(manager, local)
     freeze_on_request(torchft.Optimizer, "zero_grad", BETWEEN)
     freeze_on_request(torchft.ProcessGroupGloo, "allreduce", INSIDE)
     while True:
         before = manager.current_step()
         optimizer.zero_grad()
-        backward(wrapped)
+        backward(model)
+        for work in [manager.allreduce(p.grad) for p in model.parameters()]:
+            work.wait()
         optimizer.step()
         if manager.current_step() > before:
             note(manager.current_step(), manager.num_participants())

@@ -35,6 +35,7 @@ def sklearn_libsvm(path):
 
 
 def ours(path):
+    import pandas  # noqa: F401 (Arrow loads it where it is installed)
     import pyarrow.compute
     import pyarrow.csv  # noqa: F401
     import sklearn.datasets  # noqa: F401

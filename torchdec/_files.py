@@ -53,7 +53,7 @@ _BINARY = {
 _TEXTUAL = {
     "arff": r"(?i)(\s*%.*\n)*\s*@relation\s",
     "mtx": r"%%MatrixMarket",
-    "gml": r'(\s*(#[^\r\n]*|\w+[ \t]+(".*"|[\d.]+))\r?\n)*\s*graph\s*\[',
+    "gml": r'(\s*(#.*|\w+[ \t]+(".*"|[\d.]+))\n)*\s*graph\s*\[',
     "graphml": r"(?s)\s*<.*<graphml|\s*<graphml",
     "a GEXF file": r"(?s)\s*<.*<gexf|\s*<gexf",
     "an HTML or XML document": r"(?i)\s*<(\?xml|!doctype|html|table)",
@@ -94,7 +94,7 @@ class File:
         found = next((kind for kind, magic in _BINARY.items() if re.match(magic, self.head)), None)
         if found == "zip":
             return self._kind_of_archive()
-        start = self.head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").decode("latin-1")
+        start = self.head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").decode("latin-1").replace("\r", "\n")
         return found or next((kind for kind, opening in _TEXTUAL.items() if re.match(opening, start)), "text")
 
     def _kind_of_archive(self) -> str:

@@ -8,6 +8,8 @@ import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from torchdec._errors import InputError
 from torchdec._files import File, PathLike
 
@@ -46,6 +48,10 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
+def line_count(block: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))  # far quicker than bytes.count
+
+
 class Text:
     """A text file as UTF-8 with plain line ends, a block at a time. A byte-order mark overrules `encoding`."""
 
@@ -76,7 +82,7 @@ class Text:
                 rest = content[cut:]
                 if cut:
                     yield line, (block := self._tidied(content[:cut], line))
-                    line += block.count(b"\n")
+                    line += line_count(block)
 
     def lines(self) -> list[str]:
         return b"".join(block for _, block in self.blocks()).decode().split("\n")

@@ -243,3 +243,11 @@ def test_sites_whose_labels_are_different_columns_are_refused(write):
     paths = [write("x,smoker,y\n1,0,1\n2,1,0\n", "a"), write("y,x,smoker\n1,1,0\n0,2,1\n", "b")]
     with pytest.raises(InputError, match="is the label of one agent and a feature of another"):
         agreed(paths)
+
+
+def test_two_spellings_of_a_category_and_of_numbers_are_told(write):
+    with pytest.warns(UserWarning, match="'Red.' and 'red' count as two categories"):
+        from_file(write("c,y\nred,0\nRed.,1\n"), **RAW)
+    cells = (f"({k}.5)" if k % 2 else f"{k}.5" for k in range(20))  # as accountants write negative numbers
+    with pytest.raises(InputError, match=r"line 3, column 1 .* is not a finite number"):
+        from_file(write("a,b,y\n" + "".join(f"{cell},1,0\n" for cell in cells)), **RAW)

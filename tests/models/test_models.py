@@ -21,14 +21,16 @@ LOSSES = {
 }
 
 
-@pytest.mark.parametrize("form", ["dense", "dense in parts", "sparse"])
+@pytest.mark.parametrize("form", ["dense", "dense in parts", "sparse", "shifted"])
 @pytest.mark.parametrize("bias", [False, True])
 @pytest.mark.parametrize("kind", LOSSES)
 def test_closed_form_gradients_equal_autograd(kind, bias, form, monkeypatch):
-    if form == "dense in parts":
+    if form in ("dense in parts", "shifted"):
         monkeypatch.setattr("torchdec.models._design._CACHED_BYTES", 1)
     rng, counts, classes = np.random.default_rng(0), np.array([7, 2, 5]), 3 if kind == "multinomial" else 2
     features = rng.normal(size=(14, 4)) * (rng.random((14, 4)) < 0.5)
+    if form == "shifted":
+        features = features * (rng.random((14, 4)) < 0.2) + np.array([0.5, -2.0, 0.0, 1.0])
     labels = torch.tensor(rng.normal(size=14) if kind == "least_squares" else rng.integers(classes, size=14))
     model = (
         models.least_squares([4], bias=bias) if kind == "least_squares" else models.logistic([4], classes, bias=bias)
@@ -37,6 +39,7 @@ def test_closed_form_gradients_equal_autograd(kind, bias, form, monkeypatch):
     objective = LinearObjective(
         model, scipy.sparse.csr_array(features) if form == "sparse" else features, labels, counts, 0.3, l2
     )
+    assert (type(objective.design).__name__ == "_Shifted") == (form == "shifted")
     x = torch.randn(3, sum(p.numel() for p in model.parameters()), dtype=torch.float64)
     batch = torch.tensor([[6, 0, 6], [1, 1, 0], [4, 2, 3]])
     total = 0.0

@@ -1,8 +1,9 @@
 """CSV, TSV and other delimited text. Arrow cuts it into cells, and Python's csv the blocks that are irregular."""
 
 import re
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Collection, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from torchdec.data._sheet import Block, Sheet
 
 _HEAD_ROWS = 200
 _MOST_BLOCKS_IN_QUOTES = 4
+
+_Cells = tuple[np.ndarray, list[Any]]  # the lines of some rows, and an array for each column
 
 
 class Delimited(Sheet):
@@ -36,10 +39,21 @@ class Delimited(Sheet):
         self.names, self._first_line = _header.header_of(self.path, head, self.width, self._delimiter, header, by_name)
         self.head = [row for row in head if self._is_data(row)]
 
-    def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
-        for line, block in self._body():
-            share = len(block) / self._text.file.size
-            yield Block(*(self._regular(line, block, columns) or self._irregular(line, block, columns)), share)
+    def blocks(self, columns: Sequence[int], numbers: Collection[int]) -> Iterator[Block]:
+        plain = frozenset(numbers)
+
+        def regular(line: int, block: bytes) -> _Cells | None:
+            nonlocal plain
+            if plain and (cells := self._regular(line, block, columns, plain)):
+                return cells
+            plain = frozenset()  # the later blocks are likely to be like this one
+            return self._regular(line, block, columns)
+
+        with ThreadPoolExecutor(2) as pool:  # cuts the next block while the caller takes in this one
+            jobs = ((line, block, pool.submit(regular, line, block)) for line, block in self._body())
+            for (line, block, job), _ in pairwise(chain(jobs, [(0, b"", Future())])):
+                share = len(block) / self._text.file.size
+                yield Block(*(job.result() or self._irregular(line, block, columns)), share)
 
     def decimal_mark(self, columns: Sequence[int]) -> str:
         fix = "set data.decimal to the decimal mark: point or comma"
@@ -79,8 +93,8 @@ class Delimited(Sheet):
             if block and not block.isspace():
                 yield line, block
 
-    def _regular(self, line: int, block: bytes, columns: Sequence[int]) -> tuple[np.ndarray, list[Any]] | None:
-        """None unless every line is a full row of data."""
+    def _regular(self, line: int, block: bytes, columns: Sequence[int], numbers: Collection[int] = ()) -> _Cells | None:
+        """None unless every line is a full row of data, with a finite number in each of the columns `numbers`."""
         import pyarrow as pa
         import pyarrow.compute as pc
         from pyarrow import csv
@@ -94,13 +108,14 @@ class Delimited(Sheet):
             return None
         names = [str(column) for column in range(max(self.width, len(self.head[-1][1]) if self.head else 0))]
         wanted = list(dict.fromkeys([*(names[column] for column in columns), *names[self.width :]]))
+        types = {name: pa.string() if int(name) < self.width else pa.null() for name in wanted}
         try:
             table = csv.read_csv(
                 pa.py_buffer(block),
                 csv.ReadOptions(column_names=names, use_threads=False, block_size=len(block) + 1),
                 csv.ParseOptions(delimiter=self._delimiter),
                 csv.ConvertOptions(
-                    column_types={name: pa.string() if int(name) < self.width else pa.null() for name in wanted},
+                    column_types=types | {names[column]: pa.float64() for column in numbers},
                     include_columns=wanted,
                     null_values=[""],
                     check_utf8=False,
@@ -108,15 +123,19 @@ class Delimited(Sheet):
             )
         except pa.ArrowInvalid:
             return None
-        if len(table) != block.count(b"\n"):
+        if len(table) != _text.line_count(block):
             return None
         arrays = [table[names[column]].chunk(0) for column in columns]
+        if numbers:  # then no row is blank
+            values = (table[names[column]].chunk(0).to_numpy(zero_copy_only=False) for column in numbers)
+            is_finite = all(np.isfinite(each).all() for each in values)
+            return (np.arange(line, line + len(table)), arrays) if is_finite else None
         is_blank = pc.equal(pc.utf8_trim_whitespace(arrays[-1]), "")
         if pc.any(is_blank).as_py() and re.search(rb'(?m)^[ \t"' + re.escape(mark) + rb"]+$", block):
             return None
         return np.arange(line, line + len(table)), arrays
 
-    def _irregular(self, line: int, block: bytes, columns: Sequence[int]) -> tuple[np.ndarray, list[Any]]:
+    def _irregular(self, line: int, block: bytes, columns: Sequence[int]) -> _Cells:
         import pyarrow as pa
 
         width, lines = self.width, block.decode().split("\n")

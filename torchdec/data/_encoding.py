@@ -12,6 +12,7 @@ A plan is a list with a dict for each column, which a run stores as JSON:
 from __future__ import annotations
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -87,6 +88,7 @@ def plan_for(rows: Labelled, counters: set[int], options: Options, gather: Gathe
             else:
                 column |= {"kind": "category", "categories": sorted({word for word, _ in counts})}
                 said = f"{len(column['categories'])} categories, an indicator each"
+                _warn_of_twins(name, column["categories"])
         if column.get("marks"):
             filling = f"filled with the mean {column['fill']:.4g} and " if "fill" in column else ""
             said += f"; {total - filled:,} gap{'s' * (total - filled > 1)} {filling}marked"
@@ -116,7 +118,7 @@ def encoded(table: Table, plan: Plan, columns: Mapping[str, int], *, tells: bool
     if (
         is_plain
         and [columns.get(each["name"]) for each in used] == list(table.slots)
-        and not np.isnan(table.numbers.sum())
+        and not np.isnan(table.sums).any()
     ):
         return table.numbers
     width = len(feature_names(plan))
@@ -148,13 +150,22 @@ def encoded(table: Table, plan: Plan, columns: Mapping[str, int], *, tells: bool
     return features
 
 
+def _warn_of_twins(name: str, categories: Sequence[str]) -> None:
+    spellings: dict[str, str] = {}
+    for word in categories:
+        plain = unicodedata.normalize("NFKC", word).casefold().rstrip(".")
+        if (other := spellings.setdefault(plain, word)) != word:
+            warnings.warn(f"{shown(name)}: {shown(other)} and {shown(word)} count as two categories", stacklevel=2)
+            return
+
+
 def _summary(table: Table, column: int, is_categorical: bool, is_id: bool) -> dict[str, Any]:
     values = table[column]
     summary = {"is_categorical": is_categorical, "is_text": is_categorical, "sum": 0.0, "distinct": 0, "is_id": False}
     if isinstance(values, Words) or is_categorical:
         counts = _counts(table, column)
         return summary | {"is_text": True, "filled": sum(counts.values()), "distinct": len(counts)}
-    if np.isnan(total := values.sum()):
+    if np.isnan(total := table.sums[table.slots[column]]):
         total = (values := values[~np.isnan(values)]).sum()
     return summary | {"filled": len(values), "sum": float(total), "is_id": is_id}
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,8 @@ class Sheet:
     unit = "line"
     nominal: Collection[int] = ()
 
-    def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
+    def blocks(self, columns: Sequence[int], numbers: Collection[int]) -> Iterator[Block]:
+        """`numbers` are the columns that may come as numbers, if they are written plainly."""
         raise NotImplementedError
 
     def decimal_mark(self, columns: Sequence[int]) -> str:
@@ -87,7 +89,14 @@ class Table:
     def __getitem__(self, column: int) -> np.ndarray | Words:
         return self.numbers[:, self.slots[column]] if column in self.slots else self.others[column]
 
+    @cached_property
+    def sums(self) -> np.ndarray:
+        """Of the columns of `numbers`, and NaN for one with a gap. One pass is quicker than one for each."""
+        return self.numbers.sum(0)
+
     def gaps(self, column: int) -> np.ndarray:
+        if column in self.slots and not np.isnan(self.sums[self.slots[column]]):
+            return np.zeros(len(self), bool)
         values = self[column]
         return values.where(is_missing) if isinstance(values, Words) else np.isnan(values)
 
@@ -109,29 +118,31 @@ def collect(
     columns, words = [*features, *([] if label is None else [label])], set(words)
     decimal = sheet.decimal_mark(columns)
     while True:
-        lines, matrices, done = [], [], 0.0
         slots = {column: slot for slot, column in enumerate(column for column in features if column not in words)}
+        lines, matrix, rows, done = [], np.empty((0, len(slots))), 0, 0.0
         parts: dict[int, list[Any]] = {column: [] for column in columns if column not in slots}
-        for block in sheet.blocks(columns):
+        for block in sheet.blocks(columns, set(columns) - words if decimal == "." else ()):
             count = int(np.searchsorted(block.lines, before))
             arrays = dict(zip(columns, (array[:count] for array in block.columns), strict=True))
             numbers = {column: _numbers(array, decimal) for column, array in arrays.items() if column not in words}
             if found := {column for column, values in numbers.items() if values is None}:
                 words |= found
                 break
-            matrix = np.empty((len(slots), count))
-            for column, slot in slots.items():
-                matrix[slot] = numbers[column]
-            matrices.append(np.ascontiguousarray(matrix.T))
+            done += block.share
+            if rows + count > len(matrix):  # room for the whole file by its rows so far; unused pages cost nothing
+                expected = math.ceil((rows + count) / min(done or 1.0, 1.0))
+                check_memory(sheet.path, 8 * expected * len(columns))
+                matrix, earlier = np.empty((expected + expected // 8, len(slots))), matrix[:rows]
+                matrix[:rows] = earlier
+            if slots:
+                matrix[rows : rows + count] = np.array([numbers[column] for column in slots]).T
+            rows += count
             for column, part in parts.items():
                 part.append(_dictionary(arrays[column]) if column in words else numbers[column])
             lines.append(block.lines[:count])
-            if not done and (done := block.share):
-                check_memory(sheet.path, 8 * count * len(columns) / done)
         else:
             others = {c: _words(part) if c in words else joined(part, np.empty(0)) for c, part in parts.items()}
-            numbers_of_all = joined(matrices, np.empty((0, len(slots))))
-            return Table(sheet, decimal, joined(lines, np.empty(0, np.int64)), numbers_of_all, slots, others)
+            return Table(sheet, decimal, joined(lines, np.empty(0, np.int64)), matrix[:rows], slots, others)
 
 
 def joined(parts: list[np.ndarray], like: np.ndarray) -> np.ndarray:
@@ -152,7 +163,7 @@ def _numbers(array: Any, decimal: str) -> np.ndarray | None:
 
     if not pa.types.is_string(array.type):
         values = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        return np.where(np.isfinite(values), values, np.nan)
+        return np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
     if decimal == "." or not pc.any(pc.match_substring(array, ".")).as_py():
         plain = array if decimal == "." else pc.replace_substring(array, ",", ".")
         if (values := _finite(plain)) is not None:

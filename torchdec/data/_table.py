@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
 import warnings
@@ -216,7 +217,8 @@ def _ends_in_totals(table: Table, label: int) -> bool:
         return False
     columns = [table.numbers, *(each[:, None] for each in table.others.values() if isinstance(each, np.ndarray))]
     last = np.concatenate([each[-1] for each in columns])
-    sums = np.concatenate([each[:-1].sum(0, where=~np.isnan(each[:-1])) for each in columns])
+    first = np.nansum(table.numbers, axis=0) if np.isnan(table.sums).any() else table.sums
+    sums = np.concatenate([first, *(np.nansum(each, axis=0) for each in columns[1:])]) - last
     is_sum = (np.abs(last - sums) <= 0.01 * np.abs(sums)) & (sums != 0)
     if not is_sum.any():
         return False
@@ -234,7 +236,9 @@ def _is_mostly_numbers(values: Words, is_word: np.ndarray) -> bool:
     """Then a word in it is more likely a slip than a category."""
     is_value = ~is_word & ~np.array([is_missing(cell) for cell in values.values])
     counts = values.counts()
-    return bool(is_value.sum() > 10 and counts[is_value].sum() >= 9 * counts[is_word].sum())
+    fractions = sum("." in cell or "," in cell for cell in itertools.compress(values.values, is_value))
+    share = counts[is_value].sum() / max(1, counts[is_value | is_word].sum())
+    return bool((is_value.sum() > 10 and share >= 0.9) or (fractions > 5 and share >= 0.25))
 
 
 def _words_of(values: np.ndarray | Words) -> Words:

@@ -28,7 +28,7 @@ class Typed(Sheet):
         self.path, self._table, self.width = path, table.select(order), len(names)
         self.names, self.nominal = [" ".join(names[column].split()) for column in order], nominal
 
-    def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
+    def blocks(self, columns: Sequence[int], numbers: Collection[int]) -> Iterator[Block]:
         first = 1
         for batch in self._table.select(columns).to_batches(max(1, _BLOCK_CELLS // len(columns))):
             arrays = [self._plain(array, column) for array, column in zip(batch.columns, columns, strict=True)]

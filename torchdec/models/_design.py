@@ -15,6 +15,7 @@ from torch import Tensor
 from torchdec._sparse import csr_tensor
 
 _CACHED_BYTES = 2**23
+_MOST_DENSITY = 0.15  # up to which a sparse product beats a dense one
 
 Slopes = Callable[[Tensor, Tensor], Tensor]
 
@@ -51,6 +52,9 @@ def design(features: Any, counts: np.ndarray, dtype: torch.dtype, device: torch.
     """The fastest design for `features`, whose rows are the agents' in turn."""
     if not isinstance(features, np.ndarray) or len(counts) * counts.max() > 2 * counts.sum() + 4096:
         return _BlockDiagonal(features, counts, dtype, device)
+    if features.nbytes > _CACHED_BYTES // 2 and (usual := _usual_values(features)) is not None:
+        rest = _BlockDiagonal(_differences(features, usual), counts, dtype, device)
+        return _Shifted(rest, torch.from_numpy(usual).to(device, dtype))
     padded = torch.zeros(len(counts), int(counts.max()), features.shape[1], dtype=dtype)
     real = torch.arange(padded.shape[1]) < torch.from_numpy(counts)[:, None]
     padded[real] = torch.tensor(features, dtype=dtype)
@@ -129,6 +133,43 @@ class _BlockDiagonal(_Sparse):
         slot = torch.repeat_interleave(lengths.long())
         entries = torch.arange(len(slot), device=rows.device) + (first - lengths.cumsum(0) + lengths)[slot]
         return _Entries(self._shape, len(rows), slot, matrix.col_indices()[entries].long(), matrix.values()[entries])
+
+
+class _Shifted(Design):
+    """Rows that mostly hold each column's usual value, as standardized indicators do.
+
+    `rest` has the differences from those values, and a last column of ones that carries them.
+    """
+
+    def __init__(self, rest: Design, usual: Tensor) -> None:
+        self._rest, self._usual, self.size = rest, usual, rest.size
+        if isinstance(rest, _BlockDiagonal):
+            self.slots, self.starts = rest.slots, rest.starts
+
+    def forward(self, weights: Tensor) -> Tensor:
+        return self._rest.forward(torch.cat([weights, (weights @ self._usual)[..., None]], 2))
+
+    def backward(self, slopes: Tensor) -> Tensor:
+        totals = self._rest.backward(slopes)
+        return torch.addcmul(totals[..., :-1], totals[..., -1:], self._usual)
+
+    def batch(self, indices: Tensor) -> Design:
+        return _Shifted(self._rest.batch(indices), self._usual)
+
+
+def _usual_values(features: np.ndarray) -> np.ndarray | None:
+    """A value that fills most of a column is its median. None if too many cells hold others."""
+    sample = np.sort(features[:: max(1, len(features) // 256)], axis=0)
+    usual = sample[len(sample) // 2].copy()
+    return usual if (sample != usual).mean() < _MOST_DENSITY else None
+
+
+def _differences(features: np.ndarray, usual: np.ndarray) -> Any:
+    from scipy.sparse import csr_array, hstack
+
+    rows, columns = np.nonzero(features != usual)
+    differences = csr_array((features[rows, columns] - usual[columns], (rows, columns)), shape=features.shape)
+    return hstack([differences, csr_array(np.ones((len(features), 1)))], format="csr")
 
 
 class _Entries(_Sparse):
