@@ -1,7 +1,6 @@
 """`LowRank`: its recursion, that its agents stay equal, and what it costs."""
 
 import copy
-import gc
 import warnings
 from functools import partial
 
@@ -13,6 +12,7 @@ from torch.optim import SGD, Adam, AdamW
 from torch.profiler import ProfilerActivity, profile
 
 import torchdec
+from benchmarks.overhead import live_bytes
 from tests.support import spawn, train, weights
 from torchdec import InputError, LowRank, Network
 from torchdec.optim import AllReduce
@@ -29,7 +29,7 @@ def test_the_iterates_are_those_of_the_recursion():
     optimizer.load_state_dict(state)
     expected, errors = np.zeros((20, 12)), np.zeros_like(centres)
     for _ in range(steps):
-        x.grad = x.detach() - torch.tensor(centres if len(expected) == 20 else centres.mT)
+        x.grad = x.detach() - torch.tensor(centres if len(expected) == 20 else centres.swapaxes(-1, -2))
         optimizer.step()
         errors += expected - centres
         basis = np.linalg.qr(factor)[0]
@@ -37,7 +37,7 @@ def test_the_iterates_are_those_of_the_recursion():
         errors -= sketches @ basis.T
         factor = sketches.mean(0)
         expected -= 0.1 * factor @ basis.T
-        expected, errors, centres = expected.T, errors.mT, centres.mT
+        expected, errors, centres = expected.T, errors.swapaxes(-1, -2), centres.swapaxes(-1, -2)
     # Each basis is moved by noise of 1e-5, which a factor's condition and 12 steps enlarge some ten times.
     np.testing.assert_allclose(x.detach(), np.broadcast_to(expected, x.shape), rtol=0, atol=1e-4)
     assert np.abs(expected).max() > 0.5
@@ -159,12 +159,6 @@ def test_an_agent_that_overflows_follows_the_others_and_all_skip_if_all_do():
     first, *others = spawn(3, overflows)
     assert all(torch.equal(first, other) for other in others)
     assert [torch.equal(first[k], first[k - 1]) for k in range(1, 6)] == [False, False, False, True, False]
-
-
-def live_bytes():
-    gc.collect()
-    storages = (each.untyped_storage() for each in gc.get_objects() if type(each) in (torch.Tensor, nn.Parameter))
-    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
 
 
 def memory(rank, agents, dtype):

@@ -56,7 +56,7 @@ class RoundedProducts(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         is_product = function.overloadpacket in (torch.ops.aten.mm, torch.ops.aten.addmm, torch.ops.aten.bmm)
-        if is_product and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        if is_product and torch.backends.cuda.matmul.allow_tf32:
             args = (*args[:-2], *map(self._rounded, args[-2:]))
         return function(*args, **(kwargs or {}))
 
