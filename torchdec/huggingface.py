@@ -29,6 +29,9 @@ __all__ = ["Trainer", "decentralize"]
 
 _MARK = "torchdec-agents"  # a file by which a checkpoint is known to have a file for each agent
 
+# To resume on several CPU processes, transformers 5.0 loads onto "cpu:0", which torch does not know by itself.
+torch.serialization.register_package(1007, lambda _: None, lambda data, place: data if place == "cpu:0" else None)
+
 
 def decentralize(
     accelerator: Accelerator,

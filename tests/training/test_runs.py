@@ -33,6 +33,8 @@ def write(labels, name="rows.csv", rows=slice(None)):
 
 def sklearn_logistic(labels, l2, l1):
     options = {"solver": "saga", "tol": 1e-13, "max_iter": 10_000, "fit_intercept": False, "random_state": 0}
+    if l1 and LogisticRegression().get_params().get("penalty") == "l2":  # before 1.8, l1_ratio alone is ignored
+        options["penalty"] = "elasticnet"
     return LogisticRegression(C=1 / (203 * (l1 + l2)), l1_ratio=l1 / (l1 + l2), **options).fit(FEATURES, labels).coef_
 
 

@@ -85,7 +85,7 @@ def test_a_raw_table_gives_scikit_learns_model_and_the_command_its_predictions(c
     assert "is no run's folder" in command(cli.predict, ".", "test.csv")
 
 
-PRIVATE = "data=table tol=1e-30 steps=1500 l2=0.05"
+PRIVATE = "data=table tol=0 steps=1500 l2=0.05"
 
 
 def with_own_file(rank):

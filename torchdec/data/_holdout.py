@@ -33,7 +33,7 @@ def marks_of(rows: Labelled) -> np.ndarray:
             bits = np.array([_bits_of(word, rows.table.decimal) for word in values.values], np.uint64)[values.codes]
         else:
             bits = np.where(np.isnan(values), np.uint64(0), (values + 0.0).view(np.uint64))
-        marks += _mixed(bits * (2 * np.uint64(zlib.crc32(rows.table.sheet.key(column).encode())) + np.uint64(1)))
+        marks += _mixed(bits * np.uint64(2 * zlib.crc32(rows.table.sheet.key(column).encode()) + 1))
     return marks
 
 
