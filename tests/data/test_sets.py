@@ -45,7 +45,7 @@ def test_bundled_sets_have_a_fixed_split():
 def test_each_lasso_agent_has_the_paper_s_curvature():
     lasso = data.synthetic_lasso(5, noise=0, seed=3)
     blocks = lasso.features.reshape(5, 60, 50)
-    curvature = np.linalg.eigvalsh(blocks.mT @ blocks / 60)
+    curvature = np.linalg.eigvalsh(blocks.swapaxes(1, 2) @ blocks / 60)
     np.testing.assert_allclose(curvature[:, [0, -1]], [[0.5, 1]] * 5, rtol=1e-12)
     signal = np.linalg.lstsq(lasso.features, lasso.labels)[0]
     assert np.abs(signal).sum() == pytest.approx(10)
