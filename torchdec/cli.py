@@ -99,16 +99,16 @@ def predict() -> None:
 
 def plot() -> None:
     """Draw the curves of some run folders."""
-    parser = _parser("Compare runs in one figure.")
+    parser = _parser("Compare runs in one figure. Runs that differ only in their seed give one curve in a band.")
     parser.add_argument("folders", nargs="+", type=_path, help="run folders, or folders with runs below them")
-    parser.add_argument("--out", type=_path, default=Path("figure.png"), help="default: figure.png")
+    parser.add_argument("--out", type=_path, default=Path("figure.png"), help="PNG, PDF or SVG (figure.png)")
     parser.add_argument("--metric", choices=training.CURVES, help="default: suboptimality, or else objective")
-    parser.add_argument("--axes", nargs="+", choices=training.X_AXES, default=training.DEFAULT_AXES)
-    parser.add_argument("--tau", type=float, default=250.0, help="a round's cost in gradient evaluations (250)")
+    parser.add_argument("--axes", nargs="+", choices=training.X_AXES, help="default: steps, gradients and rounds")
+    parser.add_argument("--tau", type=float, default=training.TAU, help="a round's cost in gradient evaluations (250)")
     given = parser.parse_args()
     with reported():
-        runs = training.find_runs(given.folders)
-        training.plot({"": runs}, given.out, metric=given.metric, axes=given.axes, tau=given.tau)
+        curves = training.find_curves(given.folders)
+        training.plot({"": curves}, [given.out], metric=given.metric, axes=given.axes, tau=given.tau)
         print(f"drew {given.out}")
 
 

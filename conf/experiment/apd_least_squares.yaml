@@ -1,7 +1,6 @@
 # @package _global_
-# APD, figure 3: least squares on a directed graph. The paper tunes its steps to the edge of
-# stability on its own graph, and Push-DIGing diverges at them on another, so these are automatic. l2 is its mu / 40,
-# as it sums the squared error over an agent's 20 rows.
+# APD, figure 3: least squares on a directed graph.
+# The paper sums the squared error over an agent's 20 rows, so l2 is its mu / 40.
 defaults:
   - override /data: banknote
   - override /topology: random_directed
@@ -18,6 +17,8 @@ topology:
   arcs: 50
 
 comparison:
+  tune: true
+  seeds: 1
   panels:
     convex:
       settings: l2=0

@@ -1,6 +1,6 @@
 # @package _global_
 # APD, figure 4: logistic regression on a directed graph. The paper sums the loss over an agent's 20 rows, so
-# its step sizes appear here times 20, and its mu divided by 20.
+# its step sizes appear here times 20, and its mu divided by 20. Tuning starts from them.
 defaults:
   - override /data: banknote
   - override /topology: random_directed
@@ -16,6 +16,8 @@ topology:
   arcs: 50
 
 comparison:
+  tune: true
+  seeds: 1
   panels:
     convex:
       settings: l2=0

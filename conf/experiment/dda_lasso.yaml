@@ -1,5 +1,6 @@
 # @package _global_
 # DDA, figure 1: LASSO on random links. PG-EXTRA and P2D2 are forced onto them, as in the paper.
+# Tuning starts from the paper's step sizes.
 defaults:
   - override /data: synthetic_lasso
   - override /model: least_squares
@@ -15,7 +16,8 @@ prox:
   radius: 11.0
 
 comparison:
-  metric: distance
+  tune: true
+  seeds: 3
   curves:
     DDA: algorithm=dda algorithm.lr=0.1
     PG-EXTRA: algorithm=pg_extra algorithm.lr=0.1 steps=5000
@@ -26,7 +28,7 @@ comparison:
       settings: topology=bernoulli topology.weights=laplacian topology.p=0.05 "topology.base={_target_:torchdec.topology.erdos_renyi,p:0.2}"
     Bernoulli, p 0.1:
       settings: topology=bernoulli topology.weights=laplacian topology.p=0.1 "topology.base={_target_:torchdec.topology.erdos_renyi,p:0.2}"
-    Bernoulli, p 1.0:
+    fixed network:
       settings: topology=bernoulli topology.weights=laplacian topology.p=1.0 "topology.base={_target_:torchdec.topology.erdos_renyi,p:0.2}"
     gossip on a cycle:
       settings: topology=random_gossip topology.base=ring

@@ -1,5 +1,6 @@
 # @package _global_
 # DDA, figure 2: sparse logistic regression on random links. The features are standardized.
+# Tuning starts from the paper's step sizes.
 defaults:
   - override /data: spambase
   - override /prox: l1
@@ -17,6 +18,8 @@ prox:
   weight: 1.0e-3
 
 comparison:
+  tune: true
+  seeds: 3
   curves:
     DDA: algorithm=dda algorithm.lr=0.2
     PG-EXTRA: algorithm=pg_extra algorithm.lr=0.2
@@ -28,6 +31,8 @@ comparison:
       settings: topology=bernoulli topology.weights=laplacian topology.p=0.1 "topology.base={_target_:torchdec.topology.erdos_renyi,p:0.4}"
     Bernoulli, p 0.2:
       settings: topology=bernoulli topology.weights=laplacian topology.p=0.2 "topology.base={_target_:torchdec.topology.erdos_renyi,p:0.4}"
+    fixed network:
+      settings: topology=bernoulli topology.weights=laplacian topology.p=1.0 "topology.base={_target_:torchdec.topology.erdos_renyi,p:0.4}"
     gossip on a cycle:
       settings: topology=random_gossip topology.base=ring
       curves:

@@ -17,7 +17,8 @@ prox:
   weight: 1.0e-3
 
 comparison:
-  metric: distance
+  tune: false
+  seeds: 3
   curves:
     p=1: algorithm.p=1
     p=0.5: algorithm.p=0.5

@@ -18,7 +18,8 @@ prox:
   weight: 0.01
 
 comparison:
-  metric: distance
+  tune: false
+  seeds: 3
   curves:
     p=1: algorithm.p=1
     p=0.5: algorithm.p=0.5

@@ -14,6 +14,8 @@ topology:
   weights: laplacian
 
 comparison:
+  tune: true
+  seeds: 1
   curves:
     AGD: algorithm=agd
     Mudag: algorithm=mudag

@@ -16,6 +16,8 @@ topology:
   gap: 0.05
 
 comparison:
+  tune: true
+  seeds: 1
   curves:
     ProxMudag K=1: algorithm=prox_mudag algorithm.rounds=1 algorithm.acceleration=null
     ProxMudag K=2: algorithm=prox_mudag algorithm.rounds=2 algorithm.acceleration=null

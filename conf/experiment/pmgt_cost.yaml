@@ -1,16 +1,15 @@
 # @package _global_
 # PMGT-VR, the right-hand plots of figures 2 and 3: the total cost when a round costs tau gradient
-# evaluations. Set comparison.tau for another price.
+# evaluations. Set comparison.tau for another price. Larger batches than in pmgt_comparison save rounds.
 defaults:
   - override /data: a9a
   - override /topology: erdos_renyi
   - override /partition: contiguous
   - override /prox: l1
 
-l2: 1.628e-2
 agents: 20
 tol: 1.0e-6
-steps: 30000
+steps: 40000
 data:
   rows: 32560
 prox:
@@ -19,15 +18,36 @@ topology:
   weights: laplacian
 
 comparison:
+  tune: true
+  seeds: 3
   tau: 250
-  axes: [gradient_evaluations, rounds, cost]
-  curves:
-    PMGT-SAGA: algorithm=pmgt_saga batch_size=64
-    PMGT-LSVRG: algorithm=pmgt_lsvrg batch_size=64
-    NIDS: algorithm=nids
-    PG-EXTRA: algorithm=pg_extra
+  axes: [cost]
   panels:
-    gap 0.81:
-      settings: topology.gap=0.81
-    gap 0.05:
-      settings: topology.gap=0.05
+    l2 1.628e-2, gap 0.81:
+      settings: l2=1.628e-2 topology.gap=0.81 eval_every=5
+      curves:
+        PMGT-SAGA: algorithm=pmgt_saga algorithm.rounds=1 algorithm.acceleration=chebyshev batch_size=256
+        PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.rounds=1 algorithm.acceleration=chebyshev batch_size=256
+        NIDS: algorithm=nids
+        PG-EXTRA: algorithm=pg_extra
+    l2 1.628e-2, gap 0.05:
+      settings: l2=1.628e-2 topology.gap=0.05 eval_every=5
+      curves:
+        PMGT-SAGA: algorithm=pmgt_saga algorithm.rounds=5 algorithm.acceleration=chebyshev batch_size=256
+        PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.rounds=5 algorithm.acceleration=chebyshev batch_size=256
+        NIDS: algorithm=nids
+        PG-EXTRA: algorithm=pg_extra
+    l2 1.628e-4, gap 0.81:
+      settings: l2=1.628e-4 topology.gap=0.81
+      curves:
+        PMGT-SAGA: algorithm=pmgt_saga algorithm.rounds=1 algorithm.acceleration=chebyshev batch_size=64
+        PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.rounds=1 algorithm.acceleration=chebyshev batch_size=64
+        NIDS: algorithm=nids
+        PG-EXTRA: algorithm=pg_extra
+    l2 1.628e-4, gap 0.05:
+      settings: l2=1.628e-4 topology.gap=0.05
+      curves:
+        PMGT-SAGA: algorithm=pmgt_saga algorithm.rounds=5 algorithm.acceleration=chebyshev batch_size=64
+        PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.rounds=5 algorithm.acceleration=chebyshev batch_size=64
+        NIDS: algorithm=nids
+        PG-EXTRA: algorithm=pg_extra

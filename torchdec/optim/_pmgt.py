@@ -83,7 +83,8 @@ class PMGT(VarianceReduced):
 
     Args:
         estimator: A `SAGA` or an `LSVRG`, which holds the parameters and the loss.
-        network: The agents and their graph, which must be fixed and undirected.
+        network: The agents and their graph, which must be fixed, with doubly stochastic weights. So the
+            directed "exponential" graph of the paper's Remark 2 will do.
         lr: η.
         options: `rounds`, `acceleration`, `broadcast` and `force`, as for `torchdec.optim.Method`.
 
@@ -97,7 +98,7 @@ class PMGT(VarianceReduced):
     Ye, Xiong and Zhang, "PMGT-VR", Algorithms 1 to 3: https://arxiv.org/abs/2012.15010
     """
 
-    supports = Supports(prox=True, stochastic=True, survives=True)
+    supports = Supports(prox=True, directed="balanced", stochastic=True, survives=True)
     vectors = {"correction": "zeros", "s": "scratch"}  # correction = s − v_old
 
     def update(self, x: Tensor, v: Tensor) -> None:

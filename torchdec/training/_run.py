@@ -22,7 +22,7 @@ from torchdec.training.config.targets import build, target
 from torchdec.training.reports.console import Display
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.folder import Folder
-from torchdec.training.tasks.choice import task_for
+from torchdec.training.tasks.choice import Loaded, task_for
 from torchdec.training.tasks.task import Task
 
 _SIMULATED_AGENTS = 8
@@ -52,8 +52,11 @@ def _has_own_size(node: Mapping[str, Any]) -> bool:
     return any(target("topology", part) is from_file for part in parts)
 
 
-def run(config: Config, path: Path, *, quiet: bool = False) -> dict[str, Any]:
-    """Train, fill the folder, and return what result.json holds. All processes call this together."""
+def run(config: Config, path: Path, *, quiet: bool = False, loaded: Loaded | None = None) -> dict[str, Any]:
+    """Train, fill the folder, and return what result.json holds. All processes call this together.
+
+    Runs that are given one `loaded` read their data once.
+    """
     launch = processes(config)
     folder = Folder(path, config.resume, launch)
     config = dataclasses.replace(config, out=str(path))
@@ -67,7 +70,7 @@ def run(config: Config, path: Path, *, quiet: bool = False) -> dict[str, Any]:
         stored = folder.stored_agents() if config.resume or folder.restarted else None
         config.agents = stored or (launch.size if torchrun.under_torchrun() or launch.size > 1 else _SIMULATED_AGENTS)
     launch.require_same(settings(config, but=("out", "device", "data", "topology.path", *["resume"] * launch.survives)))
-    task = _task(config, launch, own_graph)
+    task = _task(config, launch, own_graph, loaded)
     _methods.pick_method(config, task)
     display = Display(quiet)
     display.mute(launch.rank > 0)
@@ -77,7 +80,7 @@ def run(config: Config, path: Path, *, quiet: bool = False) -> dict[str, Any]:
         display.close()
 
 
-def _task(config: Config, launch: Members, topology: Topology | None = None) -> Task:
+def _task(config: Config, launch: Members, topology: Topology | None = None, loaded: Loaded | None = None) -> Task:
     with launch.refusing_together():
         topology, device = topology or topology_of(config), _device(config.device)
     network = Network(
@@ -89,7 +92,8 @@ def _task(config: Config, launch: Members, topology: Topology | None = None) -> 
         bridge=config.bridge,
     )
     network.check_device(device)
-    return task_for(config, network, device, _methods.method_of(config.algorithm).convex_batch_size)
+    batch_size = _methods.method_of(config.algorithm).convex_batch_size
+    return task_for(config, network, device, batch_size, {} if loaded is None else loaded)
 
 
 def _device(name: str) -> torch.device:

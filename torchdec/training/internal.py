@@ -1,13 +1,14 @@
 """What the commands use. None of it is promised to users."""
 
-from torchdec.training._comparison import compare
 from torchdec.training._failures import reported, say_once
 from torchdec.training._run import processes, run, topology_of
 from torchdec.training.config.arguments import as_meant
 from torchdec.training.config.settings import CONF, Config, checked
+from torchdec.training.experiments.comparison import compare
+from torchdec.training.reports.curves import find_curves
 from torchdec.training.reports.describe import description
 from torchdec.training.reports.picture import picture
-from torchdec.training.reports.plots import DEFAULT_AXES, X_AXES, find_runs, plot
+from torchdec.training.reports.plots import TAU, X_AXES, plot
 from torchdec.training.reports.records import CURVES
 from torchdec.training.storage.files import writing
 from torchdec.training.storage.folder import default_path
@@ -15,7 +16,7 @@ from torchdec.training.storage.folder import default_path
 __all__ = [
     "CONF",
     "CURVES",
-    "DEFAULT_AXES",
+    "TAU",
     "X_AXES",
     "Config",
     "as_meant",
@@ -23,7 +24,7 @@ __all__ = [
     "compare",
     "default_path",
     "description",
-    "find_runs",
+    "find_curves",
     "picture",
     "plot",
     "processes",

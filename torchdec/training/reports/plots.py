@@ -1,147 +1,161 @@
-"""Figures that compare run folders."""
+"""Figures that compare curves."""
 
 from __future__ import annotations
 
-import csv
-import json
-import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-from omegaconf import OmegaConf
 
 from torchdec._errors import InputError, one_of
-from torchdec.training.config.settings import AUTO, flattened
+from torchdec.training.reports.curves import Curve, Table
 from torchdec.training.reports.records import AXES, CURVES
+from torchdec.training.reports.styles import styles
 from torchdec.training.storage.files import writing
 
+Panels = Mapping[str, Mapping[str, Curve]]
+
 X_AXES = ("step", *AXES, "train_seconds", "cost")
-DEFAULT_AXES = ("step", "gradient_evaluations", "rounds")
-_FLOOR = 1e-16
-_LONGEST_LABEL = 70
+TAU = 250.0
+_USUAL_AXES = ("step", "gradient_evaluations", "rounds")
+_LOGARITHMIC = ("objective", "suboptimality", "distance", "consensus_error")
+_FLOOR, _CEILING = 1e-16, 1e100
+_WIDEST_LINEAR = 30  # the longest curve of a chart over its shortest, beyond which the short ones are unreadable
 
 
-def find_runs(paths: Iterable[Path]) -> dict[str, Path]:
-    """The run folders at or below these paths, each named by the settings that set it apart, or by its path."""
-    folders: list[Path] = []
-    for path in paths:
-        found = sorted(file.parent.resolve() for file in path.rglob("metrics.csv"))
-        if not found:
-            raise InputError(f"{path} holds no run: there is no metrics.csv in it or below it")
-        folders += found
-    root = os.path.commonpath([folder.parent for folder in folders])
-    folders = list(dict.fromkeys(folders))
-    labels = _differences([_settings(folder) for folder in folders])
-    if len(set(labels)) < len(labels) or not all(0 < len(label) <= _LONGEST_LABEL for label in labels):
-        labels = [str(folder.relative_to(root)) for folder in folders]
-    return dict(zip(labels, folders, strict=True))
-
-
-def _settings(folder: Path) -> dict[str, str]:
-    """What the user set for a run, with each group's option under the group's name; nothing if it is unreadable."""
-    try:
-        stored = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
-        flat = flattened(cast(dict[str, Any], stored))
-        result = folder / "result.json"
-        chosen = json.loads(result.read_text(encoding="utf-8"))["chosen"] if result.exists() else {}
-    except Exception:  # the labels then come from the paths
-        return {}
-    options = {key.removesuffix("._target_"): str(flat[key]).split(".")[-1] for key in flat if key.endswith("_target_")}
-    options["algorithm"] = str(flat.get("algorithm.name"))
-    left_out = {"algorithm.name", "out", "resume", "checkpoint_every", "eval_every", "timeout", "steps", "tol"}
-    keys = {key: str(value) for key, value in flat.items() if key not in left_out and not key.endswith("_target_")}
-    return options | keys | {f"algorithm.{name}": AUTO for name in chosen}
-
-
-def _differences(runs: Sequence[dict[str, str]]) -> list[str]:
-    """For each run, the fewest settings, from the most general on, that tell it from the others."""
-    labels = [""] * len(runs)
-    for key in dict.fromkeys(key for run in runs for key in run):
-        longer = [
-            f"{label} {key}={run[key]}".strip() if key in run else label
-            for label, run in zip(labels, runs, strict=True)
-        ]
-        if len(set(longer)) > len(set(labels)):
-            labels = longer
-    return labels
+def check_choices(metric: str | None, axes: Sequence[str] | None) -> None:
+    one_of("the metric", metric, (None, *CURVES))
+    if axes is not None and (isinstance(axes, str) or not isinstance(axes, Sequence) or not axes):
+        raise InputError(f"axes must be a list such as [step,rounds], got {axes!r}")
+    for axis in axes or ():
+        one_of("an axis", axis, X_AXES)
 
 
 def plot(
-    panels: Mapping[str, Mapping[str, Path]],
-    out: Path,
+    panels: Panels,
+    files: Sequence[Path],
     *,
     metric: str | None = None,
-    axes: Sequence[str] = DEFAULT_AXES,
-    tau: float = 250.0,
+    axes: Sequence[str] | None = None,
+    tau: float = TAU,
+    notes: Mapping[str, str] | None = None,
 ) -> None:
-    """Draw a row for each panel and a column for each axis, with a curve for each of the panel's runs.
+    """Draw a chart for each panel and axis, and save the figure in each of the `files`.
 
-    The axis "cost" is an agent's gradient evaluations plus `tau` for each round.
+    The axis "cost" is an agent's gradient evaluations plus `tau` for each round. A panel's note stands above it.
     """
+    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    tables = {title: {label: _read(path, tau) for label, path in runs.items()} for title, runs in panels.items()}
-    every = [table for runs in tables.values() for table in runs.values()]
+    metric, axes = _metric(panels, metric), axes or _telling_axes(panels)
+    places = [(title, axis) for title in panels for axis in axes]
+    columns = len(axes) if len(axes) > 1 else 2 if len(places) == 4 else min(3, len(places))
+    rows = -(-len(places) // columns)
+    figure = Figure(figsize=(max(4.2 * columns, 5.5), 2.9 * rows + 0.5), layout="constrained")
+    for file in files:
+        if file.suffix[1:] not in figure.canvas.get_supported_filetypes():
+            raise InputError(f"{file} must end in a picture format, such as .png, .pdf or .svg")
+    looks = styles(panels)
+    is_logarithmic = any(_spread(panels[title], metric, axis, tau) > _WIDEST_LINEAR for title, axis in places)
+    for k, (title, axis) in enumerate(places):
+        chart = figure.add_subplot(rows, columns, k + 1)
+        for label, curve in panels[title].items():
+            _draw(chart, curve, metric, axis, tau, {"label": label, **looks[label]})
+        _scale(chart, panels[title], metric, is_logarithmic)
+        chart.set_xlabel(f"gradient evaluations an agent + {tau:g} · rounds" if axis == "cost" else _words(axis))
+        if k % columns == 0:
+            chart.set_ylabel(_words(metric))
+        if axis == axes[0]:
+            chart.set_title(_literal(title), loc="left", fontsize=10, fontweight="bold")
+        if axis == axes[-1] and notes:
+            chart.set_title(_literal(notes[title]), loc="right", fontsize=9)
+    _legend(figure, panels, columns)
+    for file in files:
+        with writing(file), rc_context({"pdf.fonttype": 42}):  # publishers refuse the default, Type 3
+            file.parent.mkdir(parents=True, exist_ok=True)
+            figure.savefig(file, dpi=100)
+
+
+def _metric(panels: Panels, metric: str | None) -> str:
+    runs = [run for curves in panels.values() for curve in curves.values() for run in curve.runs]
     if metric is None:
-        metric = "suboptimality" if all(np.isfinite(t["suboptimality"]).any() for t in every) else "objective"
-    one_of("the metric", metric, CURVES)
-    if not any(np.isfinite(table[metric]).any() for table in every):
+        metric = "suboptimality" if all(np.isfinite(run["suboptimality"]).any() for run in runs) else "objective"
+    if not any(np.isfinite(run[metric]).any() for run in runs):
         raise InputError(f"none of the runs has {metric}")
-    labels = list(dict.fromkeys(label for runs in tables.values() for label in runs))
-    figure = Figure(figsize=(4.4 * len(axes), 3.0 * len(panels) + 0.4), layout="constrained")
-    grid = figure.subplots(len(panels), len(axes), squeeze=False, sharey="row")
-    for row, (title, runs) in zip(grid, tables.items(), strict=True):
-        for chart, axis in zip(row, axes, strict=True):
-            _draw(chart, runs, labels, metric, one_of("an axis", axis, X_AXES))
-            chart.set_xlabel(f"gradient evaluations an agent + {tau:g} · rounds" if axis == "cost" else _words(axis))
-        row[0].set_ylabel(_words(metric))
-        row[0].set_title(_literal(title), loc="left", fontsize=10, fontweight="bold")
-    lines = {line.get_label(): line for row in grid for line in row[0].get_lines()}
-    columns = max(1, min(len(lines), 38 * len(axes) // (max(map(len, lines)) + 6)))
-    figure.legend(lines.values(), map(_literal, lines), loc="outside lower center", ncols=columns, frameon=False)
-    if out.suffix[1:] not in figure.canvas.get_supported_filetypes():
-        raise InputError(f"{out} must end in a picture format, such as .png, .pdf or .svg")
-    with writing(out):
-        out.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(out, dpi=90)
+    return metric
 
 
-def _draw(chart: Any, runs: Mapping[str, dict[str, np.ndarray]], labels: list[str], metric: str, axis: str) -> None:
-    logarithmic = metric in ("objective", "suboptimality", "distance", "consensus_error")
-    for label, table in runs.items():
-        k, y = labels.index(label), table[metric]
-        if metric == "consensus_error":
-            y = np.where(y > 0, y, np.nan)
-        style = ("-", "--", "-.", ":")[(k + k // 10) % 4]
-        chart.plot(table[axis], np.maximum(y, _FLOOR) if logarithmic else y, style, color=f"C{k % 10}", label=label)
-    if logarithmic:
+def _telling_axes(panels: Panels) -> list[str]:
+    """The usual axes, but for any that in every panel is only a multiple of an earlier one."""
+
+    def rescales(axis: str, other: str, curves: Mapping[str, Curve]) -> bool:
+        a, b = (np.concatenate([run[name] for each in curves.values() for run in each.runs]) for name in (axis, other))
+        return bool(np.allclose(a * b.max(), b * a.max(), rtol=1e-9))
+
+    axes: list[str] = []
+    for axis in _USUAL_AXES:
+        if not any(all(rescales(axis, other, curves) for curves in panels.values()) for other in axes):
+            axes.append(axis)
+    return axes
+
+
+def _along(run: Table, axis: str, tau: float) -> np.ndarray:
+    return run["gradients_an_agent"] + tau * run["rounds"] if axis == "cost" else run[axis]
+
+
+def _spread(curves: Mapping[str, Curve], metric: str, axis: str, tau: float) -> float:
+    """The longest run over the shortest, but for those that blew up."""
+    runs = [run for curve in curves.values() for run in curve.runs if run[metric][-1] <= 10 * run[metric][0] + 1]
+    ends = [end for run in runs if (end := _along(run, axis, tau)[-1]) > 0]
+    return float(max(ends) / min(ends)) if ends else 1.0
+
+
+def _draw(chart: Any, curve: Curve, metric: str, axis: str, tau: float, look: Mapping[str, Any]) -> None:
+    """Several seeds give their median, in a band from the least to the largest. One that has ended keeps its value."""
+    xs, ys = [_along(run, axis, tau) for run in curve.runs], [run[metric] for run in curve.runs]
+    if metric == "consensus_error":
+        ys = [np.where(y > 0, y, np.nan) for y in ys]
+    if metric in _LOGARITHMIC:
+        ys = [np.clip(y, _FLOOR, _CEILING) for y in ys]
+    known = [(x[keep], y[keep]) for x, y in zip(xs, ys, strict=True) if (keep := np.isfinite(x + y)).any()]
+    if len(known) < 2:
+        chart.plot(*(known[0] if known else ([], [])), **look)
+        return
+    there, back = (np.log, np.exp) if metric in _LOGARITHMIC else (np.positive, np.positive)
+    x = np.unique(np.concatenate([x for x, _ in known]))
+    values = np.array([np.interp(x, own, there(y), left=np.nan) for own, y in known])
+    chart.fill_between(x, back(values.min(0)), back(values.max(0)), color=look["color"], alpha=0.2, linewidth=0)
+    shown = x <= np.median([own[-1] for own, _ in known])
+    chart.plot(x[shown], back(np.median(values, axis=0))[shown], **look)
+
+
+def _scale(chart: Any, curves: Mapping[str, Curve], metric: str, is_logarithmic: bool) -> None:
+    if metric in _LOGARITHMIC:
         chart.set_yscale("log")
-    starts = [table[metric][0] for table in runs.values() if table[metric][0] > 0]
+    values = [run[metric] for curve in curves.values() for run in curve.runs]
+    starts = [each[0] for each in values if each[0] > 0]
     if metric in ("suboptimality", "distance") and starts:  # a diverging run must not flatten the others
-        lowest = min(np.nanmin(table[metric], initial=np.inf) for table in runs.values())
+        lowest = min(np.nanmin(each, initial=np.inf) for each in values)
+        if metric == "suboptimality":  # nor one that overshot its tolerance
+            lowest = max(lowest, min((curve.tol or 0.0) for curve in curves.values()))
         chart.set_ylim(max(lowest, _FLOOR) / 3, 10 * max(starts))
-    ends = [table[axis][-1] for table in runs.values() if table[axis][-1] > 0]
-    if ends and max(ends) > 30 * min(ends):  # nor a slow run the fast ones
+    if is_logarithmic:
         chart.set_xscale("log", nonpositive="mask")
     else:
-        chart.ticklabel_format(axis="x", scilimits=(0, 4))
+        chart.ticklabel_format(axis="x", scilimits=(0, 4), useMathText=True)
     chart.grid(alpha=0.3)
 
 
-def _read(folder: Path, tau: float) -> dict[str, np.ndarray]:
-    try:
-        with (folder / "metrics.csv").open(newline="", encoding="utf-8-sig") as file:
-            rows = [row for row in csv.DictReader(file) if row["train_seconds"]]  # a live run's last may be cut
-        table = {name: np.array([float(row[name] or "nan") for row in rows]) for name in (*CURVES, *X_AXES[:-1])}
-        result = folder / "result.json"
-        agents = json.loads(result.read_text(encoding="utf-8"))["agents"] if result.exists() else np.nan
-    except (OSError, KeyError, ValueError) as error:
-        raise InputError(f"{folder} is not a readable run: {error!r}") from error
-    if not rows:
-        raise InputError(f"{folder / 'metrics.csv'} has no rows yet")
-    return {**table, "cost": table["gradient_evaluations"] / agents + tau * table["rounds"]}
+def _legend(figure: Any, panels: Panels, columns: int) -> None:
+    lines = {line.get_label(): line for chart in figure.axes for line in chart.get_lines()}
+    fit = max(1, min(len(lines), 42 * columns // (max(map(len, lines)) + 5)))
+    counts = {len(curve.runs) for curves in panels.values() for curve in curves.values()}
+    seeds = f"{max(counts)} seeds" if len(counts) == 1 else "the seeds"
+    title = f"median and range of {seeds}" if max(counts) > 1 else None
+    labels = map(_literal, lines)
+    across = -(-len(lines) // -(-len(lines) // fit))  # rows of even length
+    figure.legend(lines.values(), labels, loc="outside lower center", ncols=across, frameon=False, title=title)
 
 
 def _literal(text: str) -> str:

@@ -14,14 +14,24 @@ from torchdec.training.tasks.nets import NetTask
 from torchdec.training.tasks.shards import Shards, load_shards
 from torchdec.training.tasks.task import Task
 
+#: Rows that an earlier run has loaded, by the settings that they follow from.
+Loaded = dict[str, Shards]
+_MOST_LOADED = 4
 
-def task_for(config: Config, network: Network, device: torch.device, convex_batch_size: int | None) -> Task:
+
+def task_for(
+    config: Config, network: Network, device: torch.device, convex_batch_size: int | None, loaded: Loaded
+) -> Task:
     """Load the data, build the model, and settle in `config` the defaults that depend on its kind."""
     classification = takes(target("model", config.model), "classes")
     if switch("data.bias", config.data.get("bias", False)) and "bias" in config.model:
         config.model["bias"] = True
-    shards = load_shards(config, network.set_up, classification=classification)
-    return task_on(config, network, device, shards, convex_batch_size)
+    rows = repr((config.data, config.partition, config.seed, config.agents, classification))
+    if rows not in loaded:
+        if len(loaded) == _MOST_LOADED:
+            del loaded[next(iter(loaded))]
+        loaded[rows] = load_shards(config, network.set_up, classification=classification)
+    return task_on(config, network, device, loaded[rows], convex_batch_size)
 
 
 def task_on(

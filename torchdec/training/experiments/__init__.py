@@ -1,0 +1,1 @@
+"""Presets that run several methods or settings, and compare them."""

@@ -1,0 +1,46 @@
+"""An experiment in numbers: what each curve spent to reach the tolerance."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Mapping
+from pathlib import Path
+
+from torchdec.training.reports.curves import Curve
+from torchdec.training.reports.records import AXES
+from torchdec.training.storage.files import write_atomically
+
+_SPENT = ("step", *AXES)
+
+
+def write(panels: Mapping[str, Mapping[str, Curve]], path: Path) -> None:
+    """A row for each curve, with the median over its seeds. What it spent is empty if it did not reach `tol`."""
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    table.writerow(["panel", "curve", "lr", "seeds", *_SPENT, "last_error"])
+    for title, curves in panels.items():
+        for label, curve in curves.items():
+            spent = ["" if (value := curve.spent(axis)) is None else round(value) for axis in _SPENT]
+            table.writerow([title, label, curve.lr, len(curve.runs), *spent, curve.last_error()])
+    write_atomically(path, text.getvalue().encode())
+
+
+def cheapest(curves: Mapping[str, Curve]) -> str:
+    """Which curve reaches `tol` at the least cost, as the price τ of a round grows from 0. Empty if none reaches it."""
+    lines = {}  # a cost is gradients + τ · rounds
+    for label, curve in curves.items():
+        gradients, rounds = curve.spent("gradients_an_agent"), curve.spent("rounds")
+        if gradients is not None and rounds is not None:
+            lines[label] = gradients, rounds
+    if not lines:
+        return ""
+    leader, parts = min(lines, key=lines.__getitem__), []
+    while True:
+        gradients, rounds = lines[leader]
+        crossings = [((g - gradients) / (rounds - r), r, label) for label, (g, r) in lines.items() if r < rounds]
+        if not crossings:
+            return "cheapest: " + (", ".join([*parts, f"then {leader}"]) if parts else f"{leader} at any τ")
+        tau, _, successor = min(crossings)
+        parts.append(f"{leader} up to τ = {float(f'{tau:.2g}'):,g}")
+        leader = successor

@@ -1,0 +1,77 @@
+"""How a curve looks. A method has the same colour and marker in every figure that compares methods."""
+
+from __future__ import annotations
+
+import itertools
+import zlib
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from torchdec.training.reports.curves import Curve
+
+_RED, _BLUE, _GREEN, _ORANGE, _PURPLE, _SKY, _BROWN, _OLIVE, _PINK, _GREY = _COLOURS = (
+    *("#d62728", "#0072b2", "#009e73", "#e69f00", "#8a4fbf"),
+    *("#56b4e9", "#8c564b", "#99991a", "#e377c2", "#7f7f7f"),
+)
+_MARKERS = "os^vDP<>Xph*"
+_DASHES = ("-", "--", ":", "-.")
+
+# A paper's own method is red, and those that it compares with differ in colour.
+_METHODS = {
+    "agd": ("black", "x"),
+    "allreduce": ("black", "+"),
+    "mudag": (_RED, "o"),
+    "prox_mudag": (_RED, "p"),
+    "pmgt_saga": (_RED, "D"),
+    "pmgt_lsvrg": (_ORANGE, "P"),
+    "apd": (_RED, "h"),
+    "apd_sc": (_PINK, "o"),
+    "dda": (_RED, "*"),
+    "flexatc": (_PINK, "s"),
+    "nids": (_BLUE, "s"),
+    "pg_extra": (_GREEN, "^"),
+    "p2d2": (_PURPLE, "v"),
+    "acc_dngd": (_ORANGE, "D"),
+    "apm_c": (_SKY, ">"),
+    "push_diging": (_BLUE, "^"),
+    "subgradient_push": (_GREY, "v"),
+    "classic_dda": (_BROWN, "<"),
+    "dsm": (_GREY, "X"),
+    "gossip": (_OLIVE, "o"),
+    "gradient_tracking": (_BROWN, "s"),
+    "low_rank": (_PURPLE, "D"),
+}
+
+
+def styles(panels: Mapping[str, Mapping[str, Curve]]) -> dict[str, dict[str, Any]]:
+    """For each label, the arguments of a line.
+
+    Further curves of a method keep its colour, and change dashes and marker. Where no panel compares methods,
+    colours tell the labels apart.
+    """
+    methods = {label: curve.method for curves in panels.values() for label, curve in curves.items()}
+    compares = any(len({curve.method for curve in curves.values()}) > 1 for curves in panels.values())
+    is_one_curve = all(len(curves) == 1 for curves in panels.values())
+    seen, result = Counter[str](), {}
+    for k, (label, method) in enumerate(methods.items()):
+        if compares or is_one_curve:
+            name = method or label
+            colour, marker = _METHODS.get(name) or _own(name)
+            others = itertools.cycle(each for each in _MARKERS if each != marker)
+            turn = seen[name]
+            seen[name] += 1
+            marker = next(itertools.islice(others, turn - 1, None)) if turn else marker
+        else:
+            colour, marker, turn = _COLOURS[k % len(_COLOURS)], _MARKERS[k % len(_MARKERS)], k // len(_COLOURS)
+        # Hollow markers at staggered places, so that curves which coincide all show.
+        first = 0.02 + 0.16 * k / len(methods)
+        result[label] = {"color": colour, "marker": marker, "linestyle": _DASHES[turn % len(_DASHES)]}
+        result[label]["zorder"] = 3 if colour == _RED else 2
+        result[label] |= {"markevery": (first, 0.16), "markerfacecolor": "white", "markersize": 6, "linewidth": 1.4}
+    return result
+
+
+def _own(method: str) -> tuple[str, str]:
+    number = zlib.crc32(method.encode())
+    return _COLOURS[number % len(_COLOURS)], _MARKERS[number // len(_COLOURS) % len(_MARKERS)]
