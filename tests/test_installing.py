@@ -33,12 +33,16 @@ def test_without_them_there_is_a_way_on(monkeypatch):
     ):
         monkeypatch.delattr(owner, name)
     monkeypatch.setattr(dist, "ProcessGroupGloo", object)
-    monkeypatch.setattr(torch.compiler, "disable", lambda function: ("disabled", function))
+    monkeypatch.setattr(torch.compiler, "disable", lambda function: lambda: ("disabled", function))
+    monkeypatch.setitem(sys.modules, "torch._dynamo", sys.modules.get("torch._dynamo"))
     module = runpy.run_path(_torch.__file__)
     point = collections.namedtuple("Point", "x y")
     trees = [{"a": [k, point(2 * k, 3 * k)]} for k in (1, 10)]
     assert module["tree_map"](lambda a, b: a + b, *trees) == {"a": [11, point(22, 33)]}
-    assert module["uncompiled"](print) == ("disabled", print) and module["record_for_profiler"](False) is None
+    assert (
+        module["uncompiled"](print)() == module["lazily_uncompiled"](print)() == ("disabled", print)
+        and module["record_for_profiler"](False) is None
+    )
     assert module["gloo_options"]("127.0.0.1", timedelta(seconds=1)) == timedelta(seconds=1)
     assert module["version_of"](None) != module["version_of"](None)
 
@@ -64,6 +68,14 @@ def test_importing_loads_no_integration_and_no_slow_library():
     ]
     script = f"import sys, torchdec; print([name for name in {slow} if name in sys.modules])"
     assert finish(start([sys.executable, "-c", script])) == (0, "[]\n")
+
+
+@pytest.mark.parametrize("settings", ["prox=l1", "algorithm=mudag"])
+def test_a_convex_run_loads_neither_the_compiler_nor_scikit_learn(settings):
+    report = "print([name for name in ('torch._dynamo', 'sklearn', 'matplotlib') if name in sys.modules])"
+    script = f"import sys; from torchdec import cli; cli.train(); {report}"
+    code, output = finish(start([sys.executable, "-c", script, "steps=1", settings]))
+    assert (code, output.splitlines()[-1]) == (0, "[]")
 
 
 def test_the_command_line_works_with_the_stricter_argparse_of_python_3_14(monkeypatch, capsys):

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
+import sys
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
@@ -23,8 +25,19 @@ record_for_profiler: Callable[[bool], None] = getattr(torch.autograd, "_enable_r
 
 
 def uncompiled(function: F) -> F:
-    """The public decorator would import the compiler along with torchdec, which takes a second."""
-    return getattr(torch, "_disable_dynamo", torch.compiler.disable)(function)
+    """Keep `torch.compile` out of a function. The public decorator would import the compiler, which takes a second."""
+    disabled = getattr(torch, "_disable_dynamo", torch.compiler.disable)(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        return (disabled if "torch._dynamo" in sys.modules else function)(*arguments, **options)
+
+    return cast(F, call)
+
+
+def lazily_uncompiled(method: F) -> F:
+    """A method of torch's that would import the compiler only to keep it out. If it is not wrapped so, it does."""
+    return uncompiled(getattr(method, "__wrapped__", method))
 
 
 def version_of(tensor: Tensor) -> object:

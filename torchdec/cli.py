@@ -53,19 +53,13 @@ def train() -> None:
                 raise InputError("agents with peers (TORCHDEC_PEERS) take one run, not a multirun or an experiment")
             if config.out is None and not default:
                 default.append(training.default_path(processes(config)))
-            path = default[0] if config.out is None else Path(config.out).expanduser()
-            if context.mode == RunMode.MULTIRUN:
-                path /= _job_name(context)
-            if config.comparison is not None:
-                failed.append(not training.compare(config, path, list(context.overrides.task), compose))
-            elif (result := training.run(config, path))["status"] == "diverged":
-                failed.append(True)
-                tell_launcher("final")
-                if (launch := processes(config)).rank == 0 or launch.survives:
-                    training.say_once(
-                        f"error: the run diverged at step {result['steps']} with lr={result['lr']:g}; lower "
-                        "algorithm.lr or raise algorithm.rounds, leave them at auto, or set data.standardize=true"
-                    )
+            out = default[0] if config.out is None else Path(config.out).expanduser()
+            path = out / _job_name(context) if context.mode == RunMode.MULTIRUN else out
+            with training.resumable(out):
+                if config.comparison is None:
+                    failed.append(not _train_one(config, path))
+                else:
+                    failed.append(not training.compare(config, path, list(context.overrides.task), compose))
 
     # Hydra insists on writing a file about a multirun, and would do so from every rank.
     with reported(), tempfile.TemporaryDirectory() as scratch, _lenient_argparse():
@@ -80,6 +74,20 @@ def train() -> None:
                     path.rmdir()
     if any(failed):
         sys.exit(1)
+
+
+def _train_one(config: Config, path: Path) -> bool:
+    """Returns False if the run diverged."""
+    result = training.run(config, path)
+    if result["status"] != "diverged":
+        return True
+    tell_launcher("final")
+    if (launch := processes(config)).rank == 0 or launch.survives:
+        training.say_once(
+            f"error: the run diverged at step {result['steps']} with lr={result['lr']:g}; lower "
+            "algorithm.lr or raise algorithm.rounds, leave them at auto, or set data.standardize=true"
+        )
+    return False
 
 
 def predict() -> None:

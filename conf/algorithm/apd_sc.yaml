@@ -4,3 +4,4 @@ lr: auto
 mu: auto
 alpha: auto
 c: auto
+beta: null  # the theorem's

@@ -42,6 +42,23 @@ def test_bundled_sets_have_a_fixed_split():
     np.testing.assert_array_equal(data.digits().labels, digits.labels)
 
 
+@pytest.mark.parametrize("has_files", [True, False])
+def test_bundled_sets_are_scikit_learns(has_files, monkeypatch):
+    from sklearn import datasets
+
+    if not has_files:
+        monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    cancer, digits = datasets.load_breast_cancer(), datasets.load_digits()
+    for ours, features, labels in (
+        (data.breast_cancer(), cancer.data, cancer.target),
+        (data.digits(), digits.data / 16, digits.target),
+    ):
+        rows = np.concatenate([ours.features, ours.test_features]).reshape(len(labels), -1)
+        found = np.column_stack([rows, np.concatenate([ours.labels, ours.test_labels])])
+        assert sorted(found.tolist()) == sorted(np.column_stack([features, labels]).tolist())
+    assert data.breast_cancer().columns == cancer.feature_names.tolist()
+
+
 def test_each_lasso_agent_has_the_paper_s_curvature():
     lasso = data.synthetic_lasso(5, noise=0, seed=3)
     blocks = lasso.features.reshape(5, 60, 50)

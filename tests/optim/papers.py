@@ -213,8 +213,8 @@ def gt_svrg(problem, W, *, lr, period):
 # FlexATC
 
 
-def flexatc(problem, W, *, lr, variant="ed", c=0.5, p=1.0, periodic=False, rounds=1, acceleration=None):
-    """Guo et al., Algorithm 1, with A and B from Table 2. `periodic` has the M and the 1/M of (4)."""
+def flexatc(problem, W, *, lr, variant="ed", c=0.5, p=1.0, periodic=False, rounds=1, acceleration=None, **own):
+    """Guo et al., Algorithm 1, with A and B from Table 2 or `own`. `periodic` has the M and the 1/M of (4)."""
     floor = {"ed": 1 - 1 / c, "gt": 0.0}[variant]  # what I - A² - B ⪰ 0 asks of P's eigenvalues
     if periodic:
         M = int(np.floor(1 / p))
@@ -227,9 +227,12 @@ def flexatc(problem, W, *, lr, variant="ed", c=0.5, p=1.0, periodic=False, round
         w = x - lr * problem.grad(x)
         theta = (k + 1) % M == 0 if periodic else problem.coin(k)
         if theta:
-            P = shifted(_mixing(W, draw, rounds, acceleration), floor)
+            unshifted = _mixing(W, draw, rounds, acceleration)
+            P = shifted(unshifted, floor)
             draw += 1
-            if variant == "ed":
+            if own:
+                A, B = (sum(a * np.linalg.matrix_power(unshifted, k) for k, a in enumerate(own[name])) for name in "AB")
+            elif variant == "ed":
                 A, B = eye - c * (eye - P), c * (eye - P)
             else:
                 A, B = P @ P, (eye - P) @ (eye - P)
@@ -311,10 +314,10 @@ def apd(problem, W, *, lr, c=0.25, w1=0.01):
     yield from _apd(problem, W, lr, lambda k: 1 + w1 * k, c, beta=0.0)
 
 
-def apd_sc(problem, W, *, lr, mu, alpha=5.0, c=0.25):
-    """Song, Shi, Pu and Yan, Algorithm 3.1, Option II, with the beta of Remark 3.2."""
+def apd_sc(problem, W, *, lr, mu, alpha=5.0, c=0.25, beta=None):
+    """Song, Shi, Pu and Yan, Algorithm 3.1, Option II, by default with the beta of Remark 3.2."""
     tau = c / alpha
-    yield from _apd(problem, W, lr, lambda k: alpha, c, beta=min(lr * alpha * mu / 2, tau / 2))
+    yield from _apd(problem, W, lr, lambda k: alpha, c, beta=beta or min(lr * alpha * mu / 2, tau / 2))
 
 
 def push_diging(problem, W, *, lr):

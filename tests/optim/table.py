@@ -60,7 +60,10 @@ class Row:
             [
                 f"data=file data.path=rows.npz partition=contiguous agents={AGENTS} l2={self.l2} topology={graph}",
                 f"algorithm={self.algorithm} {self.extra}",
-                *(f"algorithm.{key}={'null' if value is None else value}" for key, value in keys.items()),
+                *(
+                    f"algorithm.{key}={'null' if value is None else str(value).replace(' ', '')}"
+                    for key, value in keys.items()
+                ),
                 f"prox=l1 prox.weight={L1}" if self.has_prox(graph) else "",
                 f"batch_size={BATCH}" if self.batch else "",
             ]
@@ -113,6 +116,9 @@ TABLE = [
     Row("subgradient_push", "subgradient_push"),
     Row("dsm", "dsm"),
     Row("classic_dda", "classic_dda"),
+    Row("flexatc", "flexatc", {"A": [0.125, 0.375, 0.375, 0.125], "B": [0.3, -0.2, -0.1], "p": 0.5, **PLAIN}),
+    Row("apd_sc", "apd_sc", MU | {"alpha": 3.0, "beta": 0.02}),
+    Row("pmgt_saga", "pmgt_saga", PLAIN, batch=True, l2=0.0),
 ]
 CASES = [(row, graph) for row in TABLE for graph in row.graphs()]
 IDS = [f"{row.id}-{graph}" for row, graph in CASES]

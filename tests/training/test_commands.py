@@ -1,6 +1,5 @@
 """The commands, as a user runs them."""
 
-import json
 import random
 import signal
 import sys
@@ -9,7 +8,6 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from PIL import Image
 from scipy import ndimage
 
@@ -18,34 +16,6 @@ from tests.support import ROOT, finish, metrics, spawn, start, torchrun, train, 
 from torchdec import cli
 from torchdec.training.config.settings import CONF
 from torchdec.training.tasks.convex import ConvexTask
-
-
-@pytest.fixture
-def command(monkeypatch, capsys):
-    def call(entry, *arguments):
-        monkeypatch.setattr(sys, "argv", ["command", *arguments])
-        monkeypatch.setattr(sys, "path", list(sys.path))
-        code = 0
-        try:
-            entry()
-        except SystemExit as stop:
-            code = stop.code
-        return code, *capsys.readouterr()
-
-    return call
-
-
-@pytest.fixture
-def drawn(monkeypatch):
-    """For each chart of the last figure that was saved, its curves' points by label."""
-    charts, save = [], Figure.savefig
-
-    def note(figure, *arguments, **options):
-        charts[:] = [{line.get_label(): line.get_xydata().tolist() for line in chart.lines} for chart in figure.axes]
-        save(figure, *arguments, **options)
-
-    monkeypatch.setattr(Figure, "savefig", note)
-    return charts
 
 
 @pytest.mark.parametrize(
@@ -107,22 +77,6 @@ def test_curves_are_labelled_by_the_settings_that_differ(command, drawn):
     assert list(drawn[0]) == ["topology=ring l2=0.1", "topology=ring l2=0.2", "topology=star l2=0.2"]
     command(cli.plot, "b", "d")
     assert list(drawn[0]) == ["b", "d"]
-
-
-@pytest.mark.parametrize("preset", sorted(path.stem for path in (CONF / "experiment").glob("*.yaml")))
-def test_every_preset_names_real_methods(preset):
-    plan = cli.compose([f"experiment={preset}"]).comparison
-    curves = [curve for panel in plan["panels"].values() for curve in panel.get("curves", plan.get("curves")).values()]
-    named = {word[10:] for curve in curves for word in curve.split() if word.startswith("algorithm=")}
-    assert len(curves) > 1
-    assert named <= {path.stem for path in (CONF / "algorithm").glob("*.yaml")}
-
-
-def test_an_experiment_runs_and_draws(command, drawn):
-    assert command(cli.train, "experiment=dda_lasso", "algorithm=dda", "steps=25", "out=run")[0] == 0
-    results = [json.loads(path.read_text()) for path in Path("run").glob("*/dda/result.json")]
-    assert [result["steps"] for result in results] == [25] * 6
-    assert sorted(chart["dda"][-1] for chart in drawn[::3]) == sorted([25, result["distance"]] for result in results)
 
 
 def test_describing_a_topology(command):

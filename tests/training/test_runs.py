@@ -131,6 +131,18 @@ def test_what_a_run_leaves_behind():
             assert points == [(row[axis], pytest.approx(row[name], rel=1e-6)) for row in metrics()]
 
 
+@pytest.mark.parametrize(("settings", "error"), [("", "suboptimality"), ("model=mlp", "objective")])
+def test_tensorboards_first_group_has_the_logarithm_of_the_error_and_the_accuracy(settings, error):
+    train(f"{settings} steps=60")
+    events = EventAccumulator("run").Reload()
+    first = min(events.Tags()["scalars"]).partition("/")[0]
+    errors = [(point.step, 10**point.value) for point in events.Scalars(f"{first}/log10_{error}")]
+    assert errors == [
+        (row["step"], pytest.approx(row[error], rel=1e-5)) for row in metrics()
+    ]  # float32, in an exponent
+    assert events.Scalars(f"{first}/test_accuracy")[-1].value == pytest.approx(metrics()[-1]["test_accuracy"])
+
+
 CNN = "data=digits model=cnn model.channels=[8] model.hidden=32 model.dropout=0.1 agents=4 batch_size=16 optimizer=adam"
 
 

@@ -17,8 +17,8 @@ from torch.func import functional_call, vmap
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 from torchdec._errors import InputError, integer
-from torchdec._random import key
 from torchdec._torch import tree_leaves, tree_map
+from torchdec.models._turns import is_quicker_in_turn, seeded
 from torchdec.prox.internal import mark_stacked
 
 #: A model's tensors by name, and for each attribute that holds a tensor, that tensor's name.
@@ -39,9 +39,9 @@ def replicate(model: nn.Module, network: _Agents, *, seed: int = 0) -> Replicate
     `len(network.local_agents)`. So do the tensors passed to it and returned by it. Sum the agents' losses
     before `backward()`.
 
-    The copies run as one `torch.func.vmap` where the model allows that, and otherwise in turn. Random layers
-    such as dropout draw from (`seed`, agent, `draws`), so they do not depend on where an agent runs.
-    Embeddings get dense gradients.
+    The copies run as one `torch.func.vmap` where the model allows that, and otherwise in turn, as do
+    convolutions of large batches on a CPU. Random layers such as dropout draw from (`seed`, agent, `draws`), so they
+    do not depend on where an agent runs. Embeddings get dense gradients.
 
     Example:
         >>> network = torchdec.Network("ring", agents=16)
@@ -118,6 +118,8 @@ class Replicated(nn.Module):
 
     def _forward(self, state: State, places: Places, inputs: Inputs) -> Any:
         tries_vmap = len(self._agents) > 1 and self.training not in self._in_turn
+        if tries_vmap and any(is_quicker_in_turn(self, x[0]) for x in tree_leaves(inputs) if isinstance(x, Tensor)):
+            tries_vmap = False
         if tries_vmap:
             axes = tree_map(lambda leaf: 0 if isinstance(leaf, Tensor) else None, inputs)
             batched = vmap(partial(self._batched_call, places), in_dims=(0, axes), randomness="error")
@@ -152,13 +154,9 @@ class Replicated(nn.Module):
 
     def _each(self, call: Callable[[State, Inputs], Any], state: State, inputs: Inputs) -> Any:
         parts = {name: _rows(tensor) for name, tensor in state.items()}
-        gpus = sorted({tensor.get_device() for tensor in state.values() if tensor.is_cuda})
-        generators = [torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)]
         outputs = []
-        with torch.random.fork_rng(devices=gpus):
-            for k, agent in enumerate(self._agents):
-                for generator in generators:
-                    generator.manual_seed(key(self._seed, "forward", agent, self.draws))
+        with contextlib.closing(seeded(self._agents, self._seed, self.draws, state.values())) as positions:
+            for k in positions:
                 own = {name: rows[k] for name, rows in parts.items()}
                 outputs.append(call(own, tree_map(lambda x, k=k: x[k] if isinstance(x, Tensor) else x, inputs)))
                 for name, tensor in own.items():

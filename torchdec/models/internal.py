@@ -4,5 +4,16 @@ from torchdec.models._design import design
 from torchdec.models._linear import LinearModel, joined, predicted
 from torchdec.models._objective import LinearObjective
 from torchdec.models._replicate import replicate
+from torchdec.models._turns import Turns, is_quicker_in_turn, seeded
 
-__all__ = ["LinearModel", "LinearObjective", "design", "joined", "predicted", "replicate"]
+__all__ = [
+    "LinearModel",
+    "LinearObjective",
+    "Turns",
+    "design",
+    "is_quicker_in_turn",
+    "joined",
+    "predicted",
+    "replicate",
+    "seeded",
+]

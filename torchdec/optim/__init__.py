@@ -4,7 +4,7 @@ from torchdec.optim._accelerated import APMC, AccDNGD
 from torchdec.optim._apd import APD, APDSC
 from torchdec.optim._centralised import AGD, AllReduce
 from torchdec.optim._dda import DDA
-from torchdec.optim._estimators import LSVRG, SAGA, SVRG
+from torchdec.optim._estimators import LSVRG, SAGA, SVRG, Estimator
 from torchdec.optim._extra import P2D2, PGExtra
 from torchdec.optim._flexatc import FlexATC
 from torchdec.optim._gossip import Gossip
@@ -33,6 +33,7 @@ __all__ = [
     "AccDNGD",
     "AllReduce",
     "ClassicDDA",
+    "Estimator",
     "FlexATC",
     "Gossip",
     "GradientTracking",

@@ -93,7 +93,7 @@ class APD(_AcceleratedPush):
 class APDSC(_AcceleratedPush):
     """`APD` for strongly convex losses, at a linear rate (Algorithm 3.1, Option II).
 
-    Here α is constant, τ = c / α and β = min(η α μ, τ) / 2.
+    Here α and β are constant, and τ = c / α.
 
     Args:
         params: The parameters.
@@ -102,6 +102,7 @@ class APDSC(_AcceleratedPush):
         mu: The strong convexity of the losses.
         alpha: α ≥ 1, best near √(c / (η μ)).
         c: The paper's c₊, at most 1/4 in its theorem.
+        beta: β, from 0 to 1; by default the theorem's min(η α μ, τ) / 2.
         options: `broadcast` and `force`, as for `torchdec.optim.Method`.
 
     The paper: https://arxiv.org/abs/2107.12065
@@ -118,14 +119,17 @@ class APDSC(_AcceleratedPush):
         mu: float,
         alpha: float = 5.0,
         c: float = 0.25,
+        beta: float | None = None,
         **options: Any,
     ) -> None:
         self.mu, self.alpha = number("mu", mu, above=0), number("alpha", alpha, least=1)
         self.c = number("c", c, above=0, most=1)
+        self.beta = None if beta is None else number("beta", beta, least=0, most=1)
         super().__init__(params, network, lr=lr, **options)
 
     def _constants(self) -> tuple[float, float, float]:
-        return self.alpha, _beta(self.lr, self.mu, self.c, self.alpha), self.c / self.alpha
+        beta = _beta(self.lr, self.mu, self.c, self.alpha) if self.beta is None else self.beta
+        return self.alpha, beta, self.c / self.alpha
 
     @classmethod
     def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -133,7 +137,8 @@ class APDSC(_AcceleratedPush):
 
         def recursion(lr: float, lam: Array, h: Array, x: Array, z: Array, correction: Array) -> tuple[Array, ...]:
             alpha = fixed or _best_alpha(lr, mu, c)
-            return _recursion(lr, lam, h, x, z, correction, alpha, _beta(lr, mu, c, alpha), c / alpha)
+            beta = _beta(lr, mu, c, alpha) if given.get("beta") is None else given["beta"]
+            return _recursion(lr, lam, h, x, z, correction, alpha, beta, c / alpha)
 
         rate = partial(_beta, c=c, alpha=fixed)
         lr = search(curvature, topology, {**given, "rounds": 1}, recursion, rate=rate)["lr"]

@@ -19,9 +19,19 @@ from torchdec.optim._vectors import absorb
 
 
 class Estimator:
-    """Draws batches with replacement, and weights each agent by its share of all rows.
+    """Subclass this to add an estimator for `PMGT` or `GTVR`: write `mean`, with the help of `gradient`.
 
-    `bind`, `weigh`, `estimate`, `state` and `evaluations` are for the method that holds it, and not promised to users.
+    The base draws the batches, with replacement, and weights each agent by its share of all rows. The arguments are
+    `SAGA`'s.
+
+    Attributes:
+        state: What `mean` keeps between steps, by name: tensors [local agents, ...] in the dtype of x. It starts
+            empty, and goes into the method's `state_dict()`.
+
+    Example:
+        >>> class Minibatch(Estimator):
+        ...     def mean(self, x, indices, step):
+        ...         return self.gradient(x, indices)
     """
 
     def __init__(
@@ -38,6 +48,20 @@ class Estimator:
         self.params, self._loss, self._given_rows = list(params), loss, rows
         self.batch_size, self.seed = integer("batch_size", batch_size), integer("seed", seed, least=0)
         self.state: dict[str, Tensor] = {}
+
+    def mean(self, x: Tensor, indices: Tensor, step: int) -> Tensor:
+        """An estimate of the mean gradient over each agent's rows at x, from the rows `indices`, [local agents, batch].
+
+        The result and x are [local agents, size]. The method goes on to change x, so clone it to keep it.
+        """
+        raise NotImplementedError
+
+    def gradient(self, x: Tensor, indices: Tensor | None = None) -> Tensor:
+        """The mean gradient of these rows at any point x, or of all rows, as a new tensor. The rows are counted."""
+        self.evaluations += self._counts if indices is None else indices.shape[1]
+        return self._rows.mean(x, indices)
+
+    # For the method that holds it. None of this is promised to users.
 
     def bind(self, flat: Flat, members: Members) -> None:
         self._agents, given = members.numbers, self._given_rows
@@ -58,11 +82,11 @@ class Estimator:
 
     def estimate(self, x: Tensor, step: int, out: Tensor) -> Tensor:
         indices = torch.from_numpy(batch(self.seed, step, self._agents, self._counts, self.batch_size))
-        torch.mul(self._mean(x, step, upload(indices, x.device)), self._share, out=out)
-        return self._rows.add_penalty(x, out)
-
-    def _mean(self, x: Tensor, step: int, indices: Tensor) -> Tensor:
-        raise NotImplementedError
+        mean = self.mean(x, upload(indices, x.device), step)
+        if (shape := getattr(mean, "shape", None)) != x.shape:
+            found = repr(mean) if shape is None else f"shape {tuple(shape)}"
+            raise InputError(f"{type(self).__name__}.mean must return a tensor shaped {tuple(x.shape)}, got {found}")
+        return self._rows.add_penalty(x, torch.mul(mean, self._share, out=out))
 
 
 class SAGA(Estimator):
@@ -82,7 +106,7 @@ class SAGA(Estimator):
     Defazio, Bach and Lacoste-Julien: https://arxiv.org/abs/1407.0202
     """
 
-    def _mean(self, x: Tensor, step: int, indices: Tensor) -> Tensor:
+    def mean(self, x: Tensor, indices: Tensor, step: int) -> Tensor:
         rows, state = self._rows, self.state
         if not state:
             state["table"], state["mean"] = rows.table(x)
@@ -108,9 +132,7 @@ class _Snapshots(Estimator):
     """v = g_batch(x) − g_batch(w) + g_all(w), for a snapshot w."""
 
     def _reduced(self, x: Tensor, indices: Tensor) -> Tensor:
-        rows, state = self._rows, self.state
-        self.evaluations += 2 * self.batch_size
-        return rows.mean(x, indices).sub_(rows.mean(state["snapshot"], indices)).add_(state["mean"])
+        return self.gradient(x, indices).sub_(self.gradient(self.state["snapshot"], indices)).add_(self.state["mean"])
 
     def _snapshot(self, x: Tensor, due: np.ndarray) -> None:
         if due.any():
@@ -136,7 +158,7 @@ class LSVRG(_Snapshots):
         super().__init__(*arguments, **options)
         self.p = None if p is None else number("p", p, above=0, most=1)
 
-    def _mean(self, x: Tensor, step: int, indices: Tensor) -> Tensor:
+    def mean(self, x: Tensor, indices: Tensor, step: int) -> Tensor:
         if not self.state:
             self._snapshot(x, np.ones(len(x), dtype=bool))
         estimate = self._reduced(x, indices)
@@ -152,7 +174,7 @@ class SVRG(_Snapshots):
         super().__init__(*arguments, **options)
         self.period = None if period is None else integer("period", period)
 
-    def _mean(self, x: Tensor, step: int, indices: Tensor) -> Tensor:
+    def mean(self, x: Tensor, indices: Tensor, step: int) -> Tensor:
         periods = np.full(len(x), self.period) if self.period else -(-self._counts // self.batch_size)
         self._snapshot(x, (step % periods == 0) | (not self.state))
         return self._reduced(x, indices)

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchdec._errors import number, one_of
+from torchdec._errors import InputError, number, one_of
 from torchdec.network import Network
 from torchdec.network.internal import Polynomial, shrinkage
+from torchdec.optim._combination import Combination
 from torchdec.optim._rates import divisors
 from torchdec.optim._supports import Supports
 from torchdec.optim._tuning import LEAST_CORRECTION, ROUND_COST, Curvature, polynomials
@@ -37,6 +38,8 @@ class FlexATC(Wrapper):
         network: The agents and their graph, which must be fixed and undirected.
         variant: "ed" or "gt".
         c: The weight of the neighbours in "ed", in (0, 1].
+        A, B: Your own, in place of a variant: the coefficients of I, P, P², ..., such as [0.5, 0.5] and [0.5, -0.5]
+            for NIDS. Each power takes one mix. They are used as given, and refused if they break Assumption 3.
         p: The share of steps that communicate. The others send nothing.
         periodic: Communicate every ⌊1/p⌋ steps instead of at random.
         rounds: Exchanges in P.
@@ -68,6 +71,8 @@ class FlexATC(Wrapper):
         *,
         variant: str = "ed",
         c: float = 0.5,
+        A: Sequence[float] | None = None,
+        B: Sequence[float] | None = None,
         p: float = 1.0,
         periodic: bool = False,
         rounds: int = 1,
@@ -82,13 +87,20 @@ class FlexATC(Wrapper):
         self._variant = one_of("variant", variant, ("ed", "gt"))
         c = number("c", c, above=0, most=1)
         self.vectors = {"correction": "zeros", "once": "scratch"}
-        if variant == "gt":
+        self._own = own = Combination.of(A, B)
+        if own is not None and (variant, c) != ("ed", 0.5):
+            raise InputError("A and B take the place of variant and c; leave those out")
+        if own is not None and bits is not None and len(own.terms) > 2:
+            raise InputError(f"with bits, A and B can be of degree 2 at most, got {len(own.terms)}")
+        if own is not None:
+            self.vectors = {**self.vectors, "total": "scratch"}
+        if variant == "gt" or (own is not None and len(own.terms) > 1):
             self.vectors = {**self.vectors, "twice": "scratch"}
             self._has_second_stream = True
         super().__init__(
             optimizer,
             network,
-            {"variant": variant, "c": c, "p": p, "periodic": periodic, "seed": seed},
+            {"variant": variant, "c": c, "A and B": own, "p": p, "periodic": periodic, "seed": seed},
             rounds=rounds,
             acceleration=acceleration,
             message_dtype=message_dtype,
@@ -104,12 +116,15 @@ class FlexATC(Wrapper):
         lr = given.get("lr", min(1.9 / curvature.L_local, 2 / (curvature.L_local + curvature.mu)))
         variant, p = given.get("variant", "ed"), given.get("p", 1.0)
         mixes, central = (1 if variant == "ed" else 2), min(1.0, lr * curvature.planned_mu)
+        own = Combination.of(given.get("A"), given.get("B"))
         best: tuple[float, dict[str, Any]] = math.inf, {}
-        for mixing, steps in polynomials(topology, given):
-            gap = _gain(variant, given.get("c", 0.5), steps, topology) * (
-                1 - steps.at(topology.spectrum.eigenvalues).real.max()
-            )
-            sigma = max(float(gap) ** mixes, 1e-300)
+        for mixing, steps in polynomials(topology, given if own is None else {"rounds": 1, **given}):
+            values = steps.at(topology.spectrum.eigenvalues).real
+            if own is None:
+                least = (_gain(variant, given.get("c", 0.5), steps, topology) * (1 - values.max())) ** mixes
+            else:
+                least = own.at(values)[1].min()
+            sigma = max(float(least), 1e-300)
             share = min(1.0, math.sqrt(max(central, LEAST_CORRECTION) / sigma)) if p == "auto" else p
             work = 1 + ROUND_COST * mixes * mixing["rounds"] * share
             if (cost := work / min(central, share**2 * sigma)) < best[0]:
@@ -122,7 +137,15 @@ class FlexATC(Wrapper):
         super()._fit_to_graph()
         settings = self._settings
         self._skips = Skips(settings["p"], settings["periodic"], settings["seed"])
-        self._gain = _gain(self._variant, settings["c"], self._polynomial, self.network.topology)
+        topology = self.network.topology
+        self._gain = _gain(self._variant, settings["c"], self._polynomial, topology)
+        if self._own is None or self._force or topology.agents == 1:
+            return
+        fault = self._own.fault(self._polynomial.at(topology.spectrum.eigenvalues))
+        if fault and topology.agents == self.network.agents:
+            raise InputError(f"{fault}; to run it anyway, set force")
+        if fault:  # that the survivors' graph is another must not end the run
+            self._warn_once(f"among the agents that are left, {fault}")
 
     def _iterate(self) -> Any:
         z, correction, once = self._flat.x, self.vector.correction, self.vector.once
@@ -133,8 +156,10 @@ class FlexATC(Wrapper):
             for group in groups:
                 self._part(z, group).add_(self._part(correction, group), alpha=float(group.get("lr", 1.0)))
         if self._skips.communicates(self.steps):
-            if self._variant == "ed":
-                b = once  # B z = scale · b
+            if self._own is not None:
+                b, scale = self._combine(z, self._own), 1.0  # B z = scale · b
+            elif self._variant == "ed":
+                b = once
                 scale = -self._gain * self._scaled_difference(z, out=b)
                 z.sub_(b, alpha=scale)
             else:
@@ -148,6 +173,18 @@ class FlexATC(Wrapper):
         self._prox()
         self._flat.scatter()
         return loss
+
+    def _combine(self, z: Tensor, own: Combination) -> Tensor:
+        """z ← A z, and return B z."""
+        vector, power, factor = self.vector, z, 1.0  # (P − I)ᵏ z = factor · power
+        total = vector.total.zero_()
+        for k, (a, b) in enumerate(own.terms):
+            out = vector.twice if k % 2 else vector.once
+            factor *= self._scaled_difference(power, out=out, channel=self._second_channel if k else None)
+            power = out
+            z.add_(power, alpha=a * factor)
+            total.add_(power, alpha=b * factor)
+        return total
 
     def _part(self, vector: Tensor, group: dict[str, Any]) -> Tensor:
         """The columns of one parameter group."""

@@ -16,7 +16,7 @@ class Ingredients(Protocol):
     def parameters(self) -> list[Tensor]:
         """The local agents' parameters."""
 
-    def optimizer(self, lr: float) -> Optimizer:
+    def optimizer(self, lr: float, may_fuse: bool) -> Optimizer:
         """The local optimizer over them."""
 
     def usual_rate(self) -> float:

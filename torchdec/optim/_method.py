@@ -16,6 +16,7 @@ from torchdec._torch import has_versions, version_of
 from torchdec.network import Network
 from torchdec.network.internal import Change
 from torchdec.optim._base import Decentralized
+from torchdec.optim._plain import Groups
 from torchdec.prox.internal import Span
 
 
@@ -62,7 +63,7 @@ class Method(Decentralized):
         settings = {name: value for name, value in vars(self).items() if isinstance(value, int | float | str)}
         self.vectors = {**self.vectors, "gradient": "scratch"}
         self._versions: list[object] | None = None
-        groups = Optimizer(params, {"lr": number("lr", lr, above=0)})
+        groups = Groups(params, {"lr": number("lr", lr, above=0)})
         super().__init__(
             groups, network, settings, rounds=rounds, acceleration=acceleration, broadcast=broadcast, force=force
         )

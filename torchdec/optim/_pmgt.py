@@ -82,7 +82,7 @@ class PMGT(VarianceReduced):
         x ← P (prox(x − η s))
 
     Args:
-        estimator: A `SAGA` or an `LSVRG`, which holds the parameters and the loss.
+        estimator: A `SAGA`, an `LSVRG` or your own `Estimator`, which holds the parameters and the loss.
         network: The agents and their graph, which must be fixed, with doubly stochastic weights. So the
             directed "exponential" graph of the paper's Remark 2 will do.
         lr: η.

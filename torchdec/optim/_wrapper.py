@@ -59,7 +59,8 @@ class Wrapper(Decentralized):
 
     @classmethod
     def first_argument(cls, ingredients: Ingredients, arguments: dict[str, Any]) -> Optimizer:
-        return ingredients.optimizer(arguments.pop("lr"))
+        # A fused kernel rounds the end of a tensor otherwise than its body, which would part agents that are equal.
+        return ingredients.optimizer(arguments.pop("lr"), may_fuse=not cls._keeps_agents_equal)
 
     @classmethod
     def choose_blindly(cls, ingredients: Ingredients, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,8 +6,8 @@ Of a method they also use the members that `Decentralized` lists under "For the 
 from torchdec.optim._auto import auto
 from torchdec.optim._base import Decentralized, method_class
 from torchdec.optim._curvature import estimate_curvature, largest_eigenvalues, mean_of, rounded_up, smoothness
-from torchdec.optim._estimators import Estimator
 from torchdec.optim._monitor import log
+from torchdec.optim._plain import PlainSGD
 from torchdec.optim._supports import refusal
 from torchdec.optim._surroundings import layers_of
 from torchdec.optim._tuning import Curvature
@@ -15,7 +15,7 @@ from torchdec.optim._tuning import Curvature
 __all__ = [
     "Curvature",
     "Decentralized",
-    "Estimator",
+    "PlainSGD",
     "auto",
     "estimate_curvature",
     "largest_eigenvalues",

@@ -10,13 +10,15 @@ from omegaconf import OmegaConf
 from torch import Tensor
 
 from torchdec._errors import InputError, number, switch
-from torchdec.optim.internal import Decentralized, Estimator, auto, method_class, refusal
+from torchdec.optim import Estimator
+from torchdec.optim.internal import Decentralized, PlainSGD, auto, method_class, refusal
 from torchdec.prox.internal import hooks_of
 from torchdec.training.config.settings import AUTO, CONF, Config
 from torchdec.training.config.targets import build, target
 from torchdec.training.tasks.task import Task
 
 _QUICK = ("mudag", "prox_mudag", "apd_sc")
+_FUSED = (torch.optim.Adam, torch.optim.AdamW)
 _NET_RATE = 0.1  # SGD's effective step on a net, where no curvature is known
 
 
@@ -30,8 +32,14 @@ class _Ingredients:
     def parameters(self) -> list[Tensor]:
         return list(self._task.model.parameters())
 
-    def optimizer(self, lr: float) -> torch.optim.Optimizer:
-        node = {**self._config.optimizer, "lr": number("algorithm.lr", lr, above=0)}
+    def optimizer(self, lr: float, may_fuse: bool) -> torch.optim.Optimizer:
+        config = self._config
+        node = {**config.optimizer, "lr": number("algorithm.lr", lr, above=0)}
+        if _is_sgd(config) and not any(node[key] for key in node if key not in ("_target_", "lr")):
+            return PlainSGD(self.parameters(), node["lr"])
+        is_free = node.keys().isdisjoint(("fused", "foreach", "differentiable"))
+        if may_fuse and is_free and target("optimizer", node) in _FUSED:
+            node["fused"] = True
         return build("optimizer", node, self.parameters())
 
     def usual_rate(self) -> float:

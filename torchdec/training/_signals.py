@@ -6,6 +6,7 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 
 
 class Interrupted(Exception):
@@ -14,6 +15,15 @@ class Interrupted(Exception):
     def __init__(self, message: str, signal_number: int) -> None:
         super().__init__(message)
         self.signal_number = signal_number
+
+
+@contextlib.contextmanager
+def resumable(out: Path) -> Iterator[None]:
+    """Add to an interruption how to carry on."""
+    try:
+        yield
+    except Interrupted as stop:
+        raise Interrupted(f"{stop}; add out={out} resume=true to carry on", stop.signal_number) from None
 
 
 class Signals:

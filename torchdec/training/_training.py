@@ -79,9 +79,6 @@ class Training:
             ending, last = self._run_alone() if self._network.company is None else self._run_in_company()
             if self._records:
                 self._records.flush()
-        except Interrupted as stop:
-            advice = f"add out={self._folder.path} resume=true to carry on"
-            raise Interrupted(f"{stop}; {advice}", stop.signal_number) from None
         finally:
             if self._records:
                 self._records.close()
@@ -129,6 +126,7 @@ class Training:
         config, task, optimizer, progress = self._config, self._task, self._optimizer, self._progress
         rates = _rates(config, (config.algorithm | progress.chosen).get("lr") or optimizer.param_groups[0]["lr"])
         bias = _methods.describe_bias(config, task, optimizer) if rates is None else None  # a falling rate shrinks it
+        task.show_evaluation = lambda share: self._display.evaluation(optimizer.steps, config.steps or 0, share)
         referee = Referee(task, bias, progress.last_change, may_stop=until is None)
         outcome = Loop(task, optimizer, rates, referee, progress, self._signals).run(
             self._records.add if self._records else lambda row: None,

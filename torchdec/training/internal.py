@@ -2,6 +2,7 @@
 
 from torchdec.training._failures import reported, say_once
 from torchdec.training._run import processes, run, topology_of
+from torchdec.training._signals import resumable
 from torchdec.training.config.arguments import as_meant
 from torchdec.training.config.settings import CONF, Config, checked
 from torchdec.training.experiments.comparison import compare
@@ -29,6 +30,7 @@ __all__ = [
     "plot",
     "processes",
     "reported",
+    "resumable",
     "run",
     "say_once",
     "topology_of",

@@ -38,10 +38,11 @@ def compare(config: Config, path: Path, overrides: Sequence[str], compose: Calla
     typed = {override.lstrip("+").partition("=")[0] for override in overrides}
     tunes = switch("comparison.tune", plan.get("tune", False)) and typed.isdisjoint(_STEP_SIZES)
     only = {config.algorithm["name"]: ""}
+    named = only if "algorithm" in typed else None
     configs = {  # all of them first, so that a bad override fails before any run
         (title, label): compose([*shlex.split(panel.get("settings", "")), *shlex.split(curve), *overrides])
         for title, panel in plan["panels"].items()
-        for label, curve in (only if "algorithm" in typed else panel.get("curves") or plan.get("curves") or only).items()
+        for label, curve in (named or panel.get("curves") or plan.get("curves") or only).items()
     }
     display, statuses = Display(not leads), set()
     train = functools.partial(run, quiet=True, loaded={})

@@ -71,8 +71,9 @@ def search(trial: Trial, seeds: int) -> int:
 def tuned(repeats: Sequence[Config], folder: Path, train: Train) -> list[Config]:
     """These runs of one curve, which differ in their seed, with the best step size. All processes call this together.
 
-    The grid is the curve's own step times powers of 2^(1/4). The mixing stays that of its own step, since `auto`
-    would answer a step beyond its bounds with ever more rounds. The trials are recorded in the `folder` of the first run, from which a later call takes them.
+    The grid is the curve's own step times the powers of 2^(1/4). The mixing stays that of its own step, since `auto`
+    would answer a step beyond its bounds with ever more rounds. The trials are recorded in the `folder` of the first
+    run, from which a resumed experiment takes their result.
     """
     members = processes(repeats[0])
     chosen = members.decide(lambda: _recorded(folder))

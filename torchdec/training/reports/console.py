@@ -36,12 +36,17 @@ class Display:
         self._console.print(text)
 
     def progress(self, step: int, steps: int, row: Mapping[str, Any]) -> None:
+        name = "suboptimality" if row.get("suboptimality") is not None else "objective"
+        self._show(step, steps, f"{name} {row[name]:.3g}, consensus error {row['consensus_error']:.2g}")
+
+    def evaluation(self, step: int, steps: int, share: float) -> None:
+        self._show(step, steps, f"evaluating, {min(share, 1):.0%}")
+
+    def _show(self, step: int, steps: int, note: str) -> None:
         terminal = self._console.is_terminal
         if time.monotonic() < self._shown + (0.2 if terminal else _SECONDS_BETWEEN_LINES):
             return
         self._shown = time.monotonic()
-        name = "suboptimality" if row.get("suboptimality") is not None else "objective"
-        note = f"{name} {row[name]:.3g}, consensus error {row['consensus_error']:.2g}"
         if not terminal:
             self.say(f"step {step:,}: {note}")
             return

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import csv
 import io
+import math
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -71,6 +72,8 @@ class Records:
                 for name in (*CURVES, *AXES, "live_agents") if axis == "step" else CURVES:
                     if row.get(name) is not None:
                         event.summary.value.add(tag=f"by_{axis}/{name}", simple_value=row[name])
+                for name, value in _at_a_glance(row).items() if axis == "step" else ():
+                    event.summary.value.add(tag=f"at_a_glance/{name}", simple_value=value)
                 self._write(event)
             if time.monotonic() > self._flushed + 1:
                 self.flush()
@@ -106,3 +109,12 @@ class Records:
         value = event.summary.value.add(tag="graph").image
         value.width, value.height, value.colorspace, value.encoded_image_string = (*image.size, 3, png.getvalue())
         return event
+
+
+def _at_a_glance(row: Mapping[str, Any]) -> dict[str, float]:
+    """For the group that TensorBoard sorts first. A file cannot ask it for a log axis, so errors are logarithms."""
+    error = "objective" if row.get("suboptimality") is None else "suboptimality"
+    logarithms = {f"log10_{name}": math.log10(row[name]) for name in (error, "consensus_error") if row[name] > 0}
+    return logarithms | {
+        name: row[name] for name in ("test_accuracy", "own_test_accuracy") if row.get(name) is not None
+    }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,15 +15,15 @@ from torch.nn.functional import cross_entropy
 from torchdec._devices import upload
 from torchdec._errors import InputError
 from torchdec._random import generator
-from torchdec.models.internal import predicted
+from torchdec.models.internal import Turns, is_quicker_in_turn, predicted, seeded
 from torchdec.network import Network
 from torchdec.optim.internal import Decentralized
 from torchdec.prox.internal import hooks_of
 from torchdec.training.config.settings import Config
+from torchdec.training.tasks.feeding import channels_last, rows_that_fit, takes_channels_last
 from torchdec.training.tasks.shards import Shards
 from torchdec.training.tasks.task import Metrics, Task
 
-_CHUNK = 500
 _SAMPLE = 1000  # rows that an evaluation on the way looks at, unless eval_every is set
 _EVALUATIONS = 10
 
@@ -40,7 +41,13 @@ class NetTask(Task):
         self._orders: dict[int, tuple[int, np.ndarray]] = {}
         self._l2 = self.l2.to(self.dtype)
         self._has_l2 = bool(self._l2.any())
-        self._check_model()
+        two_rows, _ = self._take(self._train, torch.zeros(2, dtype=torch.int64))
+        self._check_model(two_rows)
+        self._has_channels_last = takes_channels_last(self.single, two_rows)
+        self._chunk = rows_that_fit(self.single, two_rows)
+        self._turns = Turns(self.single, self.model)
+        batch = two_rows[:1].expand(config.batch_size or 1, *two_rows.shape[1:])
+        self._takes_turns = is_quicker_in_turn(self.single, batch)
 
     @staticmethod
     def fill_defaults(config: Config) -> None:
@@ -59,8 +66,11 @@ class NetTask(Task):
     def backward(self, step: int) -> None:
         self.model.zero_grad()
         indices = torch.from_numpy(np.stack([self._batch(k, step) for k in range(len(self._share))]))
-        losses = self._losses(indices).mean(1)
-        (losses * self._share + self._l2_terms()).sum().backward()
+        if self._takes_turns:
+            self._backward_in_turn(indices, step)
+        else:
+            losses = self._losses(indices).mean(1)
+            (losses * self._share + self._l2_terms()).sum().backward()
 
     @torch.no_grad()
     def evaluate(self, optimizer: Decentralized, final: bool) -> Metrics:
@@ -70,21 +80,22 @@ class NetTask(Task):
         with optimizer.solution(average=True, model=self.model):
             self.single.load_state_dict(self.model.agent_state_dict())
         self.single.eval()
+        train, test = (1 if whole else max(1, rows // _SAMPLE) for rows in (self.shards.rows, len(self._test[1])))
+        due = len(self._train[1]) / train + len(self._test[1]) / test * (len(x) + self.tests_average)
         loss = seen = right = tested = own = asked = 0.0
-        for features, labels in self._chunks(self._train, 1 if whole else self.shards.rows // _SAMPLE):
+        for features, labels in self._chunks(self._train, train):
             loss += float(cross_entropy(self.single(features), labels, reduction="sum"))
             seen += len(labels)
+            self.show_evaluation(seen / due)
+        net = self._turns.module.eval()
         with optimizer.solution():
-            self.model.eval()
-            for features, labels in self._chunks(self._test, 1 if whole else len(self._test[1]) // _SAMPLE):
-                each = predicted(self.model(features.expand(len(x), *features.shape))) == labels
-                own, asked = own + int(each.sum()), asked + each.numel()
+            for features, labels in self._chunks(self._test, test):
+                hits = [(predicted(net(features)) == labels).sum() for _ in self._turns.each(range(len(x)))]
+                own, asked = own + int(sum(hits)), asked + len(x) * len(labels)
                 if self.tests_average:
-                    right, tested = (
-                        right + int((predicted(self.single(features)) == labels).sum()),
-                        tested + len(labels),
-                    )
-            self.model.train()
+                    right += int((predicted(self.single(features)) == labels).sum())
+                    tested += len(labels)
+                self.show_evaluation((seen + asked + tested) / due)
         (loss, seen, right, tested, own, asked), metrics = self._summary(
             [loss, seen, right, tested, own, asked], x, mean
         )
@@ -123,8 +134,22 @@ class NetTask(Task):
 
     def _chunks(self, rows: tuple[Any, Tensor], stride: int) -> Iterator[tuple[Tensor, Tensor]]:
         if len(rows[1]):
-            for indices in torch.arange(0, len(rows[1]), max(stride, 1)).split(_CHUNK):
-                yield self._take(rows, indices)
+            for indices in torch.arange(0, len(rows[1]), stride).split(self._chunk):
+                features, labels = self._take(rows, indices)
+                yield self._formatted(features), labels
+
+    def _backward_in_turn(self, indices: Tensor, step: int) -> None:
+        net = self._turns.module.train()
+        with contextlib.closing(seeded(self.members.numbers, self.config.seed, step + 1, [self._share])) as positions:
+            for k in self._turns.each(positions):
+                features, labels = self._take(self._train, self._starts[k] + indices[k])
+                loss = cross_entropy(net(self._formatted(features)), labels) * self._share[k]
+                if self._has_l2:
+                    loss = loss + self._l2[k] / 2 * sum(p.square().sum() for p in net.parameters())
+                self._turns.backward(loss, k)
+
+    def _formatted(self, features: Tensor) -> Tensor:
+        return channels_last(features) if self._has_channels_last else features
 
     def _losses(self, indices: Tensor) -> Tensor:
         starts = upload(self._starts, indices.device)
@@ -155,8 +180,7 @@ class NetTask(Task):
             position += len(parts[-1])
         return np.concatenate(parts)
 
-    def _check_model(self) -> None:
-        features, _ = self._take(self._train, torch.zeros(2, dtype=torch.int64))
+    def _check_model(self, features: Tensor) -> None:
         single: nn.Module = self.single.eval()
         try:
             with torch.no_grad():

@@ -30,6 +30,7 @@ class Task:
         model: All local agents' models.
         single: One model, which holds the averaged solution after `evaluate`.
         rows_per_step: The gradients of single rows that a `backward` computes, over all agents.
+        show_evaluation: Is told what share of an evaluation is done, where one can take long.
     """
 
     is_convex = False
@@ -41,6 +42,7 @@ class Task:
         self.network = network
         self.shards = shards
         self.device = device
+        self.show_evaluation: Callable[[float], None] = lambda share: None
         self.dtype: torch.dtype = getattr(torch, str(config.dtype))
         with self.members.refusing_together():
             _check_fits(single, len(self.members.local), self.dtype)

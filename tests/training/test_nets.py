@@ -1,0 +1,104 @@
+"""The ways in which the trainer runs a net give the same results."""
+
+import builtins
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import torchdec
+from tests.support import configured, spawn, train, weights
+from torchdec.training import _methods, _run
+from torchdec.training.reports import console
+from torchdec.training.tasks import feeding
+
+CNN = "model=cnn model.channels=[4] model.hidden=8 model.dropout=0.1"
+DIGITS = "data=digits data.rows=600 agents=4 partition=dirichlet dtype=float64 optimizer=adam l2=0.01 steps=6"
+
+
+class Odd(nn.Module):
+    """A view, a shared layer, heads that only some batches use, a frozen weight, and a buffer assigned anew."""
+
+    def __init__(self, classes):
+        super().__init__()
+        self.first, self.again, self.norm = nn.Conv2d(1, 2, 3), nn.Conv2d(2, 2, 3), nn.BatchNorm2d(2)
+        self.shared, self.heads = self.norm, nn.ModuleList(nn.Linear(32, classes) for _ in range(3))
+        self.first.bias.requires_grad_(False)
+        self.register_buffer("seen", torch.zeros(()))
+
+    def forward(self, x):
+        if self.training:
+            self.seen = self.seen + x.sum()
+        features = self.shared(self.again(self.norm(self.first(x)))).view(len(x), -1)
+        return self.heads[int(x[0].sum() * 16) % 2 if self.training else 0](features.tanh()) + 1e-4 * self.seen
+
+
+@pytest.mark.parametrize("model", [CNN, "model=mlp model._target_=builtins.Odd ~model.hidden ~model.dropout"])
+def test_agents_in_turn_train_as_those_side_by_side(model, monkeypatch):
+    monkeypatch.setattr(builtins, "Odd", Odd, raising=False)
+    settings = f"{DIGITS} {model} batch_size=16 algorithm=gossip optimizer=momentum"
+    expected = train(settings, "together")
+    monkeypatch.setattr("torchdec.models._turns._LEAST_NUMBERS", 0)
+    monkeypatch.setattr("torchdec.models._replicate.Replicated.forward", None)
+    found = train(settings)
+    torch.testing.assert_close(weights(), weights("together"), rtol=0, atol=1e-12)
+    for name in ("objective", "own_test_accuracy", "consensus_error"):
+        assert found[name] == pytest.approx(expected[name], rel=1e-10)
+
+
+def large_batches(rank, out):
+    return train(f"{DIGITS} {CNN} batch_size=200 algorithm=gossip", out)["own_test_accuracy"]
+
+
+def test_agents_in_turn_agree_across_launch_modes_and_through_a_resume(monkeypatch):
+    monkeypatch.setattr("torchdec.models._replicate.Replicated.forward", None)
+    assert spawn(2, large_batches, "two") == [large_batches(0, "one")] * 2
+    torch.testing.assert_close(weights("two"), weights("one"), rtol=0, atol=1e-9)
+    for steps in (3, 6):
+        train(f"{DIGITS} {CNN} batch_size=200 algorithm=gossip", steps=steps, resume=True)
+    torch.testing.assert_close(weights(), weights("one"), rtol=0, atol=0)
+
+
+def test_own_accuracy_is_that_of_each_agents_model_in_plain_pytorch(monkeypatch):
+    monkeypatch.setattr(feeding, "_MOST_ROWS", 50)
+    config, data = configured(f"{DIGITS} {CNN} algorithm=gossip algorithm.lr=0.03"), torchdec.data.digits()
+    task = _run._task(config, _run.processes(config))
+    optimizer = _methods.build_optimizer(config, task, _methods.choose(config, task))
+    for step in range(20):
+        task.backward(step)
+        optimizer.step()
+    shares, accuracies = [], []
+    task.show_evaluation = shares.append
+    found = task.evaluate(optimizer, final=True)["own_test_accuracy"]
+    for agent in range(4):
+        plain = torchdec.models.cnn((1, 8, 8), 10, channels=4, hidden=8, dropout=0.1).double().eval()
+        plain.load_state_dict(task.model.agent_state_dict(agent))
+        accuracies.append(
+            (plain(torch.tensor(data.test_features).double()).argmax(1).numpy() == data.test_labels).mean()
+        )
+    assert found == pytest.approx(np.mean(accuracies)) and len(set(accuracies)) > 1
+    assert shares == sorted(shares) and (len(shares), shares[-1]) == (12 + 8, 1)
+
+
+def test_a_long_evaluation_shows_its_progress(monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(console, "_SECONDS_BETWEEN_LINES", 0)
+    _run.run(configured("model=mlp steps=1"), tmp_path / "run")
+    assert "step 1: evaluating, 100%" in capsys.readouterr().out
+
+
+def test_grey_images_stay_channels_last_through_a_convolution_and_pieces_fit_the_cache():
+    images, model = torch.randn(2, 1, 28, 28), torchdec.models.cnn((1, 28, 28), 10).eval()
+    assert feeding.channels_last(images).equal(images)
+    assert model[0](feeding.channels_last(images)).stride(1) == 1
+    assert feeding.rows_that_fit(model, images) == feeding._CACHED_BYTES // (16 * 28 * 28 * 4)
+
+
+@pytest.mark.parametrize(
+    ("settings", "is_fused"),
+    [("algorithm=gossip", True), ("algorithm=low_rank", None), ("+optimizer.foreach=true", None)],
+)
+def test_adam_is_fused_unless_agents_must_stay_equal_or_the_user_chooses(settings, is_fused):
+    config = configured(f"agents=4 model=mlp optimizer=adam {settings}")
+    task = _run._task(config, _run.processes(config))
+    assert _methods.build_optimizer(config, task, _methods.choose(config, task)).defaults["fused"] is is_fused

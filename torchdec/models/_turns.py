@@ -1,0 +1,83 @@
+"""Running the agents of a replicated model one after another."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Generator, Iterable, Iterator, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchdec._random import key
+
+_LEAST_NUMBERS = 6000  # in one agent's input, from which convolutions are quicker in turn
+
+
+def is_quicker_in_turn(model: nn.Module, one_input: Tensor) -> bool:
+    """vmap makes one grouped convolution of all agents', which a CPU runs slowly and outside its cache.
+
+    This is a rule and not a measurement, so that a run repeats to the last bit.
+    """
+    if not one_input.is_cpu or one_input.numel() < _LEAST_NUMBERS:
+        return False
+    return any(isinstance(layer, nn.Conv1d | nn.Conv2d | nn.Conv3d) for layer in model.modules())
+
+
+def seeded(agents: Sequence[int], seed: int, draws: int, tensors: Iterable[Tensor]) -> Generator[int, None, None]:
+    """The local agents' positions, with torch's generators set for each, and put back at the end."""
+    gpus = sorted({tensor.get_device() for tensor in tensors if tensor.is_cuda})
+    generators = [torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)]
+    with torch.random.fork_rng(devices=gpus):
+        for k, agent in enumerate(agents):
+            for generator in generators:
+                generator.manual_seed(key(seed, "forward", agent, draws))
+            yield k
+
+
+class Turns:
+    """One plain module that stands for each local agent in turn, on that agent's rows of the stacked tensors.
+
+    So an agent's backward pass can follow its forward pass at once, while the activations are still in the cache.
+    """
+
+    def __init__(self, single: nn.Module, stacked: nn.Module) -> None:
+        self.module = copy.deepcopy(single)
+        for layer in self.module.modules():
+            if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
+                layer.sparse = False
+        self._stacked = stacked
+        self._params = list(zip(self.module.parameters(), stacked.parameters(), strict=True))
+        self._gradients: dict[Tensor, Tensor] = {}
+
+    def each(self, positions: Iterable[int]) -> Iterator[int]:
+        """Have `module` be the agent at each of these positions. What it does to its buffers is kept."""
+        stacked = dict(self._stacked.named_buffers())
+        buffers = [
+            (layer, name, stacked[place])
+            for prefix, layer in self.module.named_modules()
+            for name, _ in layer.named_buffers(recurse=False)
+            if (place := f"{prefix}.{name}".lstrip(".")) in stacked
+        ]
+        for k in positions:
+            for own, param in self._params:
+                own.data = param.data[k]
+            for layer, name, buffer in buffers:
+                getattr(layer, name).data = buffer[k]
+            yield k
+            for layer, name, buffer in buffers:
+                if (own := getattr(layer, name)).data_ptr() != buffer[k].data_ptr():  # it was assigned anew
+                    buffer[k].copy_(own.detach())
+                    setattr(layer, name, own.detach().clone())
+
+    def backward(self, loss: Tensor, k: int) -> None:
+        """Put the gradients of agent k's loss in its rows of the stacked gradients, which begin a step as None."""
+        loss.backward()
+        for own, param in self._params:
+            if own.grad is not None and param.grad is None:
+                if param not in self._gradients:
+                    self._gradients[param] = torch.empty_like(param)
+                param.grad = self._gradients[param]
+                param.grad[:k] = 0
+            if param.grad is not None:
+                param.grad[k] = 0 if own.grad is None else own.grad
+            own.grad = None

@@ -1,0 +1,35 @@
+"""Optimizers that do without torch's compiler, which every other one imports. That takes as long as importing torch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch.optim import SGD, Optimizer
+
+from torchdec._torch import lazily_uncompiled
+
+
+class Groups(Optimizer):
+    """Parameter groups, with no step."""
+
+    add_param_group = lazily_uncompiled(Optimizer.add_param_group)
+    state_dict = lazily_uncompiled(Optimizer.state_dict)
+    load_state_dict = lazily_uncompiled(Optimizer.load_state_dict)
+    zero_grad = lazily_uncompiled(Optimizer.zero_grad)
+
+
+class PlainSGD(Groups, SGD):
+    """x ← x − η g, with the state of `torch.optim.SGD` and less work around each step."""
+
+    def __init__(self, params: Any, lr: float) -> None:
+        super().__init__(params, lr)
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
+        assert closure is None, "the method around it calls the closure"
+        for group in self.param_groups:
+            for param in group["params"]:
+                if param.grad is not None:
+                    param.add_(param.grad, alpha=-group["lr"])
