@@ -28,7 +28,7 @@ COMMANDS = {
     "torchdec-plot": cli.plot,
     "torchdec-topology": cli.describe,
 }
-NEEDS_A_DOWNLOAD = re.compile(r"data=(a9a|banknote|fashion_mnist)|experiment=(?!graphs)")
+NEEDS_A_DOWNLOAD = re.compile(r"data=(a9a|banknote|fashion_mnist)|experiment=(?!graphs|fair)")
 
 
 def readers_own():

@@ -5,6 +5,7 @@ from contextlib import redirect_stdout
 from io import StringIO
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -31,6 +32,12 @@ def test_lightning_launches_the_agents_itself_and_logs_their_traffic():
     assert [float(accuracy) > 0.83 for accuracy in re.findall(r"accuracy (\d\.\d{3})", output)] == [True, True]
     (events,) = Path("runs").rglob("events.out.*")
     assert b"torchdec/bytes_sent" in events.read_bytes() and b"torchdec/consensus_error" in events.read_bytes()
+
+
+def test_the_mixing_example_follows_the_rings_matrix():
+    ring = sum(np.roll(np.eye(8), shift, 0) for shift in (-1, 0, 1)) / 3
+    assert output_of(0, "mixing.py").endswith(f"holds {8 * np.linalg.matrix_power(ring, 10)[0, 0]:.3f}\n")
+    assert Path("mixing.png").exists()
 
 
 def test_the_sparse_example_saves_exact_zeros():

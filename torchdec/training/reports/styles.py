@@ -38,8 +38,8 @@ _METHODS = {
     "subgradient_push": (_GREY, "v"),
     "classic_dda": (_BROWN, "<"),
     "dsm": (_GREY, "X"),
-    "gossip": (_OLIVE, "o"),
-    "gradient_tracking": (_BROWN, "s"),
+    "gossip": (_OLIVE, "P"),
+    "gradient_tracking": (_BROWN, "d"),
     "low_rank": (_PURPLE, "D"),
 }
 
