@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import re
 import runpy
 import sys
 from datetime import timedelta
@@ -11,7 +12,7 @@ import torch
 import torch.distributed as dist
 
 import torchdec
-from tests.support import finish, start
+from tests.support import ROOT, finish, start
 from torchdec import _torch, cli
 
 
@@ -45,6 +46,12 @@ def test_without_them_there_is_a_way_on(monkeypatch):
     )
     assert module["gloo_options"]("127.0.0.1", timedelta(seconds=1)) == timedelta(seconds=1)
     assert module["version_of"](None) != module["version_of"](None)
+
+
+def test_a_wheel_would_hold_every_package():
+    listed = re.search(r"^packages = \[(.*?)\]", (ROOT / "pyproject.toml").read_text(), re.S | re.M)[1]
+    folders = {".".join(path.parent.relative_to(ROOT).parts) for path in (ROOT / "torchdec").rglob("*.py")}
+    assert folders <= set(re.findall(r'"(.+?)"', listed))
 
 
 def test_grad_scaler_still_calls_step_on_an_overflow():

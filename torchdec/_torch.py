@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.optim import Optimizer
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,6 +39,19 @@ def uncompiled(function: F) -> F:
 def lazily_uncompiled(method: F) -> F:
     """A method of torch's that would import the compiler only to keep it out. If it is not wrapped so, it does."""
     return uncompiled(getattr(method, "__wrapped__", method))
+
+
+def bare_step(optimizer: Optimizer) -> None:
+    """`optimizer.step()` without torch's wrapper, which takes longer than a small step, if it has no hooks to run.
+
+    The step then does not show in a profile, and process-wide hooks do not see it.
+    """
+    step = type(optimizer).step
+    has_hooks = any(getattr(optimizer, f"_optimizer_step_{when}_hooks", True) for when in ("pre", "post"))
+    if getattr(step, "hooked", False) and not has_hooks:
+        getattr(step, "__wrapped__", step)(optimizer)
+    else:
+        optimizer.step()
 
 
 def version_of(tensor: Tensor) -> object:

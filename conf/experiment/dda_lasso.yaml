@@ -18,6 +18,7 @@ prox:
 comparison:
   tune: true
   seeds: 3
+  metric: suboptimality
   curves:
     DDA: algorithm=dda algorithm.lr=0.1
     PG-EXTRA: algorithm=pg_extra algorithm.lr=0.1 steps=5000

@@ -19,6 +19,7 @@ prox:
 comparison:
   tune: false
   seeds: 3
+  metric: suboptimality
   curves:
     p=1: algorithm.p=1
     p=0.5: algorithm.p=0.5

@@ -20,32 +20,21 @@ comparison:
   tune: true
   seeds: 3
   axes: [gradient_evaluations, rounds]
+  curves:
+    PMGT-SAGA: algorithm=pmgt_saga algorithm.acceleration=chebyshev
+    PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.acceleration=chebyshev
+    NIDS: algorithm=nids
+    PG-EXTRA: algorithm=pg_extra
   panels:
     l2 1.628e-2, gap 0.81:
       settings: l2=1.628e-2 topology.gap=0.81 eval_every=5
-      curves:
-        PMGT-SAGA: algorithm=pmgt_saga algorithm.rounds=1 algorithm.acceleration=chebyshev
-        PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.rounds=1 algorithm.acceleration=chebyshev
-        NIDS: algorithm=nids
-        PG-EXTRA: algorithm=pg_extra
+      also: {PMGT-SAGA: algorithm.rounds=1, PMGT-LSVRG: algorithm.rounds=1}
     l2 1.628e-2, gap 0.05:
       settings: l2=1.628e-2 topology.gap=0.05 eval_every=5
-      curves:
-        PMGT-SAGA: algorithm=pmgt_saga algorithm.rounds=5 algorithm.acceleration=chebyshev
-        PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.rounds=5 algorithm.acceleration=chebyshev
-        NIDS: algorithm=nids
-        PG-EXTRA: algorithm=pg_extra
+      also: {PMGT-SAGA: algorithm.rounds=5, PMGT-LSVRG: algorithm.rounds=5}
     l2 1.628e-4, gap 0.81:
       settings: l2=1.628e-4 topology.gap=0.81
-      curves:
-        PMGT-SAGA: algorithm=pmgt_saga algorithm.rounds=1 algorithm.acceleration=chebyshev
-        PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.rounds=1 algorithm.acceleration=chebyshev
-        NIDS: algorithm=nids
-        PG-EXTRA: algorithm=pg_extra
+      also: {PMGT-SAGA: algorithm.rounds=1, PMGT-LSVRG: algorithm.rounds=1}
     l2 1.628e-4, gap 0.05:
       settings: l2=1.628e-4 topology.gap=0.05
-      curves:
-        PMGT-SAGA: algorithm=pmgt_saga algorithm.rounds=5 algorithm.acceleration=chebyshev
-        PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.rounds=5 algorithm.acceleration=chebyshev
-        NIDS: algorithm=nids
-        PG-EXTRA: algorithm=pg_extra
+      also: {PMGT-SAGA: algorithm.rounds=5, PMGT-LSVRG: algorithm.rounds=5}

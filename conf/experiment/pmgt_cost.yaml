@@ -22,32 +22,21 @@ comparison:
   seeds: 3
   tau: 250
   axes: [cost]
+  curves:
+    PMGT-SAGA: algorithm=pmgt_saga algorithm.acceleration=chebyshev batch_size=64
+    PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.acceleration=chebyshev batch_size=64
+    NIDS: algorithm=nids
+    PG-EXTRA: algorithm=pg_extra
   panels:
     l2 1.628e-2, gap 0.81:
       settings: l2=1.628e-2 topology.gap=0.81 eval_every=5
-      curves:
-        PMGT-SAGA: algorithm=pmgt_saga algorithm.rounds=1 algorithm.acceleration=chebyshev batch_size=256
-        PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.rounds=1 algorithm.acceleration=chebyshev batch_size=256
-        NIDS: algorithm=nids
-        PG-EXTRA: algorithm=pg_extra
+      also: {PMGT-SAGA: algorithm.rounds=1 batch_size=256, PMGT-LSVRG: algorithm.rounds=1 batch_size=256}
     l2 1.628e-2, gap 0.05:
       settings: l2=1.628e-2 topology.gap=0.05 eval_every=5
-      curves:
-        PMGT-SAGA: algorithm=pmgt_saga algorithm.rounds=5 algorithm.acceleration=chebyshev batch_size=256
-        PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.rounds=5 algorithm.acceleration=chebyshev batch_size=256
-        NIDS: algorithm=nids
-        PG-EXTRA: algorithm=pg_extra
+      also: {PMGT-SAGA: algorithm.rounds=5 batch_size=256, PMGT-LSVRG: algorithm.rounds=5 batch_size=256}
     l2 1.628e-4, gap 0.81:
       settings: l2=1.628e-4 topology.gap=0.81
-      curves:
-        PMGT-SAGA: algorithm=pmgt_saga algorithm.rounds=1 algorithm.acceleration=chebyshev batch_size=64
-        PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.rounds=1 algorithm.acceleration=chebyshev batch_size=64
-        NIDS: algorithm=nids
-        PG-EXTRA: algorithm=pg_extra
+      also: {PMGT-SAGA: algorithm.rounds=1, PMGT-LSVRG: algorithm.rounds=1}
     l2 1.628e-4, gap 0.05:
       settings: l2=1.628e-4 topology.gap=0.05
-      curves:
-        PMGT-SAGA: algorithm=pmgt_saga algorithm.rounds=5 algorithm.acceleration=chebyshev batch_size=64
-        PMGT-LSVRG: algorithm=pmgt_lsvrg algorithm.rounds=5 algorithm.acceleration=chebyshev batch_size=64
-        NIDS: algorithm=nids
-        PG-EXTRA: algorithm=pg_extra
+      also: {PMGT-SAGA: algorithm.rounds=5, PMGT-LSVRG: algorithm.rounds=5}

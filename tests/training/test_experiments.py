@@ -119,6 +119,25 @@ def test_tuning_beats_the_automatic_step_and_its_neighbours_and_is_kept_on_resum
     assert Path("run/ring/extra/tuning.json").stat().st_mtime_ns == record
 
 
+def test_tuning_keeps_the_default_tolerance(own):
+    assert own("steps=null", "tol=null", "comparison.seeds=1")[0] == 0
+    trials = json.loads(Path("run/ring/extra/tuning.json").read_text())["trials"]
+    assert result("run/ring/extra")["steps"] < trials[0]["steps"]
+
+
+def test_an_experiment_resumes_past_a_curve_that_diverged(own, figures):
+    wild = "+comparison.curves.wild='algorithm=nids algorithm.lr=1e4'", "comparison.tune=false", "comparison.seeds=1"
+    assert own(*wild, "steps=10", "tol=0", "model=least_squares")[0] == 0
+    assert own(*wild, "steps=20", "tol=0", "model=least_squares", "resume=true")[::2] == (0, "")
+    assert (result("run/ring/wild")["status"], result("run/ring/extra")["steps"]) == ("diverged", 20)
+    assert len(figures[-1].axes[0].lines) == 2
+
+
+def test_a_panel_adds_settings_to_some_curves(own):
+    own("+comparison.panels.ring.also={EXTRA:l2\\=0.3}", "comparison.tune=false", "steps=1")
+    assert "l2: 0.3" in Path("run/ring/extra/config.yaml").read_text()
+
+
 def tuned_under_torchrun(rank):
     settings = ["l2=0.1", "agents=4", "steps=60", "algorithm=nids"]
     config = cli.compose(settings)

@@ -1,5 +1,7 @@
 """What torchdec-plot draws."""
 
+from pathlib import Path
+
 import numpy as np
 
 from tests.support import metrics, train
@@ -44,3 +46,14 @@ def test_an_axis_that_rescales_another_is_dropped_unless_asked_for_and_all_are_o
         [("steps", "linear"), ("rounds", "linear")],
         [("steps", "log"), ("rounds", "log")],
     ]
+
+
+def test_runs_that_have_just_begun_are_drawn_and_join_their_other_seeds(command, drawn):
+    train("algorithm=nids steps=1", "runs/a")
+    train("algorithm=nids steps=50", "runs/b", seed=1, agents=1)
+    train("algorithm=nids steps=1", "runs/c", agents=1)
+    Path("runs/c/result.json").unlink()
+    train("algorithm=mudag steps=0", "runs/d")
+    train("algorithm=gossip steps=1", "runs/d.3.trial")
+    assert command(cli.plot, "runs", "--out", "figure.svg")[0] == 0
+    assert [len(points) for points in drawn[0].values()] == [2, 3, 1]

@@ -47,6 +47,23 @@ def test_agents_in_turn_train_as_those_side_by_side(model, monkeypatch):
         assert found[name] == pytest.approx(expected[name], rel=1e-10)
 
 
+class Fussy(nn.Sequential):
+    """It comes in evaluation mode, has a sparse buffer, and needs contiguous images only in training."""
+
+    def __init__(self, classes):
+        super().__init__(nn.Conv2d(1, 2, 3), nn.BatchNorm2d(2), nn.Flatten(), nn.Linear(72, classes))
+        self.register_buffer("graph", torch.eye(3).to_sparse(), persistent=False)
+        self[1].register_forward_pre_hook(lambda layer, x: x[0].view(-1).view(x[0].shape) if layer.training else None)
+        self.eval()
+
+
+@pytest.mark.parametrize("batch_size", [8, 200])
+def test_a_fussy_model_trains_in_training_mode(batch_size, monkeypatch):
+    monkeypatch.setattr(builtins, "Fussy", Fussy, raising=False)
+    train(DIGITS, batch_size=batch_size, model={"_target_": "builtins.Fussy"})
+    assert weights()["1.num_batches_tracked"] == 6
+
+
 def large_batches(rank, out):
     return train(f"{DIGITS} {CNN} batch_size=200 algorithm=gossip", out)["own_test_accuracy"]
 

@@ -126,6 +126,14 @@ class _BlockDiagonal(_Sparse):
     def backward(self, slopes: Tensor) -> Tensor:
         return self._weights(_product(self._transpose, slopes))
 
+    def gradient(self, weights: Tensor, slopes: Slopes, targets: Tensor) -> Tensor:
+        if weights.shape[1] > 1:
+            return super().gradient(weights, slopes, targets)
+        # With one output nothing is to be rearranged, and on small problems each view costs as much as a kernel.
+        margins = torch.mv(self._matrix, weights.reshape(-1))
+        slopes(margins.view_as(targets), targets)
+        return torch.mv(self._transpose, margins).view_as(weights)
+
     def batch(self, indices: Tensor) -> Design:
         matrix, rows = self._matrix, (self.starts + indices).flatten()
         first = matrix.crow_indices()[rows]

@@ -33,7 +33,7 @@ class LinearModel(nn.Linear):
         raise NotImplementedError
 
     def slopes_(self, margins: Tensor, targets: Tensor) -> Tensor:
-        """The derivative of each row's loss in its margins, which are overwritten."""
+        """The derivative of each row's loss in its margins, which are overwritten: with one output, by the result."""
         raise NotImplementedError
 
 

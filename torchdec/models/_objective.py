@@ -35,13 +35,13 @@ class LinearObjective:
         """x as [agents, outputs, features], the bias being the last feature."""
         outputs = self.model.out_features
         if self.model.bias is None or outputs == 1:
-            return x.reshape(len(x), outputs, -1)
+            return x.reshape(x.shape[0], outputs, -1)
         return torch.cat([x[:, :-outputs].reshape(len(x), outputs, -1), x[:, -outputs:, None]], 2)
 
     def flat(self, weights: Tensor) -> Tensor:
         """The inverse of `weights`."""
         if self.model.bias is None or self.model.out_features == 1:
-            return weights.reshape(len(weights), -1)
+            return weights.flatten(1)
         return torch.cat([weights[:, :, :-1].flatten(1), weights[:, :, -1]], 1)
 
     def loss_sum(self, x: Tensor) -> Tensor:

@@ -51,7 +51,8 @@ class Turns:
 
     def each(self, positions: Iterable[int]) -> Iterator[int]:
         """Have `module` be the agent at each of these positions. What it does to its buffers is kept."""
-        stacked = dict(self._stacked.named_buffers())
+        # A sparse buffer has no rows to stand in for it, so the module keeps its own copy.
+        stacked = {name: buffer for name, buffer in self._stacked.named_buffers() if not buffer.is_sparse}
         buffers = [
             (layer, name, stacked[place])
             for prefix, layer in self.module.named_modules()

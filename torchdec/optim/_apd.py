@@ -137,7 +137,7 @@ class APDSC(_AcceleratedPush):
 
         def recursion(lr: float, lam: Array, h: Array, x: Array, z: Array, correction: Array) -> tuple[Array, ...]:
             alpha = fixed or _best_alpha(lr, mu, c)
-            beta = _beta(lr, mu, c, alpha) if given.get("beta") is None else given["beta"]
+            beta = _beta(lr, mu, c, alpha) if given.get("beta") is None else number("beta", given["beta"])
             return _recursion(lr, lam, h, x, z, correction, alpha, beta, c / alpha)
 
         rate = partial(_beta, c=c, alpha=fixed)

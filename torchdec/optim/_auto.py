@@ -38,8 +38,6 @@ def auto(method: type[Decentralized], network: Network, curvature: Curvature, **
             number(name, fixed[name], least=0, above=None if name == "mu" else 0)
     for name in {"rounds", "batch_size"} & set(fixed):
         integer(name, fixed[name])
-    if fixed.get("beta") is not None:
-        number("beta", fixed["beta"])
     check_bits(fixed.get("bits"))
     if method.supports.needs_mu and not fixed.get("mu", curvature.mu):
         raise InputError(f"{method.__name__} needs a strongly convex objective, but mu is 0")

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec._errors import InputError, switch
-from torchdec._torch import caller_among, uncompiled
+from torchdec._torch import bare_step, caller_among, uncompiled
 from torchdec.network import Network
 from torchdec.network.internal import Members, check_packing
 from torchdec.optim import _agreement, _start, _state
@@ -198,7 +198,7 @@ class Decentralized(Surviving, prox.AppliesHooks):
     def step_after(self, backward: Callable[[], None]) -> None:
         """A step, after `backward` if the method wants the parameters' gradients."""
         backward()
-        self.step()
+        bare_step(self)
 
     def gradient_evaluations(self, rows_per_step: int) -> int:
         """Gradients of single rows so far, over all agents. All processes call this together."""

@@ -25,8 +25,8 @@ class Estimator:
     `SAGA`'s.
 
     Attributes:
-        state: What `mean` keeps between steps, by name: tensors [local agents, ...] in the dtype of x. It starts
-            empty, and goes into the method's `state_dict()`.
+        state: What `mean` keeps between steps, by name: tensors [local agents, ...] in the dtype of x. It goes into
+            the method's `state_dict()`. It is empty at the first step, and may be so again after a change of members.
 
     Example:
         >>> class Minibatch(Estimator):

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch.optim import SGD, Optimizer
 
 from torchdec._torch import lazily_uncompiled
@@ -21,15 +19,16 @@ class Groups(Optimizer):
 
 
 class PlainSGD(Groups, SGD):
-    """x ← x − η g, with the state of `torch.optim.SGD` and less work around each step."""
+    """x ← x − η g, with the state of `torch.optim.SGD`, for the inside of a method."""
 
     def __init__(self, params: Any, lr: float) -> None:
         super().__init__(params, lr)
 
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
-        assert closure is None, "the method around it calls the closure"
+    def step(self) -> None:  # type: ignore[override]
+        """The method has called any closure, and has switched gradients off."""
         for group in self.param_groups:
             for param in group["params"]:
                 if param.grad is not None:
                     param.add_(param.grad, alpha=-group["lr"])
+
+    vars(step)["hooked"] = True  # so torch leaves out its wrapper; the method applies the prox hooks

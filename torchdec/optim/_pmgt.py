@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdec._errors import InputError
+from torchdec._torch import bare_step
 from torchdec.network import Network
 from torchdec.network.internal import Members
 from torchdec.optim._estimators import Estimator
@@ -41,7 +42,7 @@ class VarianceReduced(Method):
         return curvature  # `choose` allows for the batches itself
 
     def step_after(self, backward: Callable[[], None]) -> None:
-        self.step()
+        bare_step(self)
 
     def gradient_evaluations(self, rows_per_step: int) -> int:
         return int(self.network.members.sum(torch.tensor(self.estimator.evaluations.sum())))

@@ -264,6 +264,7 @@ class Training:
             "changes": self._progress.changes,
             "chosen": chosen,
             "lr": (config.algorithm | chosen).get("lr"),
+            "tol": config.tol,
             "curvature": dataclasses.asdict(task.curvature) if task.curvature else None,
             "classes": task.shards.classes,
             "columns": task.shards.columns,

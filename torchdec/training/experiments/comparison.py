@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
+import math
 import re
 import shlex
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +19,7 @@ from torchdec.training.experiments import grid, summary
 from torchdec.training.reports.console import Display
 from torchdec.training.reports.curves import Curve
 from torchdec.training.reports.plots import TAU, check_choices, plot
+from torchdec.training.storage.folder import stored_result
 
 _FORMATS = ("png", "pdf", "svg")
 _STEP_SIZES = ("algorithm.lr", "optimizer.lr")
@@ -37,12 +39,11 @@ def compare(config: Config, path: Path, overrides: Sequence[str], compose: Calla
     seeds = integer("comparison.seeds", plan.get("seeds", 1))
     typed = {override.lstrip("+").partition("=")[0] for override in overrides}
     tunes = switch("comparison.tune", plan.get("tune", False)) and typed.isdisjoint(_STEP_SIZES)
-    only = {config.algorithm["name"]: ""}
-    named = only if "algorithm" in typed else None
-    configs = {  # all of them first, so that a bad override fails before any run
-        (title, label): compose([*shlex.split(panel.get("settings", "")), *shlex.split(curve), *overrides])
+    # All of them first, so that a bad override fails before any run.
+    configs = {
+        (title, label): compose([*shlex.split(settings), *overrides])
         for title, panel in plan["panels"].items()
-        for label, curve in (named or panel.get("curves") or plan.get("curves") or only).items()
+        for label, settings in _curves(plan, panel, config.algorithm["name"], "algorithm" in typed).items()
     }
     display, statuses = Display(not leads), set()
     train = functools.partial(run, quiet=True, loaded={})
@@ -54,7 +55,7 @@ def compare(config: Config, path: Path, overrides: Sequence[str], compose: Calla
             repeats = grid.tuned(repeats, first, train)
         for repeat in repeats:
             folder = first if repeat is repeats[0] else first.with_name(f"{first.name}_seed={repeat.seed}")
-            result = train(repeat, folder)
+            result = _result(repeat, folder, train)
             folders[title].setdefault(label, []).append(folder)
             statuses.add(result["status"])
             seed = f", seed {repeat.seed}" if seeds > 1 else ""
@@ -70,12 +71,29 @@ def compare(config: Config, path: Path, overrides: Sequence[str], compose: Calla
     return statuses != {"diverged"}
 
 
+def _curves(plan: Mapping[str, Any], panel: Mapping[str, Any], algorithm: str, is_named: bool) -> dict[str, str]:
+    """The overrides for each curve of a panel."""
+    curves = None if is_named else panel.get("curves") or plan.get("curves")
+    shared, also = panel.get("settings", ""), panel.get("also") or {}
+    return {label: f"{shared} {own} {also.get(label, '')}" for label, own in (curves or {algorithm: ""}).items()}
+
+
+def _result(config: Config, folder: Path, train: grid.Train) -> dict[str, Any]:
+    """Run or resume. A run that has diverged has no checkpoint to go on from, so its result stands."""
+    members = processes(config)
+    if config.resume and not any(members.gather((folder / "config.yaml").exists())):
+        config = dataclasses.replace(config, resume=False)
+    stored = members.decide(lambda: stored_result(folder)) if config.resume else {}
+    return stored if stored.get("status") == "diverged" else train(config, folder)
+
+
 def _outcome(result: dict[str, Any]) -> str:
     name = "objective" if result["suboptimality"] is None else "suboptimality"
+    error = math.inf if result[name] is None else result[name]
     rate = "" if result["lr"] is None else f" at lr={result['lr']:.3g}"
     return (
         f"{result['status']} after {result['steps']:,} steps, {result['rounds']:,} rounds and "
-        f"{result['gradient_evaluations']:,} gradient evaluations; {name} {result[name]:.2g}{rate}"
+        f"{result['gradient_evaluations']:,} gradient evaluations; {name} {error:.2g}{rate}"
     )
 
 

@@ -16,6 +16,7 @@ from torchdec.schedules import constant
 from torchdec.training._run import processes
 from torchdec.training.config.settings import AUTO, Config
 from torchdec.training.config.targets import target
+from torchdec.training.reports.curves import TRIAL
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.files import write_atomically
 
@@ -115,6 +116,7 @@ class _Trials:
         self.log: list[dict[str, Any]] = []
         own = self._run(copy.deepcopy(repeats[0]))
         self._own = {**{name: own["chosen"][name] for name in _MIXING if name in own["chosen"]}, "lr": own["lr"]}
+        self._tol = own["tol"]
         self._scores[0, 0] = _score(own), math.inf
 
     def has_a_step(self) -> bool:
@@ -128,7 +130,7 @@ class _Trials:
         if known.steps == math.inf and waited < most_steps:
             config = _with(self._repeats[seed], self.settings(point))
             if most_steps < math.inf and target("schedule", config.schedule) is constant:  # else it sets the rates
-                config.steps = int(most_steps)
+                config.steps, config.tol = int(most_steps), self._tol  # whose default depends on `steps`
             try:
                 known = _score(self._run(config))
             except InputError:  # the method refuses so long a step
@@ -140,7 +142,7 @@ class _Trials:
 
     def _run(self, config: Config) -> dict[str, Any]:
         # A name for each, since one process may begin the next while another removes the last.
-        folder = self._folder.with_name(f".{self._folder.name}_trial_{len(self.log)}")
+        folder = self._folder.with_name(f"{self._folder.name}.{len(self.log)}{TRIAL}")
         members = processes(config)
         with members.refusing_together():
             shutil.rmtree(folder, ignore_errors=True)

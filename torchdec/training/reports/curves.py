@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import csv
-import json
 import math
 import os
 import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from omegaconf import OmegaConf
@@ -18,11 +17,17 @@ from omegaconf import OmegaConf
 from torchdec._errors import InputError
 from torchdec.training.config.settings import AUTO, flattened
 from torchdec.training.reports.records import AXES, CURVES
+from torchdec.training.storage.folder import stored_result
 
 Table = dict[str, np.ndarray]
 
+#: Ends the name of a folder that is about to be removed.
+TRIAL = ".trial"
 _LONGEST_LABEL = 70
-_NOT_IN_LABELS = {"algorithm.name", "out", "resume", "checkpoint_every", "eval_every", "timeout", "steps", "tol"}
+_NOT_IN_LABELS = {
+    *("algorithm.name", "data.root", "out", "resume"),
+    *("checkpoint_every", "eval_every", "timeout", "steps", "tol"),
+}
 
 
 @dataclass
@@ -59,21 +64,20 @@ def find_curves(paths: Iterable[Path]) -> dict[str, Curve]:
     """The runs at or below these paths, each curve named by the settings that set it apart, or by its path."""
     folders: list[Path] = []
     for path in paths:
-        found = sorted(file.parent.resolve() for file in path.rglob("metrics.csv"))
+        files = (file for file in path.rglob("metrics.csv") if not file.parent.name.endswith(TRIAL))
+        found = sorted(file.parent.resolve() for file in files)
         if not found:
             raise InputError(f"{path} holds no run: there is no metrics.csv in it or below it")
         folders += found
     root = os.path.commonpath([folder.parent for folder in folders])
-    groups: list[tuple[dict[str, str], dict[str | None, Path]]] = []  # the settings, and the folder of each seed
-    for folder in dict.fromkeys(folders):
-        settings = _settings(folder)
-        seed = settings.pop("seed", None)
-        seeds = next((seeds for theirs, seeds in groups if theirs == settings and seed not in seeds), None)
-        if seeds is None:
-            groups.append((settings, seeds := {}))
-        seeds[seed] = folder
-    runs = [list(seeds.values()) for _, seeds in groups]
-    labels = _differences([settings for settings, _ in groups])
+    groups: list[list[_Run]] = []
+    for run in map(_Run.read, dict.fromkeys(folders)):
+        group = next((group for group in groups if all(run.repeats(other) for other in group)), None)
+        if group is None:
+            groups.append(group := [])
+        group.append(run)
+    runs = [[run.folder for run in group] for group in groups]
+    labels = _differences([group[0].typed for group in groups])
     if len(set(labels)) < len(labels) or not all(0 < len(label) <= _LONGEST_LABEL for label in labels):
         labels = [str(each[0].relative_to(root)) for each in runs]
         if len(runs) == 1 < len(runs[0]):  # the first seed's folder would misname them all
@@ -89,24 +93,31 @@ def _stored(folder: Path) -> dict[str, Any]:
         return {}
 
 
-def _result(folder: Path) -> dict[str, Any]:
-    """Nothing while the run goes on."""
-    path = folder / "result.json"
-    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+class _Run(NamedTuple):
+    """Attributes:
+    used: The settings but the seed, with each group's option under the group's name; nothing if they are unreadable.
+    typed: The same, with `auto` in place of what was chosen, which is known once the run has ended.
+    """
 
+    folder: Path
+    seed: str | None
+    used: dict[str, str]
+    typed: dict[str, str]
 
-def _settings(folder: Path) -> dict[str, str]:
-    """What the user set for a run, with each group's option under the group's name; nothing if it is unreadable."""
-    flat = _stored(folder)
-    try:
-        chosen = list(_result(folder).get("chosen", ()))
-    except (OSError, ValueError, AttributeError, TypeError):
-        return {}
-    options = {key.removesuffix("._target_"): str(flat[key]).split(".")[-1] for key in flat if key.endswith("_target_")}
-    if flat:
-        options["algorithm"] = str(flat.get("algorithm.name"))
-    keys = {key: str(flat[key]) for key in flat if key not in _NOT_IN_LABELS and not key.endswith("_target_")}
-    return options | keys | {f"algorithm.{name}": AUTO for name in chosen}
+    @classmethod
+    def read(cls, folder: Path) -> _Run:
+        flat = _stored(folder)
+        chosen = stored_result(folder).get("chosen", ())
+        used = {
+            key.removesuffix("._target_"): str(flat[key]).split(".")[-1] for key in flat if key.endswith("_target_")
+        }
+        if flat:
+            used["algorithm"] = str(flat.get("algorithm.name"))
+        used |= {key: str(flat[key]) for key in flat if key not in _NOT_IN_LABELS and not key.endswith("_target_")}
+        return cls(folder, used.pop("seed", None), used, used | {f"algorithm.{name}": AUTO for name in chosen})
+
+    def repeats(self, other: _Run) -> bool:
+        return self.seed != other.seed and (self.used == other.used or self.typed == other.typed)
 
 
 def _differences(runs: Sequence[dict[str, str]]) -> list[str]:
@@ -128,10 +139,9 @@ def _table(folder: Path) -> Table:
             rows = [row for row in csv.DictReader(file) if row["train_seconds"]]  # a live run's last may be cut
         names = ("step", *CURVES, *AXES, "train_seconds")
         table = {name: np.array([float(row[name] or "nan") for row in rows]) for name in names}
-        result = _result(folder)
-        agents = result["agents"] if result else np.nan
     except (OSError, KeyError, ValueError, TypeError) as error:
         raise InputError(f"{folder} is not a readable run: {error!r}") from error
     if not rows:
         raise InputError(f"{folder / 'metrics.csv'} has no rows yet")
+    agents = stored_result(folder).get("agents", np.nan)
     return {**table, "gradients_an_agent": table["gradient_evaluations"] / agents}

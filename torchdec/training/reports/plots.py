@@ -119,6 +119,8 @@ def _draw(chart: Any, curve: Curve, metric: str, axis: str, tau: float, look: Ma
     if metric in _LOGARITHMIC:
         ys = [np.clip(y, _FLOOR, _CEILING) for y in ys]
     known = [(x[keep], y[keep]) for x, y in zip(xs, ys, strict=True) if (keep := np.isfinite(x + y)).any()]
+    if not any((x > 0).any() for x, _ in known):  # a log axis would have no length to space the markers by
+        look = {**look, "markevery": None}
     if len(known) < 2:
         chart.plot(*(known[0] if known else ([], [])), **look)
         return
@@ -126,7 +128,7 @@ def _draw(chart: Any, curve: Curve, metric: str, axis: str, tau: float, look: Ma
     x = np.unique(np.concatenate([x for x, _ in known]))
     values = np.array([np.interp(x, own, there(y), left=np.nan) for own, y in known])
     chart.fill_between(x, back(values.min(0)), back(values.max(0)), color=look["color"], alpha=0.2, linewidth=0)
-    shown = x <= np.median([own[-1] for own, _ in known])
+    shown = x <= max(np.median([own[-1] for own, _ in known]), np.min(x[x > 0], initial=np.inf))
     chart.plot(x[shown], back(np.median(values, axis=0))[shown], **look)
 
 

@@ -42,6 +42,16 @@ def _new_folder() -> str:
     return path
 
 
+def stored_result(path: Path) -> dict[str, Any]:
+    """What result.json holds, or nothing before the run has ended."""
+    try:
+        return dict(json.loads((path / "result.json").read_text(encoding="utf-8")))
+    except FileNotFoundError:
+        return {}
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{path} is not a readable run: {error!r}") from error
+
+
 class Folder:
     """Attributes:
     restarted: Whether an earlier attempt of this launch began the run, or, with peers, any that did not end.

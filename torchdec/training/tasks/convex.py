@@ -100,7 +100,7 @@ class ConvexTask(Task):
                 gradient[:, -bias.shape[1] :].contiguous(),
                 gradient[:, : -bias.shape[1]].contiguous(),
             )
-        weight.grad = gradient.view(weight.shape)
+        weight.grad = gradient.view_as(weight)
 
     @torch.no_grad()
     def evaluate(self, optimizer: Decentralized, final: bool) -> Metrics:

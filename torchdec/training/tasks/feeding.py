@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 
 import torch
 from torch import Tensor, nn
@@ -13,21 +14,28 @@ _CACHED_BYTES, _GPU_BYTES = 2**22, 2**26  # of the largest activation
 _FEWEST_ROWS, _MOST_ROWS = 8, 4096
 
 
-def takes_channels_last(model: nn.Module, rows: Tensor) -> bool:
-    """Whether these are images that the model convolves, and it does not `view` what is then not contiguous."""
+def takes_channels_last(model: nn.Module, rows: Tensor, batch: Tensor | None) -> bool:
+    """Whether these are images that the model convolves, and it does not `view` what is then not contiguous.
+
+    That is tried in evaluation on the `rows`, and in training on the `batch`, if one is given.
+    """
     if rows.ndim != 4 or not any(isinstance(layer, nn.Conv2d) for layer in model.modules()):
         return False
     try:
         with torch.no_grad():
             model(channels_last(rows))
-    except RuntimeError:
+        if batch is not None:
+            with torch.random.fork_rng(devices=[]):
+                copy.deepcopy(model).train()(channels_last(batch)).sum().backward()
+    except (RuntimeError, AssertionError):
         return False
     return True
 
 
 def channels_last(images: Tensor) -> Tensor:
     """By way of the strides, as grey images count as contiguous in both formats, and would be left as they are."""
-    return images.permute(0, 2, 3, 1).reshape(-1).view(*images.permute(0, 2, 3, 1).shape).permute(0, 3, 1, 2)
+    pixels = images.permute(0, 2, 3, 1)
+    return pixels.reshape(-1).view(pixels.shape).permute(0, 3, 1, 2)
 
 
 def rows_that_fit(model: nn.Module, rows: Tensor) -> int:

@@ -37,17 +37,18 @@ class NetTask(Task):
         self._train = self._rows(shards.features), shards.labels.to(self.device)
         self._test = self._rows(shards.test_features), shards.test_labels.to(self.device)
         self._starts = torch.from_numpy(np.cumsum(counts) - counts)[:, None]
+        self.model.train()
         self._reweigh()
         self._orders: dict[int, tuple[int, np.ndarray]] = {}
         self._l2 = self.l2.to(self.dtype)
         self._has_l2 = bool(self._l2.any())
         two_rows, _ = self._take(self._train, torch.zeros(2, dtype=torch.int64))
         self._check_model(two_rows)
-        self._has_channels_last = takes_channels_last(self.single, two_rows)
         self._chunk = rows_that_fit(self.single, two_rows)
         self._turns = Turns(self.single, self.model)
-        batch = two_rows[:1].expand(config.batch_size or 1, *two_rows.shape[1:])
+        batch, _ = self._take(self._train, torch.zeros(config.batch_size or 1, dtype=torch.int64))
         self._takes_turns = is_quicker_in_turn(self.single, batch)
+        self._has_channels_last = takes_channels_last(self.single, two_rows, batch if self._takes_turns else None)
 
     @staticmethod
     def fill_defaults(config: Config) -> None:
