@@ -1,6 +1,7 @@
 """The ways in which the trainer runs a net give the same results."""
 
 import builtins
+import threading
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from torch import nn
 
 import torchdec
 from tests.support import configured, spawn, train, weights
+from torchdec.models.internal import Passes
 from torchdec.training import _methods, _run
 from torchdec.training.reports import console
 from torchdec.training.tasks import feeding
@@ -34,14 +36,22 @@ class Odd(nn.Module):
         return self.heads[int(x[0].sum() * 16) % 2 if self.training else 0](features.tanh()) + 1e-4 * self.seen
 
 
+@pytest.fixture(params=[1, 3])
+def threads(request):
+    torch.set_num_threads(request.param)
+    yield request.param
+    torch.set_num_threads(1)
+
+
 @pytest.mark.parametrize("model", [CNN, "model=mlp model._target_=builtins.Odd ~model.hidden ~model.dropout"])
-def test_agents_in_turn_train_as_those_side_by_side(model, monkeypatch):
+def test_agents_in_turn_train_as_those_side_by_side(model, threads, monkeypatch):
     monkeypatch.setattr(builtins, "Odd", Odd, raising=False)
     settings = f"{DIGITS} {model} batch_size=16 algorithm=gossip optimizer=momentum"
     expected = train(settings, "together")
     monkeypatch.setattr("torchdec.models._turns._LEAST_NUMBERS", 0)
     monkeypatch.setattr("torchdec.models._replicate.Replicated.forward", None)
     found = train(settings)
+    assert torch.get_num_threads() == threads
     torch.testing.assert_close(weights(), weights("together"), rtol=0, atol=1e-12)
     for name in ("objective", "own_test_accuracy", "consensus_error"):
         assert found[name] == pytest.approx(expected[name], rel=1e-10)
@@ -62,6 +72,20 @@ def test_a_fussy_model_trains_in_training_mode(batch_size, monkeypatch):
     monkeypatch.setattr(builtins, "Fussy", Fussy, raising=False)
     train(DIGITS, batch_size=batch_size, model={"_target_": "builtins.Fussy"})
     assert weights()["1.num_batches_tracked"] == 6
+
+
+def test_each_thread_takes_agents_with_its_share_of_the_cores(threads):
+    single, seen = nn.Linear(2, 1), {}
+    stacked, together = torchdec.replicate(single, torchdec.Network(agents=6)), threading.Barrier(threads)
+
+    def loss(net, k):
+        together.wait(timeout=60)
+        seen[threading.get_ident()] = torch.get_num_threads()
+        return net(torch.full((2,), float(k))).sum()
+
+    Passes(single, stacked, range(6), 0).backward(loss, 1)
+    assert list(seen.values()) == [1] * threads
+    assert stacked.weight.grad[:, 0].tolist() == [[k, k] for k in range(6)]
 
 
 def large_batches(rank, out):

@@ -35,10 +35,7 @@ def seeded(agents: Sequence[int], seed: int, draws: int, tensors: Iterable[Tenso
 
 
 class Turns:
-    """One plain module that stands for each local agent in turn, on that agent's rows of the stacked tensors.
-
-    So an agent's backward pass can follow its forward pass at once, while the activations are still in the cache.
-    """
+    """One plain module that stands for each local agent in turn, on that agent's rows of the stacked tensors."""
 
     def __init__(self, single: nn.Module, stacked: nn.Module) -> None:
         self.module = copy.deepcopy(single)
@@ -47,7 +44,6 @@ class Turns:
                 layer.sparse = False
         self._stacked = stacked
         self._params = list(zip(self.module.parameters(), stacked.parameters(), strict=True))
-        self._gradients: dict[Tensor, Tensor] = {}
 
     def each(self, positions: Iterable[int]) -> Iterator[int]:
         """Have `module` be the agent at each of these positions. What it does to its buffers is kept."""
@@ -69,16 +65,3 @@ class Turns:
                 if (own := getattr(layer, name)).data_ptr() != buffer[k].data_ptr():  # it was assigned anew
                     buffer[k].copy_(own.detach())
                     setattr(layer, name, own.detach().clone())
-
-    def backward(self, loss: Tensor, k: int) -> None:
-        """Put the gradients of agent k's loss in its rows of the stacked gradients, which begin a step as None."""
-        loss.backward()
-        for own, param in self._params:
-            if own.grad is not None and param.grad is None:
-                if param not in self._gradients:
-                    self._gradients[param] = torch.empty_like(param)
-                param.grad = self._gradients[param]
-                param.grad[:k] = 0
-            if param.grad is not None:
-                param.grad[k] = 0 if own.grad is None else own.grad
-            own.grad = None

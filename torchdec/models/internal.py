@@ -3,17 +3,18 @@
 from torchdec.models._design import design
 from torchdec.models._linear import LinearModel, joined, predicted
 from torchdec.models._objective import LinearObjective
+from torchdec.models._passes import Passes
 from torchdec.models._replicate import replicate
-from torchdec.models._turns import Turns, is_quicker_in_turn, seeded
+from torchdec.models._turns import Turns, is_quicker_in_turn
 
 __all__ = [
     "LinearModel",
     "LinearObjective",
+    "Passes",
     "Turns",
     "design",
     "is_quicker_in_turn",
     "joined",
     "predicted",
     "replicate",
-    "seeded",
 ]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from torch.nn.functional import cross_entropy
 from torchdec._devices import upload
 from torchdec._errors import InputError
 from torchdec._random import generator
-from torchdec.models.internal import Turns, is_quicker_in_turn, predicted, seeded
+from torchdec.models.internal import Passes, Turns, is_quicker_in_turn, predicted
 from torchdec.network import Network
 from torchdec.optim.internal import Decentralized
 from torchdec.prox.internal import hooks_of
@@ -47,8 +47,9 @@ class NetTask(Task):
         self._chunk = rows_that_fit(self.single, two_rows)
         self._turns = Turns(self.single, self.model)
         batch, _ = self._take(self._train, torch.zeros(config.batch_size or 1, dtype=torch.int64))
-        self._takes_turns = is_quicker_in_turn(self.single, batch)
-        self._has_channels_last = takes_channels_last(self.single, two_rows, batch if self._takes_turns else None)
+        in_turn = is_quicker_in_turn(self.single, batch)
+        self._passes = Passes(self.single, self.model, self.members.numbers, config.seed) if in_turn else None
+        self._has_channels_last = takes_channels_last(self.single, two_rows, batch if in_turn else None)
 
     @staticmethod
     def fill_defaults(config: Config) -> None:
@@ -67,8 +68,8 @@ class NetTask(Task):
     def backward(self, step: int) -> None:
         self.model.zero_grad()
         indices = torch.from_numpy(np.stack([self._batch(k, step) for k in range(len(self._share))]))
-        if self._takes_turns:
-            self._backward_in_turn(indices, step)
+        if self._passes is not None:
+            self._passes.backward(partial(self._loss_of_one, indices), draws=step + 1)
         else:
             losses = self._losses(indices).mean(1)
             (losses * self._share + self._l2_terms()).sum().backward()
@@ -139,15 +140,10 @@ class NetTask(Task):
                 features, labels = self._take(rows, indices)
                 yield self._formatted(features), labels
 
-    def _backward_in_turn(self, indices: Tensor, step: int) -> None:
-        net = self._turns.module.train()
-        with contextlib.closing(seeded(self.members.numbers, self.config.seed, step + 1, [self._share])) as positions:
-            for k in self._turns.each(positions):
-                features, labels = self._take(self._train, self._starts[k] + indices[k])
-                loss = cross_entropy(net(self._formatted(features)), labels) * self._share[k]
-                if self._has_l2:
-                    loss = loss + self._l2[k] / 2 * sum(p.square().sum() for p in net.parameters())
-                self._turns.backward(loss, k)
+    def _loss_of_one(self, indices: Tensor, net: nn.Module, k: int) -> Tensor:
+        features, labels = self._take(self._train, self._starts[k] + indices[k])
+        loss = cross_entropy(net(self._formatted(features)), labels) * self._share[k]
+        return loss + self._l2[k] / 2 * sum(p.square().sum() for p in net.parameters()) if self._has_l2 else loss
 
     def _formatted(self, features: Tensor) -> Tensor:
         return channels_last(features) if self._has_channels_last else features
