@@ -3,7 +3,8 @@
     python3.13 -m venv peer && peer/bin/pip install decent-bench
     python -m benchmarks.simulator --peer peer/bin/python
 
-Also the share of a run that goes to evaluation and logging, and the time that importing torchdec takes.
+Also the share of a step that is kernels, the share of a run that goes to evaluation and logging,
+and the time that importing torchdec takes.
 """
 
 import argparse
@@ -13,16 +14,27 @@ import statistics
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
+import torch
 from scipy.special import expit
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdec
 from benchmarks._common import ROOT, scratch, table
+from torchdec.cli import compose
+from torchdec.training import _methods
+from torchdec.training._run import _task, processes
 
 AGENTS, ROWS, L2, LR, STEPS = 100, 32_500, 1e-3, 1.0, 3000
 SETTINGS = f"data=a9a data.rows={ROWS} agents={AGENTS} partition=contiguous algorithm=nids algorithm.lr={LR} l2={L2}"
+KERNELS = {
+    "the two sparse products": ("mv",),
+    "the sigmoid": ("sigmoid_",),
+    "mixing": ("addmm",),
+    "sums of vectors": ("add_", "sub_", "mul_", "addcmul_"),
+}
 IMPORT = "import time, torch; t = time.perf_counter(); import torchdec; print(time.perf_counter() - t)"
 
 
@@ -49,6 +61,29 @@ def dense_numpy(features: np.ndarray, labels: np.ndarray, steps: int = 150) -> f
     return (time.perf_counter() - began) / steps
 
 
+def kernels(repeats: int, steps: int = 300) -> list[list[str]]:
+    """The profiler's time for each arithmetic operation, over that of a step in the unprofiled turn before."""
+    config = compose(SETTINGS.split())
+    task = _task(config, processes(config))
+    optimizer = _methods.build_optimizer(config, task, _methods.choose(config, task))
+
+    def seconds() -> float:
+        began = time.perf_counter()
+        for step in range(steps):
+            optimizer.step_after(partial(task.backward, step))
+        return time.perf_counter() - began
+
+    shares = []
+    for _ in range(repeats):
+        whole = seconds()
+        with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+            seconds()
+        outermost = [event for event in profile.events() if event.cpu_parent is None]
+        times = [sum(e.cpu_time_total for e in outermost if e.name[6:] in names) for names in KERNELS.values()]
+        shares.append(np.array([*times, sum(times)]) / 1e6 / whole)
+    return [[name, f"{share:.0%}"] for name, share in zip([*KERNELS, "all"], np.median(shares, axis=0), strict=True)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer", required=True, help="a Python that has decent-bench")
@@ -72,6 +107,7 @@ def main() -> None:
         ["", "ms a step", "over train.py"],
         ([n, f"{1e3 * np.median(t):.2f}", f"{np.median(t / ours):.1f}"] for n, t in rows),
     )
+    table(["kernel", "share of a step"], kernels(3 * given.repeats))
     shares = {"a9a, as above": np.median(share), "the default run": trainer("")[1]}
     shares["an MLP on Fashion-MNIST"] = trainer("data=fashion_mnist model=mlp")[1]
     table(["run", "evaluation and logging"], ([name, f"{value:.1%}"] for name, value in shares.items()))

@@ -47,8 +47,8 @@ def bare_step(optimizer: Optimizer) -> None:
     The step then does not show in a profile, and process-wide hooks do not see it.
     """
     step = type(optimizer).step
-    has_hooks = any(getattr(optimizer, f"_optimizer_step_{when}_hooks", True) for when in ("pre", "post"))
-    if getattr(step, "hooked", False) and not has_hooks:
+    before = getattr(optimizer, "_optimizer_step_pre_hooks", True)
+    if getattr(step, "hooked", False) and not (before or getattr(optimizer, "_optimizer_step_post_hooks", True)):
         getattr(step, "__wrapped__", step)(optimizer)
     else:
         optimizer.step()

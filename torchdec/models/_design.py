@@ -117,6 +117,8 @@ class _BlockDiagonal(_Sparse):
             shape=(rows.shape[0], len(counts) * rows.shape[1]),
         )
         self._matrix, self._transpose = csr_tensor(blocks, dtype, device), csr_tensor(blocks.T, dtype, device)
+        self._margins = torch.empty(self.size, dtype=dtype, device=device)
+        self._column = self._margins[:, None]
         self.slots = torch.arange(self.size, device=device)
         self.starts = torch.from_numpy(np.cumsum(counts) - counts).to(device)[:, None]
 
@@ -130,9 +132,9 @@ class _BlockDiagonal(_Sparse):
         if weights.shape[1] > 1:
             return super().gradient(weights, slopes, targets)
         # With one output nothing is to be rearranged, and on small problems each view costs as much as a kernel.
-        margins = torch.mv(self._matrix, weights.reshape(-1))
-        slopes(margins.view_as(targets), targets)
-        return torch.mv(self._transpose, margins).view_as(weights)
+        torch.mv(self._matrix, weights.flatten(), out=self._margins)
+        slopes(self._column, targets)
+        return torch.mv(self._transpose, self._margins).view_as(weights)
 
     def batch(self, indices: Tensor) -> Design:
         matrix, rows = self._matrix, (self.starts + indices).flatten()
@@ -173,11 +175,20 @@ def _usual_values(features: np.ndarray) -> np.ndarray | None:
 
 
 def _differences(features: np.ndarray, usual: np.ndarray) -> Any:
-    from scipy.sparse import csr_array, hstack
+    from scipy.sparse import csr_array
 
     rows, columns = np.nonzero(features != usual)
-    differences = csr_array((features[rows, columns] - usual[columns], (rows, columns)), shape=features.shape)
-    return hstack([differences, csr_array(np.ones((len(features), 1)))], format="csr")
+    return with_ones(csr_array((features[rows, columns] - usual[columns], (rows, columns)), shape=features.shape))
+
+
+def with_ones(features: Any) -> Any:
+    """Dense or sparse features, with a last column of ones."""
+    ones = np.ones((features.shape[0], 1))
+    if isinstance(features, np.ndarray):
+        return np.hstack([features, ones])
+    from scipy.sparse import csr_array, hstack
+
+    return csr_array(hstack([features, csr_array(ones)]))
 
 
 class _Entries(_Sparse):

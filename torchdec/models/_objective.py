@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec.models._design import Design, design
+from torchdec.models._design import Design, design, with_ones
 from torchdec.models._linear import LinearModel
 
 
@@ -24,7 +24,8 @@ class LinearObjective:
         self, model: LinearModel, features: Any, labels: Tensor, counts: np.ndarray, scale: float, l2: Tensor
     ) -> None:
         self.model, self.scale, self.l2 = model, scale, l2[:, None]
-        self.features = _with_ones(features) if model.bias is not None else features
+        self._l2_of_weights = l2[:, None, None]
+        self.features = with_ones(features) if model.bias is not None else features
         self.design = design(self.features, counts, l2.dtype, l2.device)
         self._counts = torch.from_numpy(counts).to(l2.device)[:, None]
         self._targets = l2.new_zeros(self.design.size, model.out_features)
@@ -53,8 +54,13 @@ class LinearObjective:
     def gradient(self, x: Tensor, indices: Tensor | None = None) -> Tensor:
         """∇fᵢ, or its estimate from these rows."""
         if indices is None:
-            return self.add_penalty(x, self._total(x, None).mul_(self.scale))
+            return self.flat(self.gradient_of_weights(self.weights(x)))
         return self.add_penalty(x, self.mean(x, indices).mul_(self._counts).mul_(self.scale))
+
+    def gradient_of_weights(self, weights: Tensor) -> Tensor:
+        """∇fᵢ, where both it and the point are in the form of `weights`."""
+        total = self.design.gradient(weights, self.model.slopes_, self._targets)
+        return total.mul_(self.scale).addcmul_(weights, self._l2_of_weights)
 
     def slopes(self, x: Tensor, indices: Tensor) -> Tensor:
         return self._slopes(x, indices).view(*indices.shape, -1)
@@ -86,12 +92,3 @@ class LinearObjective:
         if self._last is None or self._last[0] is not indices:  # an estimator asks about one batch several times
             self._last = (indices, self.design.batch(indices), self._targets[(self.design.starts + indices).flatten()])
         return self._last[1:]
-
-
-def _with_ones(features: Any) -> Any:
-    ones = np.ones((features.shape[0], 1))
-    if isinstance(features, np.ndarray):
-        return np.hstack([features, ones])
-    from scipy.sparse import csr_array, hstack
-
-    return csr_array(hstack([features, csr_array(ones)]))

@@ -321,7 +321,7 @@ class Channel:
         """All rounds as one product, if they can be and it is no slower. Counts them as sent."""
         rounds, topology = len(polynomial.rounds), self._topology
         is_local = self._members.size == 1 and not self._members.cut_off
-        if rounds == 1 or not (is_local and topology.fixed and self._codec.lossless):
+        if not (is_local and topology.fixed and self._codec.lossless):
             return None
         if self._product[0] is not polynomial and self._product[0] != polynomial:
             w = topology.matrix()

@@ -311,8 +311,8 @@ class Decentralized(Surviving, prox.AppliesHooks):
 
     def _unscale(self) -> None:
         """Do what GradScaler leaves to an optimizer that it calls on overflows too."""
-        self._overflow = bool(getattr(self, "found_inf", False))
-        scale = getattr(self, "grad_scale", None)
+        self._overflow = bool(vars(self).get("found_inf", False))
+        scale = vars(self).get("grad_scale")
         if scale is not None and not self._overflow:
             for p in self._flat.params:
                 if p.grad is not None:

@@ -20,6 +20,8 @@ from torchdec.optim._tuning import LEAST_CORRECTION, ROUND_COST, Curvature, poly
 from torchdec.optim._wrapper import Skips, Wrapper
 from torchdec.topology import Topology
 
+Group = dict[str, Any]
+
 
 class FlexATC(Wrapper):
     """Adapt, correct, then combine, at a share p of the steps.
@@ -153,8 +155,8 @@ class FlexATC(Wrapper):
         groups = self.param_groups
         rates = divisors(groups, self.scalars.setdefault("peak_rates", []))
         if not self._overflow:  # the correction offsets a gradient, and there was none
-            for group in groups:
-                self._part(z, group).add_(self._part(correction, group), alpha=float(group.get("lr", 1.0)))
+            for group, own, offset in self._by_group(groups, z, correction):
+                own.add_(offset, alpha=float(group.get("lr", 1.0)))
         if self._skips.communicates(self.steps):
             if self._own is not None:
                 b, scale = self._combine(z, self._own), 1.0  # B z = scale · b
@@ -167,8 +169,8 @@ class FlexATC(Wrapper):
                 self._difference(z, out=once)
                 scale = self._gain**2 * self._scaled_difference(once, out=b, channel=self._second_channel)
                 z.add_(once, alpha=2 * self._gain).add_(b, alpha=scale)
-            for group, rate in zip(groups, rates, strict=True):
-                self._part(correction, group).sub_(self._part(b, group), alpha=self._skips.p * scale / rate)
+            for (_, offset, change), rate in zip(self._by_group(groups, correction, b), rates, strict=True):
+                offset.sub_(change, alpha=self._skips.p * scale / rate)
             self._exchanges += 1
         self._prox()
         self._flat.scatter()
@@ -186,9 +188,12 @@ class FlexATC(Wrapper):
             total.add_(power, alpha=b * factor)
         return total
 
-    def _part(self, vector: Tensor, group: dict[str, Any]) -> Tensor:
-        """The columns of one parameter group."""
-        return vector if len(self.param_groups) == 1 else vector[:, self._flat.columns(group["params"])]
+    def _by_group(self, groups: list[Group], first: Tensor, second: Tensor) -> list[tuple[Group, Tensor, Tensor]]:
+        """Each parameter group with its columns of two vectors."""
+        if len(groups) == 1:
+            return [(groups[0], first, second)]
+        parts = [(group, self._flat.columns(group["params"])) for group in groups]
+        return [(group, first[:, columns], second[:, columns]) for group, columns in parts]
 
 
 def _gain(variant: str, c: float, steps: Polynomial, topology: Topology) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import torch
@@ -20,9 +21,7 @@ from torchdec.optim._vectors import ByParameter, Kind, Vectors
 
 
 def _live(name: str) -> Any:
-    return property(
-        lambda self: getattr(self.optimizer, name), lambda self, value: setattr(self.optimizer, name, value)
-    )
+    return property(attrgetter(f"optimizer.{name}"), lambda self, value: setattr(self.optimizer, name, value))
 
 
 class Mixing(Optimizer):

@@ -91,6 +91,9 @@ class ConvexTask(Task):
 
     def backward(self, step: int) -> None:
         weight, bias, size, indices = self._weight, self._bias, self.config.batch_size, None
+        if size is None and bias is None:
+            weight.grad = self._objective.gradient_of_weights(weight.detach()).contiguous()
+            return
         if size is not None:
             rows = batch(self.config.seed, step, self.members.numbers, self.shards.counts, size)
             indices = upload(torch.from_numpy(rows), self.device)
