@@ -21,7 +21,7 @@ optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
 network = torchdec.Network("pairs")  # <-- line 1
 optimizer = torchdec.LowRank(optimizer, network, model=model)  # <-- line 2
 
-# In real use each agent loads data of its own. Here each takes a share with only a few of the digits.
+# Here each agent takes a share with only a few of the digits. With a data set of its own, use partition="local".
 sampler = torchdec.Sampler(train, network, partition="shards")
 for epoch in range(15):
     sampler.set_epoch(epoch)

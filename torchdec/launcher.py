@@ -56,7 +56,7 @@ def main() -> None:
             "WORLD_SIZE": str(given.agents),
             LAUNCH_VARIABLE: str(folder),
         }
-        shared.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")  # a store warns of each lost peer with a stack trace
+        shared.setdefault("TORCH_CPP_LOG_LEVEL", "FATAL")  # a store logs each lost peer as an error, with its stack
         agents = [_Agent(number, command, shared, folder, given.max_restarts) for number in range(given.agents)]
         sys.exit(_supervise(agents))
 

@@ -21,9 +21,9 @@ comparison:
   metric: suboptimality
   curves:
     DDA: algorithm=dda algorithm.lr=0.1
-    PG-EXTRA: algorithm=pg_extra algorithm.lr=0.1 steps=5000
-    P2D2: algorithm=p2d2 algorithm.lr=0.1 steps=5000
-    C-DDA: algorithm=classic_dda algorithm.lr=1 steps=5000
+    PG-EXTRA: algorithm=pg_extra algorithm.lr=0.1 steps=2500
+    P2D2: algorithm=p2d2 algorithm.lr=0.1 steps=2500
+    C-DDA: algorithm=classic_dda algorithm.lr=1 steps=2500
   panels:
     Bernoulli, p 0.05:
       settings: topology=bernoulli topology.weights=laplacian topology.p=0.05 "topology.base={_target_:torchdec.topology.erdos_renyi,p:0.2}"
@@ -35,20 +35,20 @@ comparison:
       settings: topology=random_gossip topology.base=ring
       curves:
         DDA: algorithm=dda algorithm.lr=0.1
-        PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4 steps=5000
-        P2D2: algorithm=p2d2 algorithm.lr=1e-4 steps=5000
-        C-DDA: algorithm=classic_dda algorithm.lr=1 steps=5000
+        PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4 steps=2500
+        P2D2: algorithm=p2d2 algorithm.lr=1e-4 steps=2500
+        C-DDA: algorithm=classic_dda algorithm.lr=1 steps=2500
     gossip on a grid:
       settings: topology=random_gossip topology.base=grid
       curves:
         DDA: algorithm=dda algorithm.lr=0.1
-        PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4 steps=5000
-        P2D2: algorithm=p2d2 algorithm.lr=1e-4 steps=5000
-        C-DDA: algorithm=classic_dda algorithm.lr=1 steps=5000
+        PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4 steps=2500
+        P2D2: algorithm=p2d2 algorithm.lr=1e-4 steps=2500
+        C-DDA: algorithm=classic_dda algorithm.lr=1 steps=2500
     gossip on a complete graph:
       settings: topology=random_gossip topology.base=complete
       curves:
         DDA: algorithm=dda algorithm.lr=0.1
-        PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4 steps=5000
-        P2D2: algorithm=p2d2 algorithm.lr=1e-4 steps=5000
-        C-DDA: algorithm=classic_dda algorithm.lr=1 steps=5000
+        PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4 steps=2500
+        P2D2: algorithm=p2d2 algorithm.lr=1e-4 steps=2500
+        C-DDA: algorithm=classic_dda algorithm.lr=1 steps=2500

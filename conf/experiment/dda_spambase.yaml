@@ -10,7 +10,7 @@ agents: 30
 l2: 0.0
 force: true
 tol: 1.0e-10
-steps: 5000
+steps: 2000
 data:
   rows: 3000
   shuffle: true

@@ -5,6 +5,8 @@ import pytest
 import torch
 from torch.utils.data import ChainDataset, DataLoader, Dataset, Subset, TensorDataset
 
+import torchdec
+from tests.support import spawn
 from torchdec._errors import InputError
 from torchdec.data import Sampler
 
@@ -79,3 +81,18 @@ def test_bad_arguments_are_refused(dataset, options, message):
 def test_stack_refuses_a_batch_that_would_mix_agents():
     with pytest.raises(InputError, match="multiple of 4"):
         Sampler(DATASET, network()).stack(torch.zeros(6))
+
+
+def own_epoch(rank, sizes):
+    try:
+        return list(Sampler(range(sizes[rank]), torchdec.Network(), partition="local"))
+    except InputError as error:
+        return str(error)
+
+
+def test_agents_with_data_of_their_own_use_all_of_it_in_equally_long_epochs():
+    for size, epoch in zip((7, 3, 5), spawn(3, own_epoch, (7, 3, 5)), strict=True):
+        assert (len(epoch), set(epoch)) == (7, set(range(size)))
+    assert spawn(2, own_epoch, (4, 0)) == ["an agent's data set is empty"] * 2
+    with pytest.raises(InputError, match="holds several agents"):
+        Sampler(DATASET, network(), partition="local")

@@ -76,7 +76,7 @@ def test_a_raw_table_gives_scikit_learns_model_and_the_command_its_predictions(c
     assert [row[0] for row in rows] == [label.replace("=", "'=") for label in reference.predict(new)]
 
     Path("odd.csv").write_text("INCOME;town;age\n;Narvik;40\n")
-    with pytest.warns(UserWarning, match="'town' has 1 of a category that training has not seen; 'income' has 1 with"):
+    with pytest.warns(UserWarning, match="'town' has an unknown category in 1; 'income' is missing in 1"):
         found = predictor.probabilities("odd.csv")
     columns.named_transformers_["onehotencoder"].handle_unknown = "ignore"
     filled = new[:1].assign(town="Narvik", age=40, income=known["income"].mean())
@@ -218,3 +218,9 @@ def test_sweeps_stay_sweeps_and_a_near_miss_says_what_was_meant(command):
         assert meant in command(cli.train, typed)
     assert command(cli.train, "--version") == f"torchdec {torchdec.__version__}\n"
     assert configured("data=table data.path=x model.bias=false").data["bias"] is False
+
+
+def test_dates_that_would_become_categories_are_questioned():
+    Path("days.csv").write_text("day,dose,y\n" + "".join(f"2024-03-0{k % 3 + 1},{k % 7},{k % 2}\n" for k in range(40)))
+    with pytest.warns(UserWarning, match="'day' seems to hold dates"):
+        train("data=table data.path=days.csv data.label=y steps=1")

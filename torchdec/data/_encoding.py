@@ -31,6 +31,7 @@ Gather = Callable[[Any], list[Any]]
 
 MAX_CATEGORIES = 500
 _FLAGS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
 _ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|index|unnamed: 0|row[ _]?(number|no\.?|names?)|key|uuid)|.*[a-z]I[Dd]")
 
 
@@ -89,6 +90,7 @@ def plan_for(rows: Labelled, counters: set[int], options: Options, gather: Gathe
                 column |= {"kind": "category", "categories": sorted({word for word, _ in counts})}
                 said = f"{len(column['categories'])} categories, an indicator each"
                 _warn_of_twins(name, column["categories"])
+                _warn_of_dates(name, column["categories"])
         if column.get("marks"):
             filling = f"filled with the mean {column['fill']:.4g} and " if "fill" in column else ""
             said += f"; {total - filled:,} gap{'s' * (total - filled > 1)} {filling}marked"
@@ -142,11 +144,11 @@ def encoded(table: Table, plan: Plan, columns: Mapping[str, int], *, tells: bool
             features[:, first] = gaps
             first += 1
         if unseen := int((~is_known & ~gaps).sum()):
-            surprises.append(f"{shown(name)} has {unseen:,} of a category that training has not seen")
+            surprises.append(f"{shown(name)} has an unknown category in {unseen:,}")
         if gaps.any() and not each["marks"]:
-            surprises.append(f"{shown(name)} has {int(gaps.sum()):,} with a gap, where training had none")
+            surprises.append(f"{shown(name)} is missing in {int(gaps.sum()):,}, and never was in training")
     if tells and surprises:
-        warnings.warn(f"{table.sheet.path}, of {len(table):,} rows: {'; '.join(surprises[:8])}", stacklevel=2)
+        warnings.warn(f"{table.sheet.path} ({len(table):,} rows): {'; '.join(surprises[:8])}", stacklevel=2)
     return features
 
 
@@ -157,6 +159,15 @@ def _warn_of_twins(name: str, categories: Sequence[str]) -> None:
         if (other := spellings.setdefault(plain, word)) != word:
             warnings.warn(f"{shown(name)}: {shown(other)} and {shown(word)} count as two categories", stacklevel=2)
             return
+
+
+def _warn_of_dates(name: str, categories: Sequence[str]) -> None:
+    if all(_DATE.match(word) for word in categories):
+        warnings.warn(
+            f"{shown(name)} seems to hold dates. Each counts as a category, so the model will know nothing of a later "
+            "one; turn them into numbers, or leave the column out with data.ignore",
+            stacklevel=2,
+        )
 
 
 def _summary(table: Table, column: int, is_categorical: bool, is_id: bool) -> dict[str, Any]:

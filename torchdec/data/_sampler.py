@@ -1,6 +1,6 @@
 """A sampler that gives each agent its share of a user's Dataset."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,6 +22,8 @@ class _Agents(Protocol):
     @property
     def local_agents(self) -> range: ...
 
+    def agree(self, kind: str, collective: Callable[[Any], Any]) -> Any: ...
+
 
 class Sampler(data.Sampler[int]):
     """This process's share of a map-style Dataset, equally long on every agent.
@@ -31,9 +33,10 @@ class Sampler(data.Sampler[int]):
     load batches of `b * len(network.local_agents)` and pass them through `stack`.
 
     Args:
-        dataset: the whole data set, the same in every process.
+        dataset: the whole data set, the same in every process; or with partition="local", this agent's own.
         network: the agents among which to divide it.
-        partition: "iid", "dirichlet" or "shards".
+        partition: "iid", "dirichlet" or "shards", to divide it. "local" only evens the epochs of agents that each
+            have a data set of their own, and all of them must build it together.
         labels: one label a row. By default the data set's `targets` or `labels`, or else each item's second
             element.
         alpha: the Dirichlet concentration; the smaller, the stronger the skew.
@@ -57,7 +60,7 @@ class Sampler(data.Sampler[int]):
         seed: int = 0,
         within: Any = None,
     ) -> None:
-        one_of("partition", partition, ("iid", "dirichlet", "shards"))
+        one_of("partition", partition, ("iid", "dirichlet", "shards", "local"))
         if isinstance(dataset, data.IterableDataset) or not hasattr(dataset, "__len__"):
             raise InputError(f"Sampler needs a map-style Dataset with a length, got {type(dataset).__name__}")
         self._seed = integer("seed", seed, least=0)
@@ -65,7 +68,9 @@ class Sampler(data.Sampler[int]):
         self._epoch = 0
         if labels is not None and len(labels) != len(dataset):
             raise InputError(f"the data set has {len(dataset):,} rows, but there are {len(labels):,} labels")
-        if partition == "iid":
+        if partition == "local":
+            shares = [np.arange(len(dataset))] * network.agents
+        elif partition == "iid":
             shares = _partitions.iid(dataset, network.agents, seed=seed)
         else:
             labels = _labels_of(dataset) if labels is None else labels
@@ -76,7 +81,8 @@ class Sampler(data.Sampler[int]):
         self._turn, self._processes = _place_in(within)
         if self._processes > 1 and len(network.local_agents) > 1:
             raise InputError("within= divides one agent among processes, but this process holds several agents")
-        self._length = -(-max(map(len, shares)) // self._processes) * self._processes
+        longest = _largest_size(len(dataset), network) if partition == "local" else max(map(len, shares))
+        self._length = -(-longest // self._processes) * self._processes
         self._shares = {agent: shares[agent] for agent in network.local_agents}
 
     def __len__(self) -> int:
@@ -106,6 +112,16 @@ class Sampler(data.Sampler[int]):
                 f"make batch_size a multiple of {agents}"
             )
         return batch.unflatten(0, (-1, agents)).transpose(0, 1).contiguous()
+
+
+def _largest_size(rows: int, network: _Agents) -> int:
+    """Of the agents' own data sets. One that joins later is told the size that the others have agreed on."""
+    if len(network.local_agents) > 1:
+        raise InputError("partition='local' takes one agent's rows, but this process holds several agents")
+    sizes = network.agree("the sizes of the data sets", lambda members: members.gather(rows))
+    if not min(rows, *sizes):
+        raise InputError("an agent's data set is empty")
+    return max(sizes)
 
 
 def _place_in(within: Any) -> tuple[int, int]:

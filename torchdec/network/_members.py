@@ -109,8 +109,8 @@ class Members:
             advice = " All agents must call solution(average=True), log and average." if rank is None else ""
             raise NetworkError(
                 f"{self.name_of(self.rank)} lost contact with {peer} at step {self.step}: {sign}. The peer is dead, "
-                "frozen or cut off, or the agents have unequal numbers of batches (torchdec.Sampler evens them)."
-                + advice
+                "frozen or cut off, or the agents have unequal numbers of batches (torchdec.Sampler evens them; give "
+                "it partition='local' if each agent has a data set of its own)." + advice
             ) from error
 
     @contextlib.contextmanager

@@ -191,8 +191,8 @@ class Surviving(Saving):
         spare = min(report.jumped for report in reports) if any(report.has_seen_an_end for report in reports) else 0
         if spare and not (company.is_driven or self._is_nested):
             company.say_once(
-                f"agent {company.agent} has outlasted those that ran the script from its start, so the {spare} steps "
-                "that it had jumped over leave the model as it is"
+                f"the other agents have finished, so agent {company.agent}'s remaining {spare} calls of step() do "
+                "nothing; a loop that ends by optimizer.steps would have none left"
             )
         else:
             spare = 0
