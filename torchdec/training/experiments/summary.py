@@ -35,7 +35,7 @@ def cheapest(curves: Mapping[str, Curve]) -> str:
             lines[label] = gradients, rounds
     if not lines:
         return ""
-    leader, parts = min(lines, key=lines.__getitem__), []
+    leader, parts = min(lines, key=lines.__getitem__), list[str]()
     while True:
         gradients, rounds = lines[leader]
         crossings = [((g - gradients) / (rounds - r), r, label) for label, (g, r) in lines.items() if r < rounds]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import zlib
 from collections import Counter
 from collections.abc import Mapping
@@ -47,28 +46,30 @@ _METHODS = {
 def styles(panels: Mapping[str, Mapping[str, Curve]]) -> dict[str, dict[str, Any]]:
     """For each label, the arguments of a line.
 
-    Further curves of a method keep its colour, and change dashes and marker. Where no panel compares methods,
-    colours tell the labels apart.
+    Further curves of a method keep its colour, and change dashes and marker. Where the panels only compare settings
+    of one method, colours tell the labels apart.
     """
-    methods = {label: curve.method for curves in panels.values() for label, curve in curves.items()}
+    methods = {label: curve.method or label for curves in panels.values() for label, curve in curves.items()}
     compares = any(len({curve.method for curve in curves.values()}) > 1 for curves in panels.values())
-    is_one_curve = all(len(curves) == 1 for curves in panels.values())
+    by_method = compares or all(len(curves) == 1 for curves in panels.values())
     seen, result = Counter[str](), {}
     for k, (label, method) in enumerate(methods.items()):
-        if compares or is_one_curve:
-            name = method or label
-            colour, marker = _METHODS.get(name) or _own(name)
-            others = itertools.cycle(each for each in _MARKERS if each != marker)
-            turn = seen[name]
-            seen[name] += 1
-            marker = next(itertools.islice(others, turn - 1, None)) if turn else marker
+        if by_method:
+            colour, marker = _METHODS.get(method) or _own(method)
+            markers, turn = marker + _MARKERS.replace(marker, ""), seen[method]
+            marker = markers[turn % len(markers)]
+            seen[method] += 1
         else:
             colour, marker, turn = _COLOURS[k % len(_COLOURS)], _MARKERS[k % len(_MARKERS)], k // len(_COLOURS)
-        # Hollow markers at staggered places, so that curves which coincide all show.
-        first = 0.02 + 0.16 * k / len(methods)
-        result[label] = {"color": colour, "marker": marker, "linestyle": _DASHES[turn % len(_DASHES)]}
-        result[label]["zorder"] = 3 if colour == _RED else 2
-        result[label] |= {"markevery": (first, 0.16), "markerfacecolor": "white", "markersize": 6, "linewidth": 1.4}
+        result[label] = {
+            "color": colour,
+            "linestyle": _DASHES[turn % len(_DASHES)],
+            "linewidth": 1.4,
+            "zorder": 3 if colour == _RED else 2,
+            "marker": marker,
+            "markerfacecolor": "white",
+            "markevery": (0.02 + 0.16 * k / len(methods), 0.16),  # staggered, so that curves which coincide all show
+        }
     return result
 
 
