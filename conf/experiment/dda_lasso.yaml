@@ -19,6 +19,7 @@ comparison:
   tune: true
   seeds: 3
   metric: suboptimality
+  axes: [step]
   curves:
     DDA: algorithm=dda algorithm.lr=0.1
     PG-EXTRA: algorithm=pg_extra algorithm.lr=0.1 steps=2500

@@ -10,7 +10,7 @@ agents: 30
 l2: 0.0
 force: true
 tol: 1.0e-10
-steps: 2000
+steps: 5000
 data:
   rows: 3000
   shuffle: true
@@ -20,6 +20,7 @@ prox:
 comparison:
   tune: true
   seeds: 3
+  axes: [step]
   curves:
     DDA: algorithm=dda algorithm.lr=0.2
     PG-EXTRA: algorithm=pg_extra algorithm.lr=0.2
@@ -34,7 +35,7 @@ comparison:
     fixed network:
       settings: topology=bernoulli topology.weights=laplacian topology.p=1.0 "topology.base={_target_:torchdec.topology.erdos_renyi,p:0.4}"
     gossip on a cycle:
-      settings: topology=random_gossip topology.base=ring
+      settings: topology=random_gossip topology.base=ring steps=2000
       curves:
         DDA: algorithm=dda algorithm.lr=0.05
         PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4
@@ -42,7 +43,7 @@ comparison:
         C-DDA: algorithm=classic_dda algorithm.lr=1
         DSM: algorithm=dsm algorithm.lr=1
     gossip on a grid:
-      settings: topology=random_gossip topology.base=grid
+      settings: topology=random_gossip topology.base=grid steps=2000
       curves:
         DDA: algorithm=dda algorithm.lr=0.05
         PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4
@@ -50,7 +51,7 @@ comparison:
         C-DDA: algorithm=classic_dda algorithm.lr=1
         DSM: algorithm=dsm algorithm.lr=1
     gossip on a complete graph:
-      settings: topology=random_gossip topology.base=complete
+      settings: topology=random_gossip topology.base=complete steps=2000
       curves:
         DDA: algorithm=dda algorithm.lr=0.05
         PG-EXTRA: algorithm=pg_extra algorithm.lr=1e-4

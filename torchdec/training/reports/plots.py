@@ -43,7 +43,7 @@ def plot(
 ) -> None:
     """Draw a chart for each panel and axis, and save the figure in each of the `files`.
 
-    The axis "cost" is an agent's gradient evaluations plus `tau` for each round. A panel's note stands above it.
+    The axis "cost" is an agent's gradient evaluations plus `tau` for each round. A panel's note stands in its last chart.
     """
     from matplotlib import rc_context
     from matplotlib.figure import Figure
@@ -63,13 +63,13 @@ def plot(
         for label, curve in panels[title].items():
             _draw(chart, curve, metric, axis, tau, {"label": label, **looks[label]})
         _scale(chart, panels[title], metric, is_logarithmic)
-        chart.set_xlabel(f"gradient evaluations an agent + {tau:g} · rounds" if axis == "cost" else _words(axis))
+        chart.set_xlabel(f"gradients an agent + {tau:g} · rounds" if axis == "cost" else _words(axis))
         if k % columns == 0:
             chart.set_ylabel(_words(metric))
         if axis == axes[0]:
             chart.set_title(_literal(title), loc="left", fontsize=10, fontweight="bold")
         if axis == axes[-1] and notes:
-            chart.set_title(_literal(notes[title]), loc="right", fontsize=9)
+            chart.text(0.98, 0.97, _literal(notes[title]), transform=chart.transAxes, ha="right", va="top", fontsize=8)
     _legend(figure, panels, columns)
     for file in files:
         with writing(file), rc_context({"pdf.fonttype": 42}):  # publishers refuse the default, Type 3
@@ -145,8 +145,21 @@ def _scale(chart: Any, curves: Mapping[str, Curve], metric: str, is_logarithmic:
     if is_logarithmic:
         chart.set_xscale("log", nonpositive="mask")
     else:
-        chart.ticklabel_format(axis="x", scilimits=(0, 4), useMathText=True)
+        chart.ticklabel_format(axis="x", scilimits=(0, 5), useMathText=True)
+        chart.locator_params(axis="x", nbins=5)
+        _fit_to_what_shows(chart)
     chart.grid(alpha=0.3)
+
+
+def _fit_to_what_shows(chart: Any) -> None:
+    """End the x axis where the last curve leaves the chart at the bottom."""
+    ends = []
+    for line in chart.lines:
+        x, y = line.get_xydata().T
+        shown = np.flatnonzero(y >= chart.get_ylim()[0])
+        ends += [x[min(shown[-1] + 1, len(x) - 1)]] if len(shown) else []
+    if max(ends, default=0) > 0:
+        chart.set_xlim(-0.03 * max(ends), 1.05 * max(ends))
 
 
 def _legend(figure: Any, panels: Panels, columns: int) -> None:
