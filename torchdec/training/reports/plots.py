@@ -43,7 +43,7 @@ def plot(
 ) -> None:
     """Draw a chart for each panel and axis, and save the figure in each of the `files`.
 
-    The axis "cost" is an agent's gradient evaluations plus `tau` for each round. A panel's note stands in its last chart.
+    The axis "cost" is an agent's gradient evaluations plus `tau` for each round. A panel's last chart has its note.
     """
     from matplotlib import rc_context
     from matplotlib.figure import Figure
