@@ -97,7 +97,7 @@ def test_agents_in_turn_agree_across_launch_modes_and_through_a_resume(monkeypat
     assert spawn(2, large_batches, "two") == [large_batches(0, "one")] * 2
     torch.testing.assert_close(weights("two"), weights("one"), rtol=0, atol=1e-9)
     for steps in (3, 6):
-        train(f"{DIGITS} {CNN} batch_size=200 algorithm=gossip", steps=steps, resume=True)
+        train(f"{DIGITS} {CNN} batch_size=200 algorithm=gossip", steps=steps, resume=steps > 3)
     torch.testing.assert_close(weights(), weights("one"), rtol=0, atol=0)
 
 
@@ -120,6 +120,15 @@ def test_own_accuracy_is_that_of_each_agents_model_in_plain_pytorch(monkeypatch)
         )
     assert found == pytest.approx(np.mean(accuracies)) and len(set(accuracies)) > 1
     assert shares == sorted(shares) and (len(shares), shares[-1]) == (12 + 8, 1)
+
+
+def test_evaluation_leaves_the_rows_alone_when_the_model_overwrites_its_input(monkeypatch):
+    for name, inplace in (("copying", False), ("overwriting", True)):
+        net = nn.Sequential(nn.LeakyReLU(0.5, inplace), nn.Linear(30, 2))
+        nn.init.ones_(net[1].weight[:1]), nn.init.zeros_(net[1].weight[1:]), nn.init.zeros_(net[1].bias)
+        monkeypatch.setattr(builtins, "Net", lambda classes, net=net: net, raising=False)
+        train("steps=4 eval_every=1 dtype=float64", name, model={"_target_": "builtins.Net"})
+    torch.testing.assert_close(weights("overwriting"), weights("copying"), rtol=0, atol=0)
 
 
 def test_a_long_evaluation_shows_its_progress(monkeypatch, capsys, tmp_path):

@@ -15,6 +15,7 @@ from torch.nn.functional import cross_entropy
 from torchdec._devices import upload
 from torchdec._errors import InputError
 from torchdec._random import generator
+from torchdec._torch import version_of
 from torchdec.models.internal import Passes, Turns, is_quicker_in_turn, predicted
 from torchdec.network import Network
 from torchdec.optim.internal import Decentralized
@@ -43,7 +44,9 @@ class NetTask(Task):
         self._l2 = self.l2.to(self.dtype)
         self._has_l2 = bool(self._l2.any())
         two_rows, _ = self._take(self._train, torch.zeros(2, dtype=torch.int64))
+        version = version_of(two_rows)
         self._check_model(two_rows)
+        self._overwrites_rows = version_of(two_rows) != version  # as a first layer with inplace=True does
         self._chunk = rows_that_fit(self.single, two_rows)
         self._turns = Turns(self.single, self.model)
         batch, _ = self._take(self._train, torch.zeros(config.batch_size or 1, dtype=torch.int64))
@@ -86,16 +89,16 @@ class NetTask(Task):
         due = len(self._train[1]) / train + len(self._test[1]) / test * (len(x) + self.tests_average)
         loss = seen = right = tested = own = asked = 0.0
         for features, labels in self._chunks(self._train, train):
-            loss += float(cross_entropy(self.single(features), labels, reduction="sum"))
+            loss += float(cross_entropy(self._fed(self.single, features), labels, reduction="sum"))
             seen += len(labels)
             self.show_evaluation(seen / due)
         net = self._turns.module.eval()
         with optimizer.solution():
             for features, labels in self._chunks(self._test, test):
-                hits = [(predicted(net(features)) == labels).sum() for _ in self._turns.each(range(len(x)))]
+                hits = [(predicted(self._fed(net, features)) == labels).sum() for _ in self._turns.each(range(len(x)))]
                 own, asked = own + int(sum(hits)), asked + len(x) * len(labels)
                 if self.tests_average:
-                    right += int((predicted(self.single(features)) == labels).sum())
+                    right += int((predicted(self._fed(self.single, features)) == labels).sum())
                     tested += len(labels)
                 self.show_evaluation((seen + asked + tested) / due)
         (loss, seen, right, tested, own, asked), metrics = self._summary(
@@ -111,7 +114,8 @@ class NetTask(Task):
     @torch.no_grad()
     def margins(self, *, of_tests: bool) -> Tensor:
         parts = [
-            self.single(features).cpu() for features, _ in self._chunks(self._test if of_tests else self._train, 1)
+            self._fed(self.single, features).cpu()
+            for features, _ in self._chunks(self._test if of_tests else self._train, 1)
         ]
         return torch.cat(parts) if parts else torch.empty(0, len(self.shards.classes or ()))
 
@@ -135,10 +139,17 @@ class NetTask(Task):
         return upload(dense, self.device, self.dtype), labels[on_device]
 
     def _chunks(self, rows: tuple[Any, Tensor], stride: int) -> Iterator[tuple[Tensor, Tensor]]:
-        if len(rows[1]):
-            for indices in torch.arange(0, len(rows[1]), stride).split(self._chunk):
-                features, labels = self._take(rows, indices)
-                yield self._formatted(features), labels
+        """Every `stride`-th row, in pieces. Dense ones may be the data itself, and go to a model through `_fed`."""
+        features, labels = rows
+        for start in range(0, len(labels), self._chunk * stride):
+            piece = slice(start, start + self._chunk * stride, stride)
+            if isinstance(features, Tensor):
+                yield self._formatted(features[piece].contiguous()), labels[piece]
+            else:
+                yield self._take(rows, torch.arange(*piece.indices(len(labels))))
+
+    def _fed(self, net: nn.Module, features: Tensor) -> Tensor:
+        return net(features.clone() if self._overwrites_rows else features)
 
     def _loss_of_one(self, indices: Tensor, net: nn.Module, k: int) -> Tensor:
         features, labels = self._take(self._train, self._starts[k] + indices[k])
