@@ -41,17 +41,10 @@ def lazily_uncompiled(method: F) -> F:
     return uncompiled(getattr(method, "__wrapped__", method))
 
 
-def bare_step(optimizer: Optimizer) -> None:
-    """`optimizer.step()` without torch's wrapper, which takes longer than a small step, if it has no hooks to run.
-
-    The step then does not show in a profile, and process-wide hooks do not see it.
-    """
-    step = type(optimizer).step
+def has_step_hooks(optimizer: Optimizer) -> bool:
+    """Without torch's tables of them, every optimizer seems to."""
     before = getattr(optimizer, "_optimizer_step_pre_hooks", True)
-    if getattr(step, "hooked", False) and not (before or getattr(optimizer, "_optimizer_step_post_hooks", True)):
-        getattr(step, "__wrapped__", step)(optimizer)
-    else:
-        optimizer.step()
+    return bool(before or getattr(optimizer, "_optimizer_step_post_hooks", True))
 
 
 def version_of(tensor: Tensor) -> object:

@@ -70,3 +70,21 @@ def test_a_users_method_follows_its_paper_through_a_resume(method, graph, paper,
         optimizer.step()
         with optimizer.solution():
             np.testing.assert_allclose(x.detach(), next(expected), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("way", ["override", "hook"])
+def test_the_trainers_step_runs_what_a_method_adds_to_step(way):
+    seen = []
+
+    class Counting(torchdec.optim.DSM):
+        def step(self, closure=None):
+            seen.append(self.steps)
+            return super().step(closure)
+
+    x = torch.ones(2, requires_grad=True)
+    optimizer = (Counting if way == "override" else torchdec.optim.DSM)([x], torchdec.Network(), lr=0.1)
+    if way == "hook":
+        optimizer.register_step_pre_hook(lambda *_: seen.append(optimizer.steps))
+    for _ in range(2):
+        optimizer.step_after(lambda: x.sum().backward())
+    assert seen == [0, 1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import inspect
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec._errors import InputError, switch
-from torchdec._torch import bare_step, caller_among, uncompiled
+from torchdec._torch import caller_among, has_step_hooks, uncompiled
 from torchdec.network import Network
 from torchdec.network.internal import Members, check_packing
 from torchdec.optim import _agreement, _start, _state
@@ -66,6 +67,7 @@ class Decentralized(Surviving, prox.AppliesHooks):
         self._module = model
         self._hooks: list[prox.Span] = []
         self._overflow = False
+        self._overrides_step = inspect.unwrap(type(self).step) is not inspect.unwrap(Decentralized.step)
         self._has_looked_around = False
         self._admit(self._model_tensors())
         with network.apart():
@@ -196,9 +198,22 @@ class Decentralized(Surviving, prox.AppliesHooks):
         return curvature
 
     def step_after(self, backward: Callable[[], None]) -> None:
-        """A step, after `backward` if the method wants the parameters' gradients."""
+        """A step, after `backward` if the method wants the parameters' gradients.
+
+        On a small problem, `step` and torch's wrapper around it take a tenth of the time to look for what a script may
+        have changed. The trainer changes nothing, so they are left out, unless a subclass has added to them.
+        """
         backward()
-        bare_step(self)
+        if self._overrides_step or has_step_hooks(self):
+            self.step()
+            return
+        self.network.members.step = self._steps + 1
+        prox.steps.claimed.append(self._hooks)
+        try:
+            with torch.no_grad():
+                self._step_if_due()
+        finally:
+            prox.steps.claimed.pop()
 
     def gradient_evaluations(self, rows_per_step: int) -> int:
         """Gradients of single rows so far, over all agents. All processes call this together."""

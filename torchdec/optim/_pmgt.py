@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchdec._errors import InputError
-from torchdec._torch import bare_step
 from torchdec.network import Network
 from torchdec.network.internal import Members
 from torchdec.optim._estimators import Estimator
@@ -42,7 +41,7 @@ class VarianceReduced(Method):
         return curvature  # `choose` allows for the batches itself
 
     def step_after(self, backward: Callable[[], None]) -> None:
-        bare_step(self)
+        super().step_after(lambda: None)
 
     def gradient_evaluations(self, rows_per_step: int) -> int:
         return int(self.network.members.sum(torch.tensor(self.estimator.evaluations.sum())))
