@@ -119,14 +119,7 @@ class Decentralized(Surviving, prox.AppliesHooks):
             return self.optimizer.step() if self.takes_optimizer else None
         self.network.members.step = self._steps + 1
         self._refresh()
-        prox.steps.claimed.append(self._hooks)
-        try:
-            loss = self._evaluate(closure)
-            with torch.no_grad():
-                result = self._step_if_due()
-        finally:
-            prox.steps.claimed.pop()
-        return loss if result is None else result
+        return self._step_with_hooks(functools.partial(self._evaluate, closure))
 
     @contextlib.contextmanager
     def solution(self, average: bool = False, model: torch.nn.Module | None = None) -> Iterator[None]:
@@ -208,12 +201,7 @@ class Decentralized(Surviving, prox.AppliesHooks):
             self.step()
             return
         self.network.members.step = self._steps + 1
-        prox.steps.claimed.append(self._hooks)
-        try:
-            with torch.no_grad():
-                self._step_if_due()
-        finally:
-            prox.steps.claimed.pop()
+        self._step_with_hooks(lambda: None)
 
     def gradient_evaluations(self, rows_per_step: int) -> int:
         """Gradients of single rows so far, over all agents. All processes call this together."""
@@ -266,6 +254,17 @@ class Decentralized(Surviving, prox.AppliesHooks):
             )
 
     # The contract
+
+    def _step_with_hooks(self, evaluate: Callable[[], Any]) -> Any:
+        """Evaluate and step, while no other optimizer applies this one's prox hooks."""
+        prox.steps.claimed.append(self._hooks)
+        try:
+            loss = evaluate()
+            with torch.no_grad():
+                result = self._step_if_due()
+        finally:
+            prox.steps.claimed.pop()
+        return loss if result is None else result
 
     def _take_step(self) -> Any:
         exchanges = self._exchanges
