@@ -237,6 +237,7 @@ def test_a_diverging_run_stops_early(settings):
         ("data.rows=1 agents=1", "two classes"),
         ("data.rows=9999", "data.rows"),
         ("+prox.wieght=1 prox=l1", "wieght"),
+        ("+optimizer.wieght_decay=0", "wieght_decay"),
         ("l2=-1", "negative"),
         ("device=tpu", "device"),
         ("model.bias=no", "model.bias must be true or false"),

@@ -19,6 +19,7 @@ from torchdec.training.tasks.task import Task
 
 _QUICK = ("mudag", "prox_mudag", "apd_sc")
 _FUSED = (torch.optim.Adam, torch.optim.AdamW)
+_USUAL_SGD_KEYS = {"_target_", "lr", "momentum", "nesterov", "weight_decay"}
 _NET_RATE = 0.1  # SGD's effective step on a net, where no curvature is known
 
 
@@ -35,7 +36,7 @@ class _Ingredients:
     def optimizer(self, lr: float, may_fuse: bool) -> torch.optim.Optimizer:
         config = self._config
         node = {**config.optimizer, "lr": number("algorithm.lr", lr, above=0)}
-        if _is_sgd(config) and not any(node[key] for key in node if key not in ("_target_", "lr")):
+        if _is_plain_sgd(config) and node.keys() <= _USUAL_SGD_KEYS and not node.get("nesterov"):
             return PlainSGD(self.parameters(), node["lr"])
         is_free = node.keys().isdisjoint(("fused", "foreach", "differentiable"))
         if may_fuse and is_free and target("optimizer", node) in _FUSED:
