@@ -18,7 +18,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 from torchdec._errors import InputError, integer
 from torchdec._torch import tree_leaves, tree_map
-from torchdec.models._turns import is_quicker_in_turn, seeded
+from torchdec.models._turns import is_quicker_in_turn, make_gradients_dense, seeded
 from torchdec.prox.internal import mark_stacked
 
 #: A model's tensors by name, and for each attribute that holds a tensor, that tensor's name.
@@ -71,9 +71,7 @@ class Replicated(nn.Module):
             tensor.grad = None
             tensor.data = torch.stack([tensor.detach()] * len(agents))
         mark_stacked(model.parameters())
-        for module in model.modules():
-            if isinstance(module, nn.Embedding | nn.EmbeddingBag):
-                module.sparse = False
+        make_gradients_dense(model)
         # Sharing the model's tables gives this module its names, without a prefix.
         for table in ("_parameters", "_buffers", "_modules", "_non_persistent_buffers_set"):
             vars(self)[table] = vars(model)[table]

@@ -23,6 +23,13 @@ def is_quicker_in_turn(model: nn.Module, one_input: Tensor) -> bool:
     return any(isinstance(layer, nn.Conv1d | nn.Conv2d | nn.Conv3d) for layer in model.modules())
 
 
+def make_gradients_dense(model: nn.Module) -> None:
+    """A sparse gradient cannot be a row of a stacked one."""
+    for layer in model.modules():
+        if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
+            layer.sparse = False
+
+
 def seeded(agents: Sequence[int], seed: int, draws: int, tensors: Iterable[Tensor]) -> Generator[int, None, None]:
     """The local agents' positions, with torch's generators set for each, and put back at the end."""
     gpus = sorted({tensor.get_device() for tensor in tensors if tensor.is_cuda})
@@ -39,9 +46,7 @@ class Turns:
 
     def __init__(self, single: nn.Module, stacked: nn.Module) -> None:
         self.module = copy.deepcopy(single)
-        for layer in self.module.modules():
-            if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
-                layer.sparse = False
+        make_gradients_dense(self.module)
         self._stacked = stacked
         self._params = list(zip(self.module.parameters(), stacked.parameters(), strict=True))
 

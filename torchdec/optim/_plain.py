@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from torch.optim import SGD, Optimizer
 
 from torchdec._torch import lazily_uncompiled
@@ -20,9 +18,6 @@ class Groups(Optimizer):
 
 class PlainSGD(Groups, SGD):
     """x ← x − η g, with the state of `torch.optim.SGD`, for the inside of a method."""
-
-    def __init__(self, params: Any, lr: float) -> None:
-        super().__init__(params, lr)
 
     def step(self) -> None:  # type: ignore[override]
         """The method has called any closure, and has switched gradients off."""

@@ -19,6 +19,7 @@ from torchdec.training.experiments import grid, summary
 from torchdec.training.reports.console import Display
 from torchdec.training.reports.curves import Curve
 from torchdec.training.reports.plots import TAU, check_choices, plot
+from torchdec.training.reports.records import error_name
 from torchdec.training.storage.folder import stored_result
 
 _FORMATS = ("png", "pdf", "svg")
@@ -88,7 +89,7 @@ def _result(config: Config, folder: Path, train: grid.Train) -> dict[str, Any]:
 
 
 def _outcome(result: dict[str, Any]) -> str:
-    name = "objective" if result["suboptimality"] is None else "suboptimality"
+    name = error_name(result)
     error = math.inf if result[name] is None else result[name]
     rate = "" if result["lr"] is None else f" at lr={result['lr']:.3g}"
     return (

@@ -17,6 +17,7 @@ from torchdec.training._run import processes
 from torchdec.training.config.settings import AUTO, Config
 from torchdec.training.config.targets import target
 from torchdec.training.reports.curves import TRIAL
+from torchdec.training.reports.records import error_name
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.files import write_atomically
 
@@ -159,5 +160,5 @@ class _Trials:
 def _score(result: Mapping[str, Any]) -> Score:
     if result["status"] == "diverged":
         return Score()
-    error = result["objective" if result["suboptimality"] is None else "suboptimality"]
+    error = result[error_name(result)]
     return Score(result["steps"] if result["status"] == "converged" else math.inf, error)

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from torchdec._errors import listed
-from torchdec.training.reports.records import COLUMNS
+from torchdec.training.reports.records import COLUMNS, error_name
 from torchdec.training.tasks.scores import SCORES
 
 _SECONDS_BETWEEN_LINES = 10
@@ -36,7 +36,7 @@ class Display:
         self._console.print(text)
 
     def progress(self, step: int, steps: int, row: Mapping[str, Any]) -> None:
-        name = "suboptimality" if row.get("suboptimality") is not None else "objective"
+        name = error_name(row)
         self._show(step, steps, f"{name} {row[name]:.3g}, consensus error {row['consensus_error']:.2g}")
 
     def evaluation(self, step: int, steps: int, share: float) -> None:

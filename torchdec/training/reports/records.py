@@ -20,6 +20,11 @@ AXES = ("rounds", "bytes_sent", "gradient_evaluations")
 COLUMNS = ("step", *CURVES, *AXES, "train_seconds", "live_agents")
 
 
+def error_name(row: Mapping[str, Any]) -> str:
+    """The metric that says how far a run has come: the objective, where no optimum is known."""
+    return "objective" if row.get("suboptimality") is None else "suboptimality"
+
+
 class Records:
     """Writes nothing unless it is open.
 
@@ -113,8 +118,8 @@ class Records:
 
 def _at_a_glance(row: Mapping[str, Any]) -> dict[str, float]:
     """For the group that TensorBoard sorts first. A file cannot ask it for a log axis, so errors are logarithms."""
-    error = "objective" if row.get("suboptimality") is None else "suboptimality"
-    logarithms = {f"log10_{name}": math.log10(row[name]) for name in (error, "consensus_error") if row[name] > 0}
+    errors = error_name(row), "consensus_error"
+    logarithms = {f"log10_{name}": math.log10(row[name]) for name in errors if row[name] > 0}
     return logarithms | {
         name: row[name] for name in ("test_accuracy", "own_test_accuracy") if row.get(name) is not None
     }
