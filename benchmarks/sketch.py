@@ -14,7 +14,7 @@ import torchdec
 from benchmarks import _contenders as contenders
 from benchmarks._common import table
 from benchmarks.overhead import live_bytes
-from torchdec.optim._sketch import parts_for
+from torchdec.optim.parts.sketch import parts_for
 from torchdec.topology.internal import sum_schedule
 
 RANK, LAYERS = 4, 4

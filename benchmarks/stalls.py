@@ -24,7 +24,7 @@ import torch.distributed as dist
 import torchdec
 from benchmarks._common import table
 from benchmarks._survivors import Fleet, diary, fleet, freeze_on_request, mlp, step_and_note
-from torchdec.network._transport import _Tagged
+from torchdec.network.transport.point_to_point import _Tagged
 
 AGENTS = 5
 BETWEEN, INSIDE = signal.SIGUSR1, signal.SIGUSR2

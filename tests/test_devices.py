@@ -12,8 +12,8 @@ import torchdec
 from tests.pretend_gpu import GPU, pretending
 from tests.support import spawn, train, weights
 from torchdec import FlexATC, Gossip, GradientTracking, InputError, LowRank, Network
-from torchdec.network._members import Members
-from torchdec.optim._base import Decentralized
+from torchdec.network.transport.members import Members
+from torchdec.optim.core.base import Decentralized
 
 
 def test_the_stand_in_sees_mixed_devices_and_waits():
@@ -67,7 +67,7 @@ def test_a_run_on_the_gpu_resumes_equals_one_on_the_cpu_and_a_nets_step_never_wa
         train(settings, steps=2, device="cuda")
         with (
             mock.patch.object(Decentralized, "step_after", backward_and_step),
-            mock.patch("torchdec.optim._pmgt.VarianceReduced.step_after", backward_and_step),
+            mock.patch("torchdec.optim.methods.pmgt.VarianceReduced.step_after", backward_and_step),
         ):
             train(settings, steps=5, device="cuda", resume=True)
     torch.testing.assert_close(weights(), weights("cpu"))

@@ -13,7 +13,8 @@ import torch.distributed as dist
 
 import torchdec
 from tests.support import ROOT, finish, start
-from torchdec import _torch, cli
+from torchdec import cli
+from torchdec._utils import torch_private as _torch
 
 
 def test_the_private_parts_of_torch_are_still_there():

@@ -1,7 +1,7 @@
 """Decentralized machine learning for PyTorch."""
 
 from torchdec import data, optim, prox, topology
-from torchdec._errors import InputError, NetworkError
+from torchdec._utils.errors import InputError, NetworkError
 from torchdec.data import Sampler
 from torchdec.models.internal import replicate
 from torchdec.network import Network

@@ -27,8 +27,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.data import IterableDataset
 
-from torchdec._errors import InputError
-from torchdec._tensors import is_dense
+from torchdec._utils.errors import InputError
+from torchdec._utils.tensors import is_dense
 from torchdec.network import Network
 from torchdec.optim.internal import Decentralized, layers_of
 

@@ -22,7 +22,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchdec import __version__
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.network.internal import tell_launcher
 from torchdec.prediction.internal import predict_file
 from torchdec.training import internal as training

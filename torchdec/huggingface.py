@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 
 import torchdec
 from torchdec import _integration
-from torchdec._errors import InputError, switch
+from torchdec._utils.errors import InputError, switch
 
 try:
     import transformers

@@ -13,7 +13,7 @@ from torch.utils.data import DistributedSampler
 
 import torchdec
 from torchdec import _integration
-from torchdec._errors import InputError, switch
+from torchdec._utils.errors import InputError, switch
 
 try:
     from lightning.pytorch import Trainer

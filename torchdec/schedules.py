@@ -2,7 +2,7 @@
 
 import math
 
-from torchdec._errors import integer, number
+from torchdec._utils.errors import integer, number
 
 __all__ = ["constant", "cosine", "linear"]
 

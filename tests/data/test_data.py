@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import sparse
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.data import Data
 
 ROWS = [[1, 0], [0, 2]]

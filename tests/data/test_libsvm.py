@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from torchdec import _text
-from torchdec._errors import InputError
+from torchdec._utils import text as _text
+from torchdec._utils.errors import InputError
 from torchdec.data import from_file
 
 

@@ -5,7 +5,7 @@ import pytest
 from hydra.utils import call
 from omegaconf import OmegaConf
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.data import contiguous, dirichlet, iid, shards
 
 PARTITIONS = [iid, contiguous, dirichlet, shards]

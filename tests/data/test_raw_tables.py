@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchdec import InputError, _files, _text
+from torchdec import InputError
+from torchdec._utils import files as _files
+from torchdec._utils import text as _text
 from torchdec.data import from_file
 from torchdec.data.internal import opened
 

@@ -7,7 +7,7 @@ from torch.utils.data import ChainDataset, DataLoader, Dataset, Subset, TensorDa
 
 import torchdec
 from tests.support import spawn
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.data import Sampler
 
 LABELS = torch.arange(103) % 5

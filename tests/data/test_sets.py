@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 from torchvision import datasets
 
 from torchdec import data
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.data import _download, _images, _named
 
 CONF = Path(__file__).parents[2] / "conf"

@@ -4,7 +4,7 @@ import io
 import numpy as np
 import pytest
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.data import from_file
 
 FEATURES = [[1.5, -2.0], [1200.0, 0.25], [3.0, 4.0]]

@@ -8,8 +8,8 @@ import zipfile
 import numpy as np
 import pytest
 
-from torchdec import _files
-from torchdec._errors import InputError
+from torchdec._utils import files as _files
+from torchdec._utils.errors import InputError
 from torchdec.data import from_file
 
 TEXT = "größe,label\n1.5,café\n2,tea\n"

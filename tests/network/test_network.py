@@ -13,7 +13,8 @@ import torchdec
 from tests.optim import papers
 from tests.support import spawn
 from torchdec import InputError, Network, NetworkError, topology
-from torchdec.network import _channel, _transport
+from torchdec.network.mixing import channel as _channel
+from torchdec.network.transport import point_to_point as _transport
 from torchdec.training.reports.describe import rounds_to_consensus
 
 ACCELERATIONS = [None, "fastmix", "chebyshev"]

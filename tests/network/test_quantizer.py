@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchdec.network._quantizer import quantizer
+from torchdec.network.mixing.quantizer import quantizer
 
 BITS = pytest.mark.parametrize("bits", [8, 4, 2])
 

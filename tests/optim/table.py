@@ -7,7 +7,7 @@ import torch
 
 from tests.optim import papers
 from tests.support import configured
-from torchdec import _random
+from torchdec._utils import random as _random
 from torchdec.training import _methods, _run
 
 AGENTS, ROWS, FEATURES, BATCH, L1, L2, SEED = 4, 12, 5, 3, 0.02, 0.1, 0

@@ -85,7 +85,7 @@ def test_mixing_is_at_full_precision_whatever_the_user_allows(wrapper, rounds, s
     targets = torch.randn(9, 40)
     x = torch.zeros(9, 40, requires_grad=True)
     optimizer = wrapper(torch.optim.SGD([x], lr=0.2), Network("grid", agents=9), rounds=rounds)
-    with setting(), mock.patch("torchdec.network._route._WIDENED_ENTRIES", 100, create=True):
+    with setting(), mock.patch("torchdec.network.mixing.route._WIDENED_ENTRIES", 100, create=True):
         for _ in range(200):
             x.grad = x.detach() - targets
             optimizer.step()

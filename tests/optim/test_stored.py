@@ -5,7 +5,7 @@ import torch
 
 from tests.optim import stored
 from tests.support import ROOT
-from torchdec.optim._state import FORMAT
+from torchdec.optim.core.formats import FORMAT
 
 FIXTURES = ROOT / "tests" / "fixtures"
 

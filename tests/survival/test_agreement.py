@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from tests.support import spawn
 from torchdec import Network
 from torchdec.network.internal import share_tree
-from torchdec.network.survival.cards import Card, best_group, wish_for
-from torchdec.network.survival.identity import identity_of
-from torchdec.network.survival.lineage import Arrival, following, sides
+from torchdec.network.membership.history import Arrival, following, sides
+from torchdec.network.membership.identity import identity_of
+from torchdec.network.membership.quorum import Card, best_group, wish_for
 
 
 @settings(max_examples=150, deadline=None, derandomize=True)

@@ -17,9 +17,9 @@ from torch.optim import SGD, Adam
 
 import torchdec
 from tests.survival.crew import FEATURES, PATIENCE, SECRET, Board, Crew, losses, optimum
-from torchdec.network._transport import _Tagged
-from torchdec.network.survival import sockets
-from torchdec.network.survival.view import View
+from torchdec.network.membership import sockets
+from torchdec.network.transport.elastic_group import View
+from torchdec.network.transport.point_to_point import _Tagged
 
 
 def tracking(graph="ring", lr=0.3, **options):

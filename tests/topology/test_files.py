@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.topology import _files
 from torchdec.topology._files import read_graph
 

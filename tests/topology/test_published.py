@@ -7,7 +7,8 @@ import pytest
 import scipy.io
 
 from tests.support import train
-from torchdec import InputError, _text, topology
+from torchdec import InputError, topology
+from torchdec._utils import text as _text
 from torchdec.topology import _files
 
 WRITERS = {
@@ -66,7 +67,7 @@ def test_the_quick_count_of_nodes_refuses_just_what_is_over_the_limit(tmp_path, 
 
 def test_the_quick_count_does_not_refuse_nodes_that_come_again_only_later(tmp_path, monkeypatch):
     monkeypatch.setattr("torchdec.topology._files.MAX_AGENTS", 6000)
-    monkeypatch.setattr("torchdec._text.BLOCK_BYTES", 2**15)
+    monkeypatch.setattr("torchdec._utils.text.BLOCK_BYTES", 2**15)
     firsts = [*range(0, 5000, 2), *range(1, 5000, 2)]
     (tmp_path / "ring").write_text("".join(f"n{k} n{(k + 1) % 5000}\n" for k in firsts))
     assert topology.from_file(tmp_path / "ring").agents == 5000

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdec import _random
+from torchdec._utils import random as _random
 from torchdec.data._data import Data
 
 _MEASURES = (

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchdec._errors import InputError
-from torchdec._limits import MAX_FEATURES
+from torchdec._utils.errors import InputError
+from torchdec._utils.limits import MAX_FEATURES
 
 
 @dataclass(eq=False)

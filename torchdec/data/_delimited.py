@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from torchdec import _text
-from torchdec._errors import InputError
-from torchdec._text import Row, Text, trimmed
+from torchdec._utils import text as _text
+from torchdec._utils.errors import InputError
+from torchdec._utils.text import Row, Text, trimmed
 from torchdec.data import _header
 from torchdec.data._sheet import Block, Sheet
 

@@ -8,8 +8,8 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from torchdec._errors import InputError
-from torchdec._files import PathLike, check_size
+from torchdec._utils.errors import InputError
+from torchdec._utils.files import PathLike, check_size
 
 TIMEOUT = 20.0  # seconds of silence after which a download is given up
 PAUSES = (1.0, 4.0)  # seconds before each further try

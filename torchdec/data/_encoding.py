@@ -19,9 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from torchdec._errors import InputError
-from torchdec._files import check_memory
-from torchdec._text import as_text, is_missing, shown, to_number
+from torchdec._utils.errors import InputError
+from torchdec._utils.files import check_memory
+from torchdec._utils.text import as_text, is_missing, shown, to_number
 from torchdec.data._sheet import Table, Words
 from torchdec.data._table import Labelled, Options
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from torchdec._errors import InputError, number, one_of, switch
-from torchdec._files import File, PathLike, load_arrays, within_memory
-from torchdec._text import Text, shown
+from torchdec._utils.errors import InputError, number, one_of, switch
+from torchdec._utils.files import File, PathLike, load_arrays, within_memory
+from torchdec._utils.text import Text, shown
 from torchdec.data import _encoding, _holdout, _typed
 from torchdec.data._data import Data
 from torchdec.data._delimited import Delimited

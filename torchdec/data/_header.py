@@ -4,9 +4,9 @@ import itertools
 import re
 from collections import Counter
 
-from torchdec._errors import InputError
-from torchdec._files import PathLike
-from torchdec._text import Row, is_missing, is_number, trimmed
+from torchdec._utils.errors import InputError
+from torchdec._utils.files import PathLike
+from torchdec._utils.text import Row, is_missing, is_number, trimmed
 
 
 def width_of(path: PathLike, head: list[Row], least: int) -> int:

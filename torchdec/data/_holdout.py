@@ -4,8 +4,8 @@ import zlib
 
 import numpy as np
 
-from torchdec import _random
-from torchdec._text import is_missing, to_number
+from torchdec._utils import random as _random
+from torchdec._utils.text import is_missing, to_number
 from torchdec.data._sheet import Words
 from torchdec.data._table import Labelled
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdec._errors import InputError
-from torchdec._files import File, PathLike
+from torchdec._utils.errors import InputError
+from torchdec._utils.files import File, PathLike
 from torchdec.data._data import Data
 from torchdec.data._download import data_root, download, find
 

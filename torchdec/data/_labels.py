@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchdec._errors import InputError
-from torchdec._text import is_missing, shown, to_number
+from torchdec._utils.errors import InputError
+from torchdec._utils.text import is_missing, shown, to_number
 from torchdec.data._sheet import Words
 
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdec._errors import InputError
-from torchdec._files import File, PathLike, check_memory
-from torchdec._limits import MAX_FEATURES
-from torchdec._text import Text, is_missing, is_number, shown, to_number
+from torchdec._utils.errors import InputError
+from torchdec._utils.files import File, PathLike, check_memory
+from torchdec._utils.limits import MAX_FEATURES
+from torchdec._utils.text import Text, is_missing, is_number, shown, to_number
 from torchdec.data._data import Data
 from torchdec.data._labels import parse_labels
 from torchdec.data._sheet import Words, joined

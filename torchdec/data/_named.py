@@ -9,9 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from torchdec import _random
-from torchdec._errors import InputError, switch
-from torchdec._files import PathLike
+from torchdec._utils import random as _random
+from torchdec._utils.errors import InputError, switch
+from torchdec._utils.files import PathLike
 from torchdec.data._data import Data
 from torchdec.data._download import data_root, download, find
 from torchdec.data._file import from_file

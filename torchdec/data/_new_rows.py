@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdec._errors import InputError
-from torchdec._files import File, load_arrays, within_memory
-from torchdec._text import Text, as_text, is_missing, shown, to_number
+from torchdec._utils.errors import InputError
+from torchdec._utils.files import File, load_arrays, within_memory
+from torchdec._utils.text import Text, as_text, is_missing, shown, to_number
 from torchdec.data import _encoding, _typed
 from torchdec.data._delimited import Delimited
 from torchdec.data._file import Style, kind_of, sheet_of

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchdec._errors import InputError
-from torchdec._files import PathLike
+from torchdec._utils.errors import InputError
+from torchdec._utils.files import PathLike
 from torchdec.data._data import Data
 
 _FEATURES = ("features", "x", "data")

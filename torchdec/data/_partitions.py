@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from torchdec import _random
-from torchdec._errors import InputError, integer, number
-from torchdec._limits import MAX_AGENTS
+from torchdec._utils import random as _random
+from torchdec._utils.errors import InputError, integer, number
+from torchdec._utils.limits import MAX_AGENTS
 from torchdec.data._data import as_labels
 
 _BINS = 10

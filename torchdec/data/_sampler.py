@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch.utils import data
 
-from torchdec import _random
-from torchdec._errors import InputError, integer, one_of, switch
+from torchdec._utils import random as _random
+from torchdec._utils.errors import InputError, integer, one_of, switch
 from torchdec.data import _partitions
 from torchdec.data._data import as_labels
 

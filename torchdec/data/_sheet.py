@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdec._files import PathLike, check_memory
-from torchdec._text import GAP, is_missing, shown, to_number
+from torchdec._utils.files import PathLike, check_memory
+from torchdec._utils.text import GAP, is_missing, shown, to_number
 
 
 class Block(NamedTuple):

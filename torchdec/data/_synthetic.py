@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torchdec import _random
-from torchdec._errors import InputError, integer, number
-from torchdec._limits import MAX_AGENTS, MAX_FEATURES, MAX_UNPACKED_BYTES
+from torchdec._utils import random as _random
+from torchdec._utils.errors import InputError, integer, number
+from torchdec._utils.limits import MAX_AGENTS, MAX_FEATURES, MAX_UNPACKED_BYTES
 from torchdec.data._data import Data
 
 

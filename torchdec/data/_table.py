@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchdec._errors import InputError
-from torchdec._text import is_missing, is_number, shown, to_number
+from torchdec._utils.errors import InputError
+from torchdec._utils.text import is_missing, is_number, shown, to_number
 from torchdec.data._delimited import Delimited
 from torchdec.data._header import has_years
 from torchdec.data._labels import parse_labels

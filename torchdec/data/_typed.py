@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from torchdec._errors import InputError
-from torchdec._files import File, PathLike, check_memory
-from torchdec._text import Text, as_text
+from torchdec._utils.errors import InputError
+from torchdec._utils.files import File, PathLike, check_memory
+from torchdec._utils.text import Text, as_text
 from torchdec.data._sheet import Block, Sheet
 
 _BLOCK_CELLS = 2**20

@@ -3,5 +3,3 @@
 from torchdec.data._file import Opened, TableData, opened
 from torchdec.data._images import IMAGE_SHAPES, scaled_pixels
 from torchdec.data._new_rows import NewRows, new_rows
-
-__all__ = ["IMAGE_SHAPES", "NewRows", "Opened", "TableData", "new_rows", "opened", "scaled_pixels"]

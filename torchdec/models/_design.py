@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec._sparse import csr_tensor
+from torchdec._utils.sparse import csr_tensor
 
 _CACHED_BYTES = 2**23
 _MOST_DENSITY = 0.15  # up to which a sparse product beats a dense one

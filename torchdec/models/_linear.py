@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchdec._errors import switch
+from torchdec._utils.errors import switch
 
 
 class LinearModel(nn.Linear):

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchdec._errors import InputError, integer, number
+from torchdec._utils.errors import InputError, integer, number
 
 
 def mlp(shape: Sequence[int], classes: int, *, hidden: Sequence[int] | int = (64,), dropout: float = 0.0) -> nn.Module:

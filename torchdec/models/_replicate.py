@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from torch.func import functional_call, vmap
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from torchdec._errors import InputError, integer
-from torchdec._torch import tree_leaves, tree_map
+from torchdec._utils.errors import InputError, integer
+from torchdec._utils.torch_private import tree_leaves, tree_map
 from torchdec.models._turns import is_quicker_in_turn, make_gradients_dense, seeded
 from torchdec.prox.internal import mark_stacked
 

@@ -8,7 +8,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
-from torchdec._random import key
+from torchdec._utils.random import key
 
 _LEAST_NUMBERS = 6000  # in one agent's input, from which convolutions are quicker in turn
 

@@ -6,15 +6,3 @@ from torchdec.models._objective import LinearObjective
 from torchdec.models._passes import Passes
 from torchdec.models._replicate import replicate
 from torchdec.models._turns import Turns, is_quicker_in_turn
-
-__all__ = [
-    "LinearModel",
-    "LinearObjective",
-    "Passes",
-    "Turns",
-    "design",
-    "is_quicker_in_turn",
-    "joined",
-    "predicted",
-    "replicate",
-]

@@ -11,20 +11,20 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchdec._devices import check_device
-from torchdec._errors import InputError, integer, number, switch
-from torchdec._limits import MAX_AGENTS, MAX_TIMEOUT_SECONDS
-from torchdec.network._channel import Channel, Traffic
-from torchdec.network._faults import ContactLost
-from torchdec.network._launch import default_group, select_gpu, timeout_seconds
-from torchdec.network._mean import ExactMean
-from torchdec.network._members import Members
-from torchdec.network._polynomial import polynomial
-from torchdec.network.survival.company import Change, Company, Participant, company_of
-from torchdec.network.survival.identity import Identity, identity_of
-from torchdec.network.survival.record import as_text, from_text
-from torchdec.network.survival.roster import Rules
-from torchdec.network.survival.setup import SetUp
+from torchdec._utils.devices import check_device
+from torchdec._utils.errors import InputError, integer, number, switch
+from torchdec._utils.limits import MAX_AGENTS, MAX_TIMEOUT_SECONDS
+from torchdec.network.membership.elastic import Change, Company, Participant, company_of
+from torchdec.network.membership.identity import Identity, identity_of
+from torchdec.network.membership.membership import Rules
+from torchdec.network.membership.setup import SetUp
+from torchdec.network.membership.setup_log import as_text, from_text
+from torchdec.network.mixing.channel import Channel, Traffic
+from torchdec.network.mixing.exact_mean import ExactMean
+from torchdec.network.mixing.polynomial import polynomial
+from torchdec.network.transport.errors import ContactLost
+from torchdec.network.transport.members import Members
+from torchdec.network.transport.torchrun import default_group, select_gpu, timeout_seconds
 from torchdec.topology.internal import among, as_topology, gap_in
 
 if TYPE_CHECKING:

@@ -1,21 +1,21 @@
 """The decentralized methods, each a `torch.optim.Optimizer`."""
 
-from torchdec.optim._accelerated import APMC, AccDNGD
-from torchdec.optim._apd import APD, APDSC
-from torchdec.optim._centralised import AGD, AllReduce
-from torchdec.optim._dda import DDA
-from torchdec.optim._estimators import LSVRG, SAGA, SVRG, Estimator
-from torchdec.optim._extra import P2D2, PGExtra
-from torchdec.optim._flexatc import FlexATC
-from torchdec.optim._gossip import Gossip
-from torchdec.optim._gradient_tracking import GradientTracking
-from torchdec.optim._low_rank import LowRank
-from torchdec.optim._method import Method
-from torchdec.optim._mudag import Mudag, ProxMudag
-from torchdec.optim._pmgt import GTVR, PMGT
-from torchdec.optim._push import PushDIGing, SubgradientPush
-from torchdec.optim._subgradient import DSM, ClassicDDA
-from torchdec.optim._supports import Supports
+from torchdec.optim.baselines.accelerated import APMC, AccDNGD
+from torchdec.optim.baselines.centralised import AGD, AllReduce
+from torchdec.optim.baselines.extra import P2D2, PGExtra
+from torchdec.optim.baselines.push import PushDIGing, SubgradientPush
+from torchdec.optim.baselines.subgradient import DSM, ClassicDDA
+from torchdec.optim.core.method import Method
+from torchdec.optim.core.supports import Supports
+from torchdec.optim.methods.apd import APD, APDSC
+from torchdec.optim.methods.dda import DDA
+from torchdec.optim.methods.flexatc import FlexATC
+from torchdec.optim.methods.gossip import Gossip
+from torchdec.optim.methods.gradient_tracking import GradientTracking
+from torchdec.optim.methods.low_rank import LowRank
+from torchdec.optim.methods.mudag import Mudag, ProxMudag
+from torchdec.optim.methods.pmgt import GTVR, PMGT
+from torchdec.optim.parts.estimators import LSVRG, SAGA, SVRG, Estimator
 
 __all__ = [
     "AGD",

@@ -3,27 +3,11 @@
 Of a method they also use the members that `Decentralized` lists under "For the trainer".
 """
 
-from torchdec.optim._auto import auto
-from torchdec.optim._base import Decentralized, method_class
-from torchdec.optim._curvature import estimate_curvature, largest_eigenvalues, mean_of, rounded_up, smoothness
-from torchdec.optim._monitor import log
-from torchdec.optim._plain import PlainSGD
-from torchdec.optim._supports import refusal
-from torchdec.optim._surroundings import layers_of
-from torchdec.optim._tuning import Curvature
-
-__all__ = [
-    "Curvature",
-    "Decentralized",
-    "PlainSGD",
-    "auto",
-    "estimate_curvature",
-    "largest_eigenvalues",
-    "layers_of",
-    "log",
-    "mean_of",
-    "method_class",
-    "refusal",
-    "rounded_up",
-    "smoothness",
-]
+from torchdec.optim.checks.other_tools import layers_of
+from torchdec.optim.core.base import Decentralized, method_class
+from torchdec.optim.core.monitor import log
+from torchdec.optim.core.plain import PlainSGD
+from torchdec.optim.core.supports import refusal
+from torchdec.optim.tuning.auto import auto
+from torchdec.optim.tuning.estimate import estimate_curvature, largest_eigenvalues, mean_of, rounded_up, smoothness
+from torchdec.optim.tuning.search import Curvature

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdec._errors import InputError
-from torchdec._files import PathLike
+from torchdec._utils.errors import InputError
+from torchdec._utils.files import PathLike
 from torchdec.data.internal import IMAGE_SHAPES, NewRows, new_rows, scaled_pixels
 from torchdec.models.internal import LinearModel, predicted
 from torchdec.prediction._stored import Stored

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchdec._errors import InputError
-from torchdec._files import PathLike
+from torchdec._utils.errors import InputError
+from torchdec._utils.files import PathLike
 from torchdec.data.internal import IMAGE_SHAPES
 
 _FORMAT = 1

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdec._errors import InputError
-from torchdec._text import as_text, to_number
+from torchdec._utils.errors import InputError
+from torchdec._utils.text import as_text, to_number
 from torchdec.prediction._predictor import Predictor
 from torchdec.prediction._stored import Stored
 

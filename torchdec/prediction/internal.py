@@ -2,5 +2,3 @@
 
 from torchdec.prediction._predictor import load
 from torchdec.prediction._writing import predict_file
-
-__all__ = ["load", "predict_file"]

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdec._errors import InputError, number
+from torchdec._utils.errors import InputError, number
 from torchdec.prox._operator import Batched, Step, indicator
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.prox import _plain
 from torchdec.prox._operator import Operator
 from torchdec.prox._span import ATTRIBUTE, Span, hook_of, is_stacked, mark_stacked

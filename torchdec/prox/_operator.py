@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 
 Step = float | Tensor
 

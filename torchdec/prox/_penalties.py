@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchdec._errors import InputError, integer, number
+from torchdec._utils.errors import InputError, integer, number
 from torchdec.prox._operator import Batched, Step
 
 

@@ -16,7 +16,7 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 from torch.utils.hooks import RemovableHandle
 
-from torchdec._torch import uncompiled, version_of
+from torchdec._utils.torch_private import uncompiled, version_of
 from torchdec.prox._apply import apply_hooks, hooked
 from torchdec.prox._span import Span, hook_of, hooks_of, is_stacked
 from torchdec.prox._steps import KNOWN_OPTIMIZERS

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.prox._operator import Operator, Step
 
 ATTRIBUTE = "_torchdec_hook"

@@ -3,5 +3,3 @@
 from torchdec.prox._apply import apply_hooks, hooked
 from torchdec.prox._plain import AppliesHooks, steps
 from torchdec.prox._span import Span, hook_of, hooks_of, mark_stacked
-
-__all__ = ["AppliesHooks", "Span", "apply_hooks", "hook_of", "hooked", "hooks_of", "mark_stacked", "steps"]

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, ParamSpec
 
 import numpy as np
 
-from torchdec._errors import InputError, integer
-from torchdec._limits import MAX_AGENTS
+from torchdec._utils.errors import InputError, integer
+from torchdec._utils.limits import MAX_AGENTS
 from torchdec.topology._spectrum import Spectrum, spectrum_of
 from torchdec.topology._weights import Links, completed, links_of
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchdec._errors import InputError, integer, one_of, switch
-from torchdec._files import within_memory
-from torchdec._limits import MAX_AGENTS
+from torchdec._utils.errors import InputError, integer, one_of, switch
+from torchdec._utils.files import within_memory
+from torchdec._utils.limits import MAX_AGENTS
 from torchdec.topology._base import Topology
 from torchdec.topology._weights import column_stochastic, undirected
 

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchdec import _text
-from torchdec._errors import InputError, one_of, switch
-from torchdec._files import File, PathLike, load_arrays, locate
-from torchdec._limits import MAX_AGENTS, MAX_LINKS
-from torchdec._text import Row, Text, is_missing, is_number, shown
+from torchdec._utils import text as _text
+from torchdec._utils.errors import InputError, one_of, switch
+from torchdec._utils.files import File, PathLike, load_arrays, locate
+from torchdec._utils.limits import MAX_AGENTS, MAX_LINKS
+from torchdec._utils.text import Row, Text, is_missing, is_number, shown
 from torchdec.topology._published import NAMES, read_published
 
 if TYPE_CHECKING:

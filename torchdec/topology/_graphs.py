@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchdec._errors import InputError, integer, number
-from torchdec._limits import MAX_AGENTS, MAX_LINKS
-from torchdec._random import generator
+from torchdec._utils.errors import InputError, integer, number
+from torchdec._utils.limits import MAX_AGENTS, MAX_LINKS
+from torchdec._utils.random import generator
 from torchdec.topology._base import Topology, resizable
 from torchdec.topology._spectrum import spectrum_of
 from torchdec.topology._weights import adjacency, column_stochastic, undirected

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from torchdec._errors import InputError, number, one_of
+from torchdec._utils.errors import InputError, number, one_of
 from torchdec.topology._base import Topology, resizable
 from torchdec.topology._convert import from_graph
 from torchdec.topology._graphs import (

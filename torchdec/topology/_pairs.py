@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdec._errors import integer
-from torchdec._limits import MAX_AGENTS
+from torchdec._utils.errors import integer
+from torchdec._utils.limits import MAX_AGENTS
 from torchdec.topology._base import Topology, resizable
 from torchdec.topology._weights import completed
 

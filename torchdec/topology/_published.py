@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchdec._errors import InputError
-from torchdec._files import File
-from torchdec._limits import MAX_AGENTS, MAX_LINKS
-from torchdec._text import Text
+from torchdec._utils.errors import InputError
+from torchdec._utils.files import File
+from torchdec._utils.limits import MAX_AGENTS, MAX_LINKS
+from torchdec._utils.text import Text
 
 if TYPE_CHECKING:
     import networkx as nx

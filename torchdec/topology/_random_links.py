@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchdec._errors import InputError, one_of
-from torchdec._random import key, uniform
+from torchdec._utils.errors import InputError, one_of
+from torchdec._utils.random import key, uniform
 from torchdec.topology._base import Topology
 from torchdec.topology._weights import Links, completed
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchdec._random import generator
+from torchdec._utils.random import generator
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

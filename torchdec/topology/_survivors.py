@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchdec._errors import InputError, listed
+from torchdec._utils.errors import InputError, listed
 from torchdec.topology._base import Topology
 from torchdec.topology._named import as_topology
 from torchdec.topology._weights import completed, links_of

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchdec._errors import one_of
+from torchdec._utils.errors import one_of
 from torchdec.topology._spectrum import largest_eigenvalue
 
 if TYPE_CHECKING:

@@ -4,15 +4,3 @@ from torchdec.topology._named import as_topology
 from torchdec.topology._sums import Transfer, can_sum, sum_schedule
 from torchdec.topology._survivors import among, gap_in, keeps_balance
 from torchdec.topology._weights import Links, links_of
-
-__all__ = [
-    "Links",
-    "Transfer",
-    "among",
-    "as_topology",
-    "can_sum",
-    "gap_in",
-    "keeps_balance",
-    "links_of",
-    "sum_schedule",
-]

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
-from torchdec._errors import InputError, NetworkError
+from torchdec._utils.errors import InputError, NetworkError
 from torchdec.network.internal import note_failure, tell_launcher
 from torchdec.training._signals import Interrupted
 from torchdec.training.config.arguments import near_miss

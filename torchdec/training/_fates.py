@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from torchdec._errors import InputError, integer, listed
+from torchdec._utils.errors import InputError, integer, listed
 from torchdec.network import Network
 from torchdec.training.config.settings import Config
 

@@ -9,7 +9,7 @@ import torch
 from omegaconf import OmegaConf
 from torch import Tensor
 
-from torchdec._errors import InputError, number, switch
+from torchdec._utils.errors import InputError, number, switch
 from torchdec.optim import Estimator
 from torchdec.optim.internal import Decentralized, PlainSGD, auto, method_class, refusal
 from torchdec.prox.internal import hooks_of

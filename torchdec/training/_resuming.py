@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.network.internal import Members
 from torchdec.training.config.settings import Config, differences
 from torchdec.training.storage.checkpoints import Checkpoints

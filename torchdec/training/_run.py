@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
-from torchdec._devices import check_device
-from torchdec._errors import InputError
+from torchdec._utils.devices import check_device
+from torchdec._utils.errors import InputError
 from torchdec.network import Network
 from torchdec.network.internal import Members, launched, rules_of
 from torchdec.topology import Topology, from_file

@@ -12,8 +12,8 @@ from typing import Any
 
 import torch
 
-from torchdec._errors import NetworkError, listed
-from torchdec._torch import map_tensors
+from torchdec._utils.errors import NetworkError, listed
+from torchdec._utils.torch_private import map_tensors
 from torchdec.network.internal import ContactLost, note_failure
 from torchdec.schedules import constant
 from torchdec.training import _methods

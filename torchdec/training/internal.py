@@ -13,26 +13,3 @@ from torchdec.training.reports.plots import TAU, X_AXES, plot
 from torchdec.training.reports.records import CURVES
 from torchdec.training.storage.files import writing
 from torchdec.training.storage.folder import default_path
-
-__all__ = [
-    "CONF",
-    "CURVES",
-    "TAU",
-    "X_AXES",
-    "Config",
-    "as_meant",
-    "checked",
-    "compare",
-    "default_path",
-    "description",
-    "find_curves",
-    "picture",
-    "plot",
-    "processes",
-    "reported",
-    "resumable",
-    "run",
-    "say_once",
-    "topology_of",
-    "writing",
-]

@@ -9,7 +9,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.training.config.settings import CONF, flattened
 
 _PATHS = re.compile(r"out|.*\.(path|test_path|root|sheet)")

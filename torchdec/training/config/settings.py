@@ -11,8 +11,8 @@ from typing import Any
 
 from omegaconf import MISSING, DictConfig, OmegaConf
 
-from torchdec._errors import InputError, integer, number, one_of
-from torchdec._limits import MAX_AGENTS, MAX_COUNT
+from torchdec._utils.errors import InputError, integer, number, one_of
+from torchdec._utils.limits import MAX_AGENTS, MAX_COUNT
 from torchdec.network.internal import rules_of
 from torchdec.training.config.targets import target
 

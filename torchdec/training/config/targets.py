@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from torchdec._errors import InputError, switch
+from torchdec._utils.errors import InputError, switch
 
 
 def target(group: str, node: object) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchdec._errors import InputError, integer, number, switch
+from torchdec._utils.errors import InputError, integer, number, switch
 from torchdec.training._run import processes, run
 from torchdec.training.config.settings import Config
 from torchdec.training.experiments import grid, summary

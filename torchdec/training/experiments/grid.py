@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.schedules import constant
 from torchdec.training._run import processes
 from torchdec.training.config.settings import AUTO, Config

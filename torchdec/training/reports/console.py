@@ -10,7 +10,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from torchdec._errors import listed
+from torchdec._utils.errors import listed
 from torchdec.training.reports.records import COLUMNS, error_name
 from torchdec.training.tasks.scores import SCORES
 

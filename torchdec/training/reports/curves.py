@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from omegaconf import OmegaConf
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.training.config.settings import AUTO, flattened
 from torchdec.training.reports.records import AXES, CURVES
 from torchdec.training.storage.folder import stored_result

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchdec._random import generator
+from torchdec._utils.random import generator
 from torchdec.network.internal import ACCELERATIONS, polynomial
 from torchdec.topology import Topology
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdec._errors import InputError, one_of
+from torchdec._utils.errors import InputError, one_of
 from torchdec.training.reports.curves import Curve, Table
 from torchdec.training.reports.records import AXES, CURVES
 from torchdec.training.reports.styles import styles

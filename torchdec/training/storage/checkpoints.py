@@ -28,7 +28,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.network.internal import Members
 from torchdec.training.storage.files import save_tensors
 

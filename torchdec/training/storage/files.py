@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.network.internal import Members
 from torchdec.training.config.settings import Config
 from torchdec.training.storage import torchrun

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from torchdec._errors import InputError, switch
+from torchdec._utils.errors import InputError, switch
 from torchdec.models.internal import LinearModel
 from torchdec.network import Network
 from torchdec.training.config.settings import Config

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from torchdec._devices import upload
-from torchdec._errors import InputError
-from torchdec._random import batch
+from torchdec._utils.devices import upload
+from torchdec._utils.errors import InputError
+from torchdec._utils.random import batch
 from torchdec.models.internal import LinearModel, LinearObjective, design, joined, predicted
 from torchdec.network import Network
 from torchdec.optim.internal import Curvature, Decentralized, largest_eigenvalues, mean_of, rounded_up, smoothness

@@ -8,7 +8,7 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from torchdec._torch import tree_leaves
+from torchdec._utils.torch_private import tree_leaves
 
 _CACHED_BYTES, _GPU_BYTES = 2**22, 2**26  # of the largest activation
 _FEWEST_ROWS, _MOST_ROWS = 8, 4096

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from torchdec._devices import upload
-from torchdec._errors import InputError
-from torchdec._random import generator
-from torchdec._torch import version_of
+from torchdec._utils.devices import upload
+from torchdec._utils.errors import InputError
+from torchdec._utils.random import generator
+from torchdec._utils.torch_private import version_of
 from torchdec.models.internal import Passes, Turns, is_quicker_in_turn, predicted
 from torchdec.network import Network
 from torchdec.optim.internal import Decentralized

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdec._errors import InputError
-from torchdec._text import as_text
+from torchdec._utils.errors import InputError
+from torchdec._utils.text import as_text
 from torchdec.data import Data
 from torchdec.network.internal import Members
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdec import _random
-from torchdec._errors import InputError, integer, switch
-from torchdec._files import within_memory
-from torchdec._text import as_text
+from torchdec._utils import random as _random
+from torchdec._utils.errors import InputError, integer, switch
+from torchdec._utils.files import within_memory
+from torchdec._utils.text import as_text
 from torchdec.data import Data, from_file
 from torchdec.network.internal import Members
 from torchdec.training.config.settings import Config

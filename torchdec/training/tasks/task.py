@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdec import prox
-from torchdec._errors import InputError
+from torchdec._utils.errors import InputError
 from torchdec.models.internal import LinearObjective, replicate
 from torchdec.network import Network
 from torchdec.network.internal import Members

@@ -1,0 +1,1 @@
+"""Small helpers that all packages share. They know nothing of the packages."""

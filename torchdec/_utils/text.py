@@ -1,0 +1,222 @@
+"""Text files: their encoding, their separator, their cells, and how numbers and gaps are spelled in them."""
+
+import codecs
+import csv
+import math
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from torchdec._utils.errors import InputError
+from torchdec._utils.files import File, PathLike
+
+Row = tuple[int, list[str]]  # a line number and that line's cells
+
+BLOCK_BYTES = 2**22
+_MARKS = {  # UTF-32 first: its mark starts like UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_WINDOWS_1252 = {  # for the bytes that "surrogateescape" sets aside
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+_LOOK_ALIKES = {"\ufeff": "", "\u200b": "", "\u200e": "", "\u200f": "", "\xa0": " ", "\u202f": " ", "−": "-"}
+
+GAP = r"|\?|[+-]?(nan|inf|infinity)|<?na>?|n/a|null|#(n/a|div/0!|value!|num!|ref!|name\?)"
+_MISSING = re.compile(GAP, re.I)
+_NUMBER = {
+    mark: re.compile(rf"[+-]?(?=[{mark}]?\d)(\d*|[1-9]\d?\d?([{group} '’]\d\d\d)+)([{mark}]\d*)?([eE][+-]?\d+)?", re.A)
+    for mark, group in (".,", ",.")
+}
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    """What a byte-order mark says, or the zero bytes of UTF-16 without one."""
+    for mark, name in _MARKS.items():
+        if content.startswith(mark):
+            return name
+    even, odd = content[0:4096:2], content[1:4096:2]
+    for name, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+            return name
+    return None
+
+
+def line_count(block: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))  # far quicker than bytes.count
+
+
+class Text:
+    """A text file as UTF-8 with plain line ends, a block at a time. A byte-order mark overrules `encoding`."""
+
+    def __init__(self, file: File, encoding: str | None = None) -> None:
+        self.file, self.path = file, file.path
+        self._encoding = _marked_encoding(file.head) or encoding
+        try:
+            b"a".decode(self._encoding or "utf-8", "ignore")
+        except (LookupError, TypeError):
+            raise InputError(f"unknown encoding {encoding!r}; use a name such as utf-8 or cp1252") from None
+        self._has_warned = False
+
+    def blocks(self) -> Iterator[tuple[int, bytes]]:
+        """The number of each block's first line, and its whole lines, of which each ends in a line feed."""
+        decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(
+            "strict" if self._encoding else "surrogateescape"
+        )
+        line, rest = 1, b""
+        with self.file.open() as stream:
+            following = stream.read(BLOCK_BYTES)
+            while raw := following:
+                following = stream.read(BLOCK_BYTES)
+                content = rest + self._as_utf8(raw, decoder, line, is_last=not following)
+                if not following:
+                    content = content.rstrip(b"\x1a")
+                    content += b"" if content.endswith(b"\n") else b"\n"
+                cut = max(content.rfind(b"\n"), content.rfind(b"\r", 0, -1)) + 1
+                rest = content[cut:]
+                if cut:
+                    yield line, (block := self._tidied(content[:cut], line))
+                    line += line_count(block)
+
+    def lines(self) -> list[str]:
+        return b"".join(block for _, block in self.blocks()).decode().split("\n")
+
+    def _as_utf8(self, raw: bytes, decoder: codecs.IncrementalDecoder, line: int, is_last: bool) -> bytes:
+        if not self._encoding and raw.isascii() and not decoder.getstate()[0]:
+            return raw
+        try:
+            text = decoder.decode(raw, final=is_last)
+        except UnicodeError as error:
+            line += raw.count(b"\n", 0, getattr(error, "start", 0))
+            raise InputError(f"{self.path}, line {line}: not valid {self._encoding}; save the file as UTF-8") from None
+        try:
+            return text.encode()
+        except UnicodeEncodeError as error:
+            line += text.count("\n", 0, error.start)
+        # Numbers are the same in every code page and distinct names stay distinct: only spelling is at stake.
+        self._tidied(content := text.translate(_WINDOWS_1252).encode(errors="replace"), 1)
+        if not self._has_warned:
+            self._has_warned = True
+            doubt = f"{self.path}, line {line}: not UTF-8, so read as Windows-1252"
+            warnings.warn(f"{doubt}; if names look wrong, save it as UTF-8", stacklevel=2)
+        return content
+
+    def _tidied(self, block: bytes, line: int) -> bytes:
+        if b"\0" in block or (line == 1 and re.search(b"[\0-\x08]", block[:4096])):
+            raise InputError(f"{self.path} is not a text file, or is damaged; save it as plain text, such as CSV")
+        if not block.isascii():
+            text = block.decode()
+            for odd, plain in _LOOK_ALIKES.items():
+                text = text.replace(odd, plain)
+            block = unicodedata.normalize("NFC", text).encode()
+        return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell is empty or spells a missing or infinite value."""
+    return _MISSING.fullmatch(cell) is not None
+
+
+def to_number(cell: str, decimal: str = ".") -> float | None:
+    """The cell's finite value, or None. Digits may be grouped in threes."""
+    if not _NUMBER[decimal].fullmatch(cell):
+        return None
+    value = float(re.sub(rf"[^\deE+\-{decimal}]", "", cell).replace(",", "."))
+    return value if math.isfinite(value) else None
+
+
+def as_text(value: object) -> str:
+    """A label or a category as it is written, with a whole number free of decimals."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() and abs(value) < 1e16 else str(value)
+
+
+def decimal_mark(path: PathLike, rows: Iterable[Row], delimiter: str, fix: str) -> str:
+    """The mark in the first number that only one mark explains. Without one, 1,234 is refused."""
+    doubt = None
+    for line, cells in rows:
+        for cell in cells:
+            if "," in cell or "." in cell:
+                marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+                if len(marks) == 1:
+                    return marks[0]
+                if marks and not doubt and ("," in cell or delimiter == ";"):
+                    doubt = f"{path}, line {line}: {cell!r} may have decimals or thousands; {fix}"
+    if doubt:
+        raise InputError(doubt)
+    return "."
+
+
+def shown(cell: str) -> str:
+    """A cell as a message quotes it."""
+    return repr(cell if len(cell) <= 40 else cell[:40] + "...")
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """The cells up to the last that holds something."""
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def split_rows(path: PathLike, lines: list[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
+    """The rows that hold something, unquoted and stripped. A space as `delimiter` means any run of blanks."""
+    blanks = delimiter == " "
+    feed = (" ".join(line.split()) if blanks else line for line in lines)
+    # A comment is free text, in which a quote opens nothing.
+    feed = (line.replace('"', "") if line.startswith("# ") else line for line in feed)
+    reader = csv.reader((line + "\n" for line in feed), delimiter=delimiter, skipinitialspace=True)
+    start = 1
+    try:
+        for cells in reader:
+            # Only an unclosed quote swallows the final line end, or whole rows.
+            if cells and (reader.line_num > start or reader.line_num == len(lines)):
+                runaway = reader.line_num == len(lines) and cells[-1].endswith("\n")
+                spans = any("\n" in cell and (blanks or delimiter in cell) for cell in cells)
+                if runaway or (spans and (blanks or _are_rows(lines[start - 1 : reader.line_num], delimiter))):
+                    raise csv.Error("a quote is not closed")
+            cells = [cell.strip() for cell in cells]
+            if any(cells) and not (start == first_line == 1 and lines[0].strip('" ').lower() == f"sep={delimiter}"):
+                yield start + first_line - 1, cells
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, line {start + first_line - 1}: {error}; check the quotes on that line") from None
+
+
+def _are_rows(lines: list[str], delimiter: str) -> bool:
+    """Whether lines that a quote joins are rather rows of their own than one row with free text."""
+    try:
+        next(csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return True
+    return len({line.count(delimiter) for line in lines}) == 1
+
+
+def find_delimiter(lines: list[str]) -> str:
+    """Tab, semicolon, bar or comma, whichever cuts out the most numbers, or else a space."""
+    if declared := re.fullmatch('"?sep=([\t;,|])"?', lines[0].strip(" "), re.I):
+        return declared[1]
+    sample = [line[:4096] for line in lines[:2000] if line.strip() and not line.lstrip().startswith("# ")][:60]
+    sample = sample[len(sample) // 3 :]  # titles come first
+    scores = {}
+    for delimiter in "\t;|,":  # a tie goes against the comma, which may be a decimal mark
+        rows = [next(csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True)) for line in sample]
+        rows = [cells for cells in rows if len(cells) > 1]
+        if rows and len(rows) >= len(sample) / 2:
+            scores[delimiter] = sum(is_number(cell.strip()) for cells in rows for cell in cells)
+    best = max(scores, key=scores.__getitem__, default=" ")
+    # In "1,5 2,5" the commas are decimal marks; in "1, 5, 2" they are not.
+    fields = [line.split() for line in sample if not re.search(r",\s|\s,", line)]
+    spaced = sum(len(cells) > 1 and all(map(is_number, cells)) for cells in fields)
+    return " " if best == "," and spaced > len(sample) / 2 else best

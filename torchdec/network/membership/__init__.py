@@ -1,0 +1,1 @@
+"""Who takes part: fixed members, or agents that come and go. docs/protocol.md has the protocol."""

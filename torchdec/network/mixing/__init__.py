@@ -1,0 +1,1 @@
+"""What a step sends over the graph's links: mixing and exact means."""

@@ -1,0 +1,1 @@
+"""Moving bytes between processes: groups, collectives, messages and state transfers."""

@@ -1,0 +1,250 @@
+"""One gloo group of live agents, whose waits can be broken off."""
+
+from __future__ import annotations
+
+import base64
+import contextlib
+import itertools
+import json
+import queue
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
+from functools import partial
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchdec._utils.torch_private import gloo_options
+from torchdec.network.transport.errors import ContactLost, loss_of_contact
+from torchdec.network.transport.members import Members
+
+_BREAKING_TAG, _CIRCLE_TAG, _FIRST_TAG = 0, 1, 2
+_FIRST_BYTES = 2048  # of a gathered value, which travel before its length is known
+CONNECTING = timedelta(seconds=10)
+
+
+class Alone(Members):
+    """An agent outside any group. Its collectives are the identity, and so is its mixing."""
+
+    cut_off = True
+
+    def __init__(self, agent: int, timeout: float) -> None:
+        super().__init__(None, 1, timeout, live=[agent])
+
+
+class View(Members):
+    """A group of its own beside torch's default one, with one agent a process, and all tensors sent from the CPU.
+
+    Closing gloo's connections ends a wait only if its message has not begun to travel. So all waits are left to a
+    thread, which can be abandoned. It then ends by itself, after `timeout` at the latest.
+    """
+
+    survives = True
+
+    def __init__(self, live: Sequence[int], agent: int, timeout: float, on_loss: Callable[[View, str], None]) -> None:
+        super().__init__(None, len(live), timeout, live=live, place=(list(live).index(agent), len(live)))
+        self._on_loss = on_loss
+        self._tags = itertools.count(_FIRST_TAG)
+        self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
+        self._outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+        self._waiter = threading.Thread(target=self._serve, daemon=True)
+        self._closer = threading.Thread(target=self._close, daemon=True)
+        self._breaking = threading.Lock()
+
+    def connect(self, host: str, publish: Callable[[str, str], None], look_up: Callable[[str], str]) -> None:
+        """Open the group on this address. The members' addresses travel in their cards, and are thus sealed."""
+
+        def open_group() -> None:
+            addresses = _Addresses(publish, look_up)
+            try:
+                group = dist.ProcessGroupGloo(addresses, self.rank, self.size, gloo_options(host, CONNECTING))
+            except RuntimeError as error:
+                raise ContactLost(f"gloo could not connect: {str(error).splitlines()[0]}") from None
+            with self._breaking:
+                self.process_group = None if self.cut_off else group
+
+        if self.size > 1:
+            self._waiter.start()
+            self.wait(open_group)
+
+    def break_off(self) -> None:
+        """End all waits, now and from now on. Any thread may call this."""
+        with self._breaking:
+            if self.cut_off:
+                return
+            self.cut_off = True
+            try:
+                self._closer.start()
+            except RuntimeError:  # Python is ending
+                self._close()
+            self._outcomes.put(ContactLost("the group has ended"))
+
+    def until_closed(self, *, with_waiter: bool = False) -> None:
+        """After `break_off`, wait for that. Until then gloo may use the buffers of messages that were under way."""
+        if self._closer.is_alive():
+            self._closer.join()
+        if with_waiter and self._waiter.is_alive():
+            self._waiter.join(0.5)
+
+    def gather(self, value: Any) -> list[Any]:
+        return self.gather_among(range(self.size), value)
+
+    def gather_among(self, ranks: Sequence[int], value: Any) -> list[Any]:
+        """Straight from each to each, which takes one hop where a collective takes two for each member."""
+        text = json.dumps(value).encode()
+        own = len(text).to_bytes(8, "big") + text
+        first = self._exchange(own[:_FIRST_BYTES].ljust(_FIRST_BYTES), dict.fromkeys(ranks, _FIRST_BYTES))
+        ends = {rank: 8 + int.from_bytes(part[:8], "big") for rank, part in first.items()}
+        rest = self._exchange(own[_FIRST_BYTES:], {rank: max(0, end - _FIRST_BYTES) for rank, end in ends.items()})
+        return [json.loads((first[rank] + rest[rank])[8 : ends[rank]]) for rank in ranks]
+
+    def among(self, ranks: Sequence[int]) -> Members:
+        """The collectives of some members, this one among them, which need nothing from the others."""
+        return self if len(ranks) == self.size else _Circle(self, sorted(ranks))
+
+    def backend(self, device: torch.device) -> str | None:
+        return "gloo" if device.type == "cpu" else None
+
+    def new_tag(self) -> int:
+        return next(self._tags)
+
+    def post(self, tensor: Tensor, peer: int, tag: int, *, outward: bool) -> dist.Work:
+        group = self._group()
+        return (group.send if outward else group.recv)([tensor], peer, tag)
+
+    def wait(self, blocking: Callable[[], object]) -> None:
+        if self.cut_off:
+            raise ContactLost("the group has ended")
+        self._jobs.put(blocking)
+        try:
+            outcome = self._outcomes.get()
+        except BaseException:  # such as Ctrl-C, after which an outcome would meet the wrong wait
+            self._on_loss(self, "it was interrupted")
+            raise
+        try:
+            if outcome is not None:
+                raise outcome
+        finally:
+            del outcome  # else its traceback makes a cycle that keeps the group's socket and thread
+
+    def give_up(self, error: Exception) -> None:
+        self._on_loss(self, str(error))
+
+    @contextlib.contextmanager
+    def talking_to(self, rank: int | None) -> Iterator[None]:
+        try:
+            yield
+        except ContactLost:
+            raise
+        except RuntimeError as error:
+            if not (self.cut_off or loss_of_contact(error) or "gloo/transport" in str(error)):
+                raise
+            peer = "another agent" if rank is None else self.name_of(rank)
+            sign = "gave no answer in time" if loss_of_contact(error) == "silent" else "has closed its connection"
+            raise ContactLost(f"{peer} {sign}") from None
+
+    def _collective(self, name: str, tensor: Tensor, options: Any) -> None:
+        options.timeout = self.timeout
+        carried = _copy_on_cpu(tensor)  # a collective that breaks off leaves partial sums
+        with self.talking_to(None):
+            self.wait(getattr(self._group(), name)([carried], options).wait)
+        tensor.copy_(carried)
+
+    def _exchange(self, own: bytes, lengths: dict[int, int]) -> dict[int, bytes]:
+        """Give these members the same bytes, and take so many from each."""
+        inbox = {rank: torch.empty(length, dtype=torch.uint8) for rank, length in lengths.items() if rank != self.rank}
+        with self.talking_to(None):
+            works = [self.post(part, rank, _CIRCLE_TAG, outward=False) for rank, part in inbox.items() if len(part)]
+            if own:
+                message = torch.frombuffer(bytearray(own), dtype=torch.uint8)
+                works += [self.post(message, rank, _CIRCLE_TAG, outward=True) for rank in inbox]
+            if works:
+                self.wait(lambda: [work.wait(self.timeout) for work in works])
+        return {self.rank: own} | {rank: part.numpy().tobytes() for rank, part in inbox.items()}
+
+    def _close(self) -> None:
+        """A wait that times out closes all connections. One for a peer that has closed already fails too early."""
+        group, self.process_group = self.process_group, None
+        for peer in range(self.size) if group is not None else ():
+            with contextlib.suppress(RuntimeError):
+                if peer != self.rank:
+                    group.recv([torch.zeros(1)], peer, _BREAKING_TAG).wait(timedelta(milliseconds=1))
+        self._jobs.put(partial(id, group))  # its destructor may wait too, so the waiter is to hold it last
+        del group
+        self._jobs.put(None)
+
+    def _group(self) -> Any:
+        group = self.process_group
+        if group is None or self.cut_off:
+            raise ContactLost("the group has ended")
+        return group
+
+    def _serve(self) -> None:
+        while (job := self._jobs.get()) is not None:
+            try:
+                job()
+            except BaseException as error:
+                self._outcomes.put(error.with_traceback(None))
+            else:
+                self._outcomes.put(None)
+            del job
+
+
+class _Circle(Members):
+    """Some members of a view. The first of them adds up."""
+
+    survives = True
+
+    def __init__(self, view: View, ranks: list[int]) -> None:
+        live, place = [view.live[rank] for rank in ranks], (ranks.index(view.rank), len(ranks))
+        super().__init__(None, len(ranks), view.timeout.total_seconds(), live=live, place=place)
+        self._view, self._ranks = view, ranks
+
+    def gather(self, value: Any) -> list[Any]:
+        return self._view.gather_among(self._ranks, value)
+
+    def broadcast(self, tensor: Tensor, root: int = 0) -> Tensor:
+        carried = _copy_on_cpu(tensor)
+        for rank in range(self.size):
+            if rank != self.rank and root in (rank, self.rank):
+                self._pass(carried, rank, outward=self.rank == root)
+        return tensor.copy_(carried)
+
+    def _reduce(self, tensor: Tensor, operation: dist.ReduceOp.RedOpType) -> Tensor:
+        total = _copy_on_cpu(tensor)
+        if self.rank:
+            self._pass(total, 0, outward=True)
+        for rank in range(1, self.size) if not self.rank else ():
+            self._pass(part := torch.empty_like(total), rank, outward=False)
+            total = total + part if operation == dist.ReduceOp.SUM else torch.maximum(total, part)
+        return tensor.copy_(self.broadcast(total))
+
+    def _pass(self, tensor: Tensor, rank: int, *, outward: bool) -> None:
+        view, peer = self._view, self._ranks[rank]
+        with view.talking_to(peer):
+            view.wait(partial(view.post(tensor, peer, _CIRCLE_TAG, outward=outward).wait, self.timeout))
+
+
+class _Addresses(dist.Store):
+    """As much of a store as gloo uses to connect."""
+
+    def __init__(self, publish: Callable[[str, str], None], look_up: Callable[[str], str]) -> None:
+        super().__init__()
+        self._publish, self._look_up = publish, look_up
+
+    def set(self, key: str, value: Any) -> None:
+        self._publish(key, base64.b64encode(value).decode())
+
+    def get(self, key: str) -> bytes:
+        return base64.b64decode(self._look_up(key))
+
+    def wait(self, keys: list[str], timeout: timedelta | None = None) -> None:
+        for key in keys:
+            self._look_up(key)
+
+
+def _copy_on_cpu(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)

@@ -1,0 +1,1 @@
+"""Noticing what would spoil training without an error."""

@@ -1,0 +1,1 @@
+"""The base of all methods, and its collaborators."""

@@ -1,0 +1,198 @@
+"""Parameters as one flat matrix with a row for each local agent."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchdec._utils.errors import InputError
+from torchdec._utils.tensors import is_sharded, local
+
+_ALIGNMENT = 16  # bytes, as Inductor assumes of every parameter
+_LEAST_PADDED = 4096  # numbers in a parameter, from which a gap before it is better than copying it at each step
+
+
+class Flat:
+    """The layout of some parameters in [local agents, size], in at least float32, and their values `x`.
+
+    Where strides, dtype and alignment allow, a parameter is moved into `x`, so nothing is copied. It gets a storage of
+    its own over that memory, as whatever saves a model takes parameters with one storage for tied. That is checked at
+    every use: a parameter whose storage was replaced since is copied in and out instead, as a sharded one always is.
+
+    With `pads`, up to three zeros stand before a large parameter that would else not be aligned.
+    """
+
+    def __init__(self, params: Sequence[Tensor], agents: int, stacked: bool, pads: bool = False) -> None:
+        self.params, self.stacked = list(params), stacked
+        self._kinds = [(p.shape, p.dtype, p.device) for p in params]
+        self._shapes = [local(p).shape for p in params]
+        if not params:
+            raise InputError("no parameter requires a gradient, so there is nothing to train")
+        if len(devices := {str(p.device) for p in params}) > 1:
+            raise InputError(f"the parameters must be on one device, but are on {' and '.join(sorted(devices))}")
+        dtype = torch.float64 if any(p.dtype == torch.float64 for p in params) else torch.float32
+        self._places, size = [], 0
+        for p, shape in zip(params, self._shapes, strict=True):
+            count = shape.numel() // agents
+            start = size + (-size % (_ALIGNMENT // dtype.itemsize) if pads and count >= _LEAST_PADDED else 0)
+            size = start + count
+            self._places.append((start, size, memory_order(p, stacked)))
+        self._numbers = sum(stop - start for start, stop, _ in self._places)
+        self._views: dict[int, tuple[Tensor, list[Tensor]]] = {}
+        self.index = {p: k for k, p in enumerate(params)}
+        self.x = torch.empty(1, 1, dtype=dtype, device=params[0].device).expand(agents, size)
+        self._take_values()
+
+    def _take_values(self) -> None:
+        self.x = self.x.new_zeros(self.x.shape)
+        self._own = self.views(self.x)
+        for p, view in zip(self.params, self._own, strict=True):
+            view.copy_(local(p.detach()))
+            if p.requires_grad and interchangeable(p, view) and view.data_ptr() % _ALIGNMENT == 0:
+                p.data = torch.from_dlpack(view)
+
+    def without_gaps(self, rows: Tensor) -> Tensor:
+        if self._numbers == rows.shape[1]:
+            return rows
+        return torch.cat([rows[:, start:stop] for start, stop, _ in self._places], 1)
+
+    def with_gaps(self, rows: Tensor) -> Tensor:
+        """Rows that have all numbers and no gaps, in this layout. Any others are returned as they are."""
+        if rows.shape[1] != self._numbers or self._numbers == self.x.shape[1]:
+            return rows
+        result, first = rows.new_zeros(len(rows), self.x.shape[1]), 0
+        for start, stop, _ in self._places:
+            result[:, start:stop] = rows[:, first : first + stop - start]
+            first += stop - start
+        return result
+
+    def views(self, buffer: Tensor) -> list[Tensor]:
+        """The parts of a long-lived [local agents, size] buffer, each shaped as its parameter."""
+        if id(buffer) not in self._views:
+            self._views[id(buffer)] = buffer, self.split(buffer)
+        return self._views[id(buffer)][1]
+
+    def split(self, buffer: Tensor) -> list[Tensor]:
+        views = []
+        for (start, stop, order), shape in zip(self._places, self._shapes, strict=True):
+            shape = shape[1:] if self.stacked else shape
+            view = buffer[:, start:stop].view(len(buffer), *(shape[axis] for axis in order))
+            view = view.permute(0, *(1 + order.index(axis) for axis in range(len(order))))
+            views.append(view if self.stacked else view[0])
+        return views
+
+    def with_axis(self, view: Tensor) -> Tensor:
+        return view if self.stacked else view[None]
+
+    def in_memory_order(self, param: Tensor, tensor: Tensor) -> Tensor:
+        """A tensor shaped as `param`, with the axis of agents and then its own axes in the order of the layout."""
+        order = self._places[self.index[param]][2]
+        return self.with_axis(local(tensor)).permute(0, *(1 + axis for axis in order))
+
+    def stand_in(self, param: Tensor) -> Tensor:
+        """The tensor, [local agents, ...], that holds a parameter's values between `gather` and `scatter`."""
+        return self.with_axis(self._own[self.index[param]])
+
+    def values(self) -> Tensor:
+        """The parameters' values as [local agents, size]. Do not change them."""
+        with torch.no_grad():
+            return self.gather()
+
+    def is_finite(self) -> bool:
+        return bool(self.x.sum().isfinite())
+
+    def columns(self, params: Iterable[Tensor]) -> slice:
+        """The columns that these consecutive parameters take."""
+        places = [self._places[self.index[p]] for p in params if p in self.index]
+        return slice(places[0][0], places[-1][1]) if places else slice(0, 0)
+
+    def is_current(self) -> bool:
+        """Whether the parameters still have the shape, dtype and device that they were laid out with."""
+        return self._kinds == [(p.shape, p.dtype, p.device) for p in self.params]
+
+    def gather(self) -> Tensor:
+        """Bring `x` up to date with the parameters."""
+        for p, view in zip(self.params, self._own, strict=True):
+            if p.data_ptr() != view.data_ptr() or not view.numel():
+                view.copy_(local(p))
+            elif not p.requires_grad:
+                p.data = view.clone()  # frozen since: it must no longer follow x
+        return self.x
+
+    def scatter(self, frozen: bool = False) -> None:
+        """Bring the parameters up to date with `x`."""
+        for p, view in zip(self.params, self._own, strict=True):
+            if p.data_ptr() != view.data_ptr() and (frozen or p.requires_grad):
+                local(p).copy_(view)
+
+    def gradients(self, out: Tensor, grads: Iterable[Tensor | None] | None = None) -> Tensor:
+        """Fill `out` with the gradients. A missing one counts as zero, and a sparse one is made dense."""
+        for grad, view in zip((p.grad for p in self.params) if grads is None else grads, self.views(out), strict=True):
+            if grad is None:
+                view.zero_()
+            else:
+                view.copy_(grad.to_dense() if grad.is_sparse else local(grad))
+        return out
+
+    @torch.no_grad()
+    def assign(self, values: Tensor) -> None:
+        """Set the parameters, also those that were frozen since."""
+        self.gather().copy_(values)
+        self.scatter(frozen=True)
+
+    @contextlib.contextmanager
+    def holding(self, values: Tensor) -> Iterator[Tensor]:
+        """Have the parameters hold `values` inside the block, which is given those that they get back."""
+        saved = self.values().clone()
+        try:
+            self.assign(values)
+            yield saved
+        finally:
+            self.assign(saved)
+
+
+class LayoutOnly(Flat):
+    """For a method that never mixes the parameters: they stay where they are, and `x` is only a shape and a dtype."""
+
+    def _take_values(self) -> None:
+        pass
+
+    def gather(self) -> Tensor:
+        return self.x
+
+    def scatter(self, frozen: bool = False) -> None:
+        pass
+
+    def stand_in(self, param: Tensor) -> Tensor:
+        return self.with_axis(local(param.detach()))
+
+    def values(self) -> Tensor:
+        values = self.x.new_empty(self.x.shape)
+        for p, view in zip(self.params, self.split(values), strict=True):
+            view.copy_(local(p.detach()))
+        return values
+
+    def is_finite(self) -> bool:
+        return bool(torch.stack([local(p.detach()).sum(dtype=self.x.dtype) for p in self.params]).sum().isfinite())
+
+    @torch.no_grad()
+    def assign(self, values: Tensor) -> None:
+        for p, view in zip(self.params, self.split(values.expand_as(self.x)), strict=True):
+            local(p.data).copy_(view)  # as with a shared storage, a graph that awaits its backward pass stays usable
+
+
+def memory_order(param: Tensor, stacked: bool) -> list[int]:
+    """One agent's axes from the slowest to the fastest in memory, as `channels_last` permutes them."""
+    one = param[0] if stacked else local(param)
+    return list(range(one.ndim)) if one.is_contiguous() else sorted(range(one.ndim), key=lambda k: -one.stride()[k])
+
+
+def interchangeable(param: Tensor, view: Tensor) -> bool:
+    """Whether `view` has the dtype and memory layout of `param`."""
+    if is_sharded(param) != is_sharded(view):
+        return False
+    strides = zip(param.shape, param.stride(), view.stride(), strict=True)
+    return param.dtype == view.dtype and all(size == 1 or ours == theirs for size, ours, theirs in strides)

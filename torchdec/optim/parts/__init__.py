@@ -1,0 +1,1 @@
+"""Pieces of single methods: estimators, sketches, Nesterov's momentum and the like."""
