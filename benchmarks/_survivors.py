@@ -36,9 +36,9 @@ def diary(agent: int | str) -> Callable[[int, int], None]:
 
 def step_and_note(optimizer: Any, note: Callable[[int, int], None]) -> None:
     """A step counts unless it was cut off, or only counted up to the others'."""
-    members, exchanges = optimizer.network.members, optimizer._exchanges
+    members, exchanges = optimizer.network.members, optimizer._mixer.exchanges
     optimizer.step()
-    if optimizer.network.members is members and optimizer._exchanges > exchanges:
+    if optimizer.network.members is members and optimizer._mixer.exchanges > exchanges:
         note(optimizer.steps, members.agents)
 
 

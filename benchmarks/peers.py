@@ -38,8 +38,8 @@ def turn(method: str, model_name: str, steps: int, **peers: object) -> tuple[flo
         optimizer.step()
     dist.barrier()
     seconds = time.perf_counter() - began
-    if network.company:
-        network.company._close(cleanly=True)
+    if network.session.listed_agents:
+        network.session.close(has_finished=True)
     return seconds / steps, torch.nn.utils.parameters_to_vector(model.parameters()).detach()
 
 

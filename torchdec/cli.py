@@ -22,8 +22,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchdec import __version__
-from torchdec._utils.errors import InputError
-from torchdec.network.internal import tell_launcher
+from torchdec.network.internal import note_lasting_failure
 from torchdec.prediction.internal import predict_file
 from torchdec.training import internal as training
 from torchdec.training.internal import CONF, Config, checked, processes, reported
@@ -49,8 +48,10 @@ def train() -> None:
         with reported():  # here too, as a multirun would otherwise go on after an error
             context = HydraConfig.get()
             config = checked(composed, context.runtime.choices, context.overrides.task)
-            if (context.mode == RunMode.MULTIRUN or config.comparison is not None) and processes(config).survives:
-                raise InputError("agents with peers (TORCHDEC_PEERS) take one run, not a multirun or an experiment")
+            if context.mode == RunMode.MULTIRUN or config.comparison is not None:
+                training.session_of(config).refuse_peers(
+                    "agents with peers (TORCHDEC_PEERS) take one run, not a multirun or an experiment"
+                )
             if config.out is None and not default:
                 default.append(training.default_path(processes(config)))
             out = default[0] if config.out is None else Path(config.out).expanduser()
@@ -81,8 +82,8 @@ def _train_one(config: Config, path: Path) -> bool:
     result = training.run(config, path)
     if result["status"] != "diverged":
         return True
-    tell_launcher("final")
-    if (launch := processes(config)).rank == 0 or launch.survives:
+    note_lasting_failure()
+    if training.session_of(config).cohort.rank == 0:
         training.say_once(
             f"error: the run diverged at step {result['steps']} with lr={result['lr']:g}; lower "
             "algorithm.lr or raise algorithm.rounds, leave them at auto, or set data.standardize=true"

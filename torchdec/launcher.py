@@ -1,4 +1,4 @@
-"""The command torchdec-run: start agents that outlive each other on this host, and start again any that dies."""
+"""The command torchdec-run: start agents with peers on this host, and restart any that dies."""
 
 from __future__ import annotations
 
@@ -14,15 +14,17 @@ import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 from torchdec import __version__
-from torchdec.network.internal import LAUNCH_VARIABLE, standing_file
+from torchdec._utils.errors import InputError, listed
+from torchdec.network.internal import LAUNCH_VARIABLE, GroupNote, Notes, require_linux
 
 __all__: list[str] = []
 
 _MOST_AGENTS = 256
 _SECONDS_TO_STOP = 30.0  # after a signal, for a checkpoint
-_SECONDS_TOO_LATE = 5.0  # that agents may seek a group after all others have finished
+_SECONDS_TOO_LATE = 5.0  # that the others are given, once no agent is left in the run
 
 
 def main() -> None:
@@ -39,6 +41,10 @@ def main() -> None:
     parser.add_argument("script", help="a Python file, or with -m a module")
     parser.add_argument("arguments", nargs=argparse.REMAINDER, help="are passed on")
     given = parser.parse_args()
+    try:
+        require_linux("torchdec-run")
+    except InputError as error:
+        parser.error(str(error))
     if not 1 <= given.agents <= _MOST_AGENTS:
         parser.error(f"--agents must be from 1 to {_MOST_AGENTS}, got {given.agents}")
     if given.max_restarts < 0:
@@ -48,43 +54,51 @@ def main() -> None:
     command = [sys.executable, "-u", *["-m"] * given.module, given.script, *given.arguments]
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="torchdec-run-")))
+        ports = [_reserved_port(stack) for _ in range(given.agents)]
         shared = {
             "OMP_NUM_THREADS": "1",
+            "TORCH_CPP_LOG_LEVEL": "FATAL",  # a store logs each lost peer, with its stack
             **os.environ,
-            "TORCHDEC_PEERS": ",".join(f"127.0.0.1:{_reserved_port(stack)}" for _ in range(given.agents)),
+            "TORCHDEC_PEERS": ",".join(f"127.0.0.1:{port}" for port in ports),
             "TORCHDEC_SECRET": secrets.token_hex(32),
             "WORLD_SIZE": str(given.agents),
             LAUNCH_VARIABLE: str(folder),
         }
-        shared.setdefault("TORCH_CPP_LOG_LEVEL", "FATAL")  # a store logs each lost peer as an error, with its stack
         agents = [_Agent(number, command, shared, folder, given.max_restarts) for number in range(given.agents)]
         sys.exit(_supervise(agents))
 
 
 class _Agent:
+    """Attributes:
+    group: The last that its present incarnation has entered.
+    outcome: None until it has ended for good. It is "late" if the run has ended without it.
+    """
+
     def __init__(self, number: int, command: list[str], shared: dict[str, str], folder: Path, restarts: int) -> None:
-        self.number, self._command, self._most_restarts = number, command, restarts
-        self._environment = shared | dict.fromkeys(("TORCHDEC_AGENT", "RANK", "LOCAL_RANK"), str(number))
-        self._note = standing_file(folder, number)
+        self.number, self._command = number, command
+        self._restarts, self._most_restarts = 0, restarts
+        own = dict.fromkeys(("TORCHDEC_AGENT", "RANK", "LOCAL_RANK"), str(number))
+        self._environment = shared | own
+        self._notes = Notes(folder, number)
         self._process: subprocess.Popen[bytes] | None = None
-        self.restarts = 0
-        self.has_joined = False  # in its present life
-        self.outcome: str | None = None  # "finished", "failed" or "late"
+        self.group: GroupNote | None = None
+        self.outcome: Literal["finished", "failed", "late"] | None = None
 
     @property
     def is_running(self) -> bool:
         return self._process is not None and self._process.poll() is None
 
     @property
-    def standing(self) -> str:
-        """What it last told of itself."""
-        with contextlib.suppress(OSError):
-            return self._note.read_text(encoding="utf-8")
-        return "out" if self.restarts else ""
+    def is_frozen(self) -> bool:
+        if self._process is not None:
+            with contextlib.suppress(ChildProcessError):
+                options = os.WSTOPPED | os.WNOHANG | os.WNOWAIT
+                return os.waitid(os.P_PID, self._process.pid, options) is not None
+        return False
 
     def start(self) -> None:
-        self._note.unlink(missing_ok=True)
-        self.has_joined = False
+        self._notes.clear()
+        self.group = None
         # In a session of its own, it gets a Ctrl-C once, from here.
         self._process = subprocess.Popen(self._command, env=self._environment, start_new_session=True)
         _say(f"agent {self.number} is process {self._process.pid}")
@@ -94,59 +108,53 @@ class _Agent:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._process.pid, number)
 
-    def look_after(self, run_has_ended: bool, can_rejoin: bool) -> None:
-        if self.outcome or self.is_running:
-            return
-        assert self._process is not None
-        code = self._process.returncode
-        self.send(signal.SIGKILL)  # whatever it has left behind
-        self._process = None
-        end = f"agent {self.number} " + (f"exited with {code}" if code > 0 else f"was killed by signal {-code}")
-        if code == 0:
-            self.outcome = "finished"
-        elif run_has_ended and self.standing == "out":
-            self.outcome = "late"
-        elif reason := self._reason_to_give_up(can_rejoin):
-            self.outcome = "failed"
-            _say(f"{end}, and {reason}")
-        else:
-            self.restarts += 1
-            _say(f"{end}; restart {self.restarts} of {self._most_restarts}")
-            self.start()
+    def poll(self) -> int | None:
+        """Read its notes, and return its exit code if it has just ended."""
+        code = None if self._process is None else self._process.poll()
+        self.group = self._notes.group()
+        if code is not None:
+            self.send(signal.SIGKILL)  # whatever it has left behind
+            self._process = None
+        return code
 
-    def _reason_to_give_up(self, can_rejoin: bool) -> str | None:
-        if self.standing == "final":
-            return "would fail again"
-        if self.restarts == self._most_restarts:
-            return f"has had its {self.restarts} restarts"
-        return None if can_rejoin else "the others have finished"
+    def is_in_run(self, last_finish: GroupNote | None) -> bool:
+        """Whether it has the run's state, given the latest group in which an agent has finished."""
+        if last_finish is None or self.group is None:
+            return last_finish is None
+        return self.number in last_finish.members or self.group.entered > last_finish.entered
+
+    def restart_or_give_up(self, code: int, run_goes_on: bool, was_in_run: bool) -> None:
+        end = f"exited with {code}" if code > 0 else f"was killed by signal {-code}"
+        if self._notes.failure_file.exists():
+            self.outcome, reason = "failed", "would fail again"
+        elif not run_goes_on:
+            self.outcome, reason = "failed" if was_in_run else "late", "the others have finished"
+        elif self._restarts == self._most_restarts:
+            self.outcome, reason = "failed", f"has had its {self._restarts} restarts"
+        else:
+            self._restarts += 1
+            _say(f"agent {self.number} {end}; restart {self._restarts} of {self._most_restarts}")
+            self.start()
+            return
+        _say(f"agent {self.number} {end}, and {reason}")
 
 
 def _supervise(agents: Sequence[_Agent]) -> int:
     """The exit code: 0 unless an agent has failed for good, or a signal has come."""
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # nohup is respected
+        if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
             signal.signal(number, lambda number, _: signals.append(number))
     try:
         for agent in agents:
             agent.start()
-        last_hope, run_has_ended = time.monotonic(), False
-        while (left := [agent for agent in agents if not agent.outcome]) and not signals:
-            for agent in left:
-                if agent.standing == "in":
-                    agent.has_joined, run_has_ended = True, False
-            if not run_has_ended or any(agent.standing != "out" for agent in left):
-                last_hope = time.monotonic()
-            elif time.monotonic() > last_hope + _SECONDS_TOO_LATE:
-                _say(f"the run has ended without agent {', '.join(str(agent.number) for agent in left)}")
-                break
-            for agent in left:
-                some_finished = any(other.outcome == "finished" and other.has_joined for other in agents)
-                some_go_on = any(other.has_joined and other.is_running for other in agents)
-                agent.look_after(run_has_ended, can_rejoin=some_go_on or not some_finished)
-                if agent.outcome == "finished" and agent.standing == "in":  # and until another is seen in a group
-                    agent.has_joined = run_has_ended = True
+        last_alive = time.monotonic()
+        while any(agent.outcome is None for agent in agents) and not signals:
+            if _look_after(agents):
+                last_alive = time.monotonic()
+            patience = max((agent.group.patience for agent in agents if agent.group), default=0.0)
+            if time.monotonic() > last_alive + max(_SECONDS_TOO_LATE, patience):
+                _end_without(agents)
             time.sleep(0.05)
         if signals:
             _stop(agents, signals)
@@ -157,6 +165,33 @@ def _supervise(agents: Sequence[_Agent]) -> int:
             agent.send(signal.SIGKILL)
         while any(agent.is_running for agent in agents):
             time.sleep(0.01)
+
+
+def _look_after(agents: Sequence[_Agent]) -> bool:
+    """Deal with the agents that have exited. Returns whether the run is still alive."""
+    exited = {agent: code for agent in agents if (code := agent.poll()) is not None}
+    for agent in (agent for agent, code in exited.items() if code == 0):
+        agent.outcome = "finished"
+    finish = _last_finish(agents)
+    in_run = [agent for agent in agents if agent.is_running and agent.is_in_run(finish)]
+    for agent in (agent for agent, code in exited.items() if code != 0):
+        agent.restart_or_give_up(exited[agent], finish is None or bool(in_run), agent.is_in_run(finish))
+    if all(agent.outcome is None for agent in agents):
+        return True  # all may have been frozen on purpose
+    return bool(exited) or not all(agent.is_frozen for agent in in_run)
+
+
+def _last_finish(agents: Sequence[_Agent]) -> GroupNote | None:
+    groups = [agent.group for agent in agents if agent.outcome == "finished" and agent.group]
+    return max(groups, default=None)
+
+
+def _end_without(agents: Sequence[_Agent]) -> None:
+    """Give up those that are left. One that the others had not gone on without has failed."""
+    left, finish = [agent for agent in agents if agent.outcome is None], _last_finish(agents)
+    for agent in left:
+        agent.outcome = "failed" if agent.is_in_run(finish) else "late"
+    _say(f"the run has ended without {listed([agent.number for agent in left])}")
 
 
 def _stop(agents: Sequence[_Agent], signals: list[int]) -> None:
@@ -170,16 +205,11 @@ def _stop(agents: Sequence[_Agent], signals: list[int]) -> None:
 
 
 def _reserved_port(stack: contextlib.ExitStack) -> int:
-    """On Linux a socket that is bound and does not listen keeps the port for the agent, also while that is dead."""
-    holder = socket.socket()
+    """A bound socket that does not listen keeps the port for the agent, also while that is dead."""
+    holder = stack.enter_context(socket.socket())
     holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     holder.bind(("127.0.0.1", 0))
-    port: int = holder.getsockname()[1]
-    if sys.platform == "linux":
-        stack.enter_context(holder)
-    else:
-        holder.close()
-    return port
+    return int(holder.getsockname()[1])
 
 
 def _say(text: str) -> None:

@@ -29,7 +29,7 @@ def spread(tensors):
 def settle(optimizer, steps=150):
     """Steps with zero gradients, in which the agents must come to agree."""
     for _ in range(steps):
-        for p in optimizer._parameters():
+        for p in optimizer._replica.parameters():
             p.grad = torch.zeros_like(p) if p.requires_grad else None
         optimizer.step()
 

@@ -1,8 +1,10 @@
 """The rules by which agents choose a group and a state, and what travels between them, without processes."""
 
+import hmac
 import itertools
 
 import networkx as nx
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,22 +14,24 @@ from torchdec import Network
 from torchdec.network.internal import share_tree
 from torchdec.network.membership.history import Arrival, following, sides
 from torchdec.network.membership.identity import identity_of
-from torchdec.network.membership.quorum import Card, best_group, wish_for
+from torchdec.network.membership.messages import Member, PeerStatus, Position, Proposal, decode, encode
+from torchdec.network.membership.quorum import best_group, proposal_for
 
 
 @settings(max_examples=150, deadline=None, derandomize=True)
 @given(st.integers(1, 8), st.floats(0.3, 1), st.integers(0, 10**6), st.randoms(use_true_random=False))
 def test_whatever_links_are_cut_all_come_to_agree_and_a_largest_group_forms(agents, p, seed, random):
     graph = nx.gnp_random_graph(agents, p, seed)
-    cards = {a: Card(a, a + 1, [(b + 1) * graph.has_edge(a, b) for b in range(agents)]) for a in range(agents)}
+    statuses = {a: PeerStatus(a, a + 1, [(b + 1) * graph.has_edge(a, b) for b in range(agents)]) for a in range(agents)}
     for _ in range(2 * agents + 2):
         for agent in random.sample(range(agents), agents):
-            heard = {other: cards[other] for other in graph[agent]}
-            cards[agent].wish = wish_for("", best_group(cards[agent], heard), cards)
-    for card in cards.values():
-        assert all(cards[other].wish == card.wish for other in card.wished)
-        assert all(graph.has_edge(a, b) for a, b in itertools.combinations(card.wished, 2))
-    assert max(len(card.wished) for card in cards.values()) == max(map(len, nx.find_cliques(graph)))
+            heard = {other: statuses[other] for other in graph[agent]}
+            group = best_group(statuses[agent], heard)
+            statuses[agent].proposal = proposal_for(statuses[agent], [heard[a] for a in group if a != agent])
+    for status in statuses.values():
+        assert all(statuses[other].proposal == status.proposal for other in status.proposed)
+        assert all(graph.has_edge(a, b) for a, b in itertools.combinations(status.proposed, 2))
+    assert max(len(status.proposed) for status in statuses.values()) == max(map(len, nx.find_cliques(graph)))
 
 
 class History:
@@ -39,10 +43,10 @@ class History:
     def regroup(self, *agents, steps=10, interrupted=()):
         arrivals, self._groups = [self.all[agent] for agent in agents], self._groups + 1
         found = sides(arrivals, self._may_split)
-        lineage = following(arrivals, found, str(self._groups), len(self.all))
+        history = following(arrivals, found, str(self._groups), len(self.all))
         reached = max(arrivals[rank].steps for rank in found[0]) + steps
         for arrival in (each for each in arrivals if each.agent not in interrupted):
-            arrival.lineage, arrival.steps = lineage, reached
+            arrival.history, arrival.steps = history, reached
         return [[agents[rank] for rank in side] for side in found]
 
 
@@ -70,12 +74,29 @@ def test_sides_merge_but_a_run_that_began_anew_does_not():
     assert history.regroup(0, 1, 2, 3) == [[2], [0, 1]]
 
 
-def test_a_seal_opens_only_unchanged_and_with_the_same_secret():
+def test_a_message_is_read_only_unchanged_and_with_the_same_secret():
     ours, theirs = (identity_of("127.0.0.1:1", 0, secret) for secret in ("open sesame", "open barley"))
-    letter = ours.seal({"step": 1})
-    assert ours.opened(letter) == {"step": 1}
-    assert theirs.opened(letter) is None and ours.opened(letter.replace(b":1}", b":2}")) is None
-    assert b"sesame" not in letter and "sesame" not in repr(vars(ours))
+    status = PeerStatus(0, 7, [0], position=Position(1, 2, {3: 4}), proposal=Proposal("", (Member(0, 7, 1),)))
+    signed = encode(status, ours)
+    assert decode(signed, PeerStatus, ours) == status
+    assert "secret" in decode(signed, PeerStatus, theirs).what
+    assert "secret" in decode(signed.replace(b'"incarnation":7', b'"incarnation":8'), PeerStatus, ours).what
+    assert b"sesame" not in signed and "sesame" not in repr(vars(ours))
+
+
+@pytest.mark.parametrize(
+    ("text", "what"),
+    [
+        (b'{"agent":0,"life":7,"reach":[0],"state":"working"}', "version of torchdec (protocol 2 here, 1 there)"),
+        (b'{"version":3,"body":{"state":"working"}}', "2 here, 3 there"),
+        (b'{"version":2,"agents":2,"body":{"state":"working"}}', "list of peers"),
+        (b'{"version":2,"agents":1,"body":{"agent":"0","state":"working"}}', "Expected `int`, got `str`"),
+    ],
+)
+def test_another_version_or_list_is_told_from_another_secret(text, what):
+    ours = identity_of("127.0.0.1:1", 0, "open sesame")
+    mismatch = decode(hmac.digest(ours.key, text, "sha256") + text, PeerStatus, ours)
+    assert what in mismatch.what and "secret" not in mismatch.what and mismatch.is_working
 
 
 def tree():

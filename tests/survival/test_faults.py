@@ -18,7 +18,7 @@ from torch.optim import SGD, Adam
 import torchdec
 from tests.survival.crew import FEATURES, PATIENCE, SECRET, Board, Crew, losses, optimum
 from torchdec.network.membership import sockets
-from torchdec.network.transport.elastic_group import View
+from torchdec.network.transport.elastic_group import ElasticGroup
 from torchdec.network.transport.point_to_point import _Tagged
 
 
@@ -109,7 +109,7 @@ def slow(agent):
             time.sleep(1)
         if (agent, k) == (2, 6):
             sum(range(60_000_000))  # holds the interpreter's lock for about a second
-    return optimizer.network.live_agents, optimizer._last_start
+    return optimizer.network.live_agents, optimizer._state.start
 
 
 def test_a_slow_agent_is_not_taken_for_dead():
@@ -248,7 +248,7 @@ def dies_inside(agent, where):
     for _ in range(10):
         step(x, optimizer, board)
     own = x.detach().clone()
-    with mock.patch.object(View, "_collective", lambda *_: os._exit(1)) if agent == 0 else torch.no_grad():
+    with mock.patch.object(ElasticGroup, "_collective", lambda *_: os._exit(1)) if agent == 0 else torch.no_grad():
         if where == "log":
             return own, torchdec.log(optimizer)["consensus_error"]
         with optimizer.solution(average=where == "solution"):
@@ -270,7 +270,7 @@ def test_a_collective_in_which_an_agent_dies_is_held_again_among_the_rest(where)
 def dies_while_regrouping(agent, method):
     (x, optimizer), board = tracking(), Board()
     if agent == 1:
-        mock.patch.object(View, method, lambda *_: os._exit(1)).start()
+        mock.patch.object(ElasticGroup, method, lambda *_: os._exit(1)).start()
     while True:
         step(x, optimizer, board)
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import functools
-import inspect
 import sys
 from collections.abc import Callable, Mapping
+from datetime import timedelta
 from typing import Any, TypeVar, cast
 
 import torch
@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 #: The hooks of an optimizer that a wrapper shares with it. Without them it has its own.
 HOOK_TABLES = tuple(
@@ -26,18 +26,18 @@ record_for_profiler: Callable[[bool], None] = getattr(torch.autograd, "_enable_r
 
 
 def uncompiled(function: F) -> F:
-    """Keep `torch.compile` out of a function. The public decorator would import the compiler, which takes a second."""
+    """Keep `torch.compile` out. The public decorator imports the compiler, which takes a second."""
     disabled = getattr(torch, "_disable_dynamo", torch.compiler.disable)(function)
 
     @functools.wraps(function)
-    def call(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: object, **options: object) -> object:
         return (disabled if "torch._dynamo" in sys.modules else function)(*arguments, **options)
 
     return cast(F, call)
 
 
 def lazily_uncompiled(method: F) -> F:
-    """A method of torch's that would import the compiler only to keep it out. If it is not wrapped so, it does."""
+    """For a method of torch's that imports the compiler only to keep it out."""
     return uncompiled(getattr(method, "__wrapped__", method))
 
 
@@ -48,7 +48,7 @@ def has_step_hooks(optimizer: Optimizer) -> bool:
 
 
 def version_of(tensor: Tensor) -> object:
-    """What changes whenever the tensor is written to. Without torch's counter, every tensor looks changed."""
+    """What changes whenever the tensor is written to; without torch's counter, at every call."""
     return getattr(tensor, "_version", object())
 
 
@@ -65,22 +65,22 @@ def _plain_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     return function(tree, *others)
 
 
-#: Without torch's, containers that libraries have registered with it count as plain dicts or as leaves.
+#: Without torch's, containers that libraries have registered count as plain dicts or as leaves.
 tree_map: Callable[..., Any] = getattr(getattr(torch.utils, "_pytree", None), "tree_map", _plain_map)
 
 
-def tree_leaves(tree: Any) -> list[Any]:
+def tree_leaves(tree: object) -> list[Any]:
     leaves: list[Any] = []
     tree_map(leaves.append, tree)
     return leaves
 
 
-def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+def map_tensors(function: Callable[[Tensor], object], tree: object) -> Any:
     return tree_map(lambda leaf: function(leaf) if isinstance(leaf, Tensor) else leaf, tree)
 
 
-def gloo_options(host: str, timeout: Any) -> Any:
-    """What makes a gloo group listen on this address. Without it, the timeout alone: GLOO_SOCKET_IFNAME then rules."""
+def gloo_options(host: str, timeout: timedelta) -> Any:
+    """What makes gloo listen on this address; else the timeout, and GLOO_SOCKET_IFNAME rules."""
     gloo: Any = dist.ProcessGroupGloo
     kind = getattr(gloo, "_Options", None)
     if kind is None or not all(hasattr(kind, name) for name in ("_devices", "_timeout", "_threads")):
@@ -92,14 +92,6 @@ def gloo_options(host: str, timeout: Any) -> Any:
     return options
 
 
-def caller_among(modules: tuple[str, ...], depth: int) -> str | None:
-    """The name of the nearest function of these modules, among so many callers of the function that asks.
-
-    It tells apart two libraries that use one attribute or method of an optimizer in opposite ways.
-    """
-    frame = inspect.currentframe()
-    for distance in range(depth + 1):
-        frame = frame and frame.f_back
-        if distance and frame and frame.f_globals.get("__name__", "").startswith(modules):
-            return frame.f_code.co_name
-    return None
+def sparse_entries(tensor: Tensor) -> Tensor:
+    """A view of a sparse tensor's stored entries. The public `values` wants it coalesced first."""
+    return getattr(tensor, "_values", tensor.values)()

@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 import contextlib
-import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchdec._utils.devices import check_device
-from torchdec._utils.errors import InputError, integer, number, switch
-from torchdec._utils.limits import MAX_AGENTS, MAX_TIMEOUT_SECONDS
-from torchdec.network.membership.elastic import Change, Company, Participant, company_of
+from torchdec._utils.errors import InputError, integer, switch
+from torchdec._utils.limits import MAX_AGENTS
 from torchdec.network.membership.identity import Identity, identity_of
-from torchdec.network.membership.membership import Rules
-from torchdec.network.membership.setup import SetUp
-from torchdec.network.membership.setup_log import as_text, from_text
+from torchdec.network.membership.rules import Rules
+from torchdec.network.membership.session import Change, Participant, Session, StepCount
 from torchdec.network.mixing.channel import Channel, Traffic
 from torchdec.network.mixing.exact_mean import ExactMean
-from torchdec.network.mixing.polynomial import polynomial
+from torchdec.network.mixing.polynomial import Polynomial, polynomial
 from torchdec.network.transport.errors import ContactLost
 from torchdec.network.transport.members import Members
-from torchdec.network.transport.torchrun import default_group, select_gpu, timeout_seconds
+from torchdec.network.transport.torchrun import default_group
+from torchdec.topology import Topology
 from torchdec.topology.internal import among, as_topology, gap_in
 
 if TYPE_CHECKING:
@@ -32,32 +31,29 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-# An average that is taken before the first step is kept for agents that start later, within these limits.
-_MOST_RECORDED_BYTES = 2**20
-_MOST_RECORDED = 64
-
 
 class Network:
     """Agents that talk to their neighbours in a graph, in one process or in many.
 
-    It uses the running process group, or starts one under torchrun. With neither, all agents live in this
-    process. All processes must create it, and call its methods, together.
+    It uses the running process group, or starts one under torchrun. With neither, all agents live
+    in this process. All processes must create it, and call its methods, together.
 
-    With `peers`, each process is one agent, and the run goes on when agents die, freeze, leave or come back.
+    With `peers`, each process is one agent, and the run goes on when agents die, freeze, leave or
+    come back. All networks of a process then share `timeout`, `min_agents` and `patience`.
 
     Args:
         topology: A name such as "ring", a networkx graph or digraph, a square mixing matrix, or a
             `torchdec.topology.Topology`.
         agents: The number of agents in all. With it, every tensor has a leading axis of
-            `len(local_agents)`. Without it, a process is one agent and tensors have their ordinary shapes.
+            `len(local_agents)`. Without it, a process is one agent, with ordinary tensors.
         group: The process group to use instead of the default one.
         timeout: How long to wait for another agent, in seconds or as a timedelta.
         peers: "host:port" of every agent, as a list or joined by commas; by default TORCHDEC_PEERS.
         agent: This process's place among the peers, from 0; by default TORCHDEC_AGENT.
         secret: A long, random text that all agents have; by default TORCHDEC_SECRET.
-        min_agents: Fewer live agents than this wait for the others. By default it is more than half.
-        patience: The seconds of silence after which a peer counts as lost. One that computes is not silent.
-        bridge: Whether to add links where lost agents leave your own graph in parts, instead of waiting.
+        min_agents: Fewer live agents than this wait for the others; by default more than half.
+        patience: The seconds of silence after which a peer is lost. One that computes still answers.
+        bridge: Whether to add links where a loss cuts your own graph apart, instead of waiting.
 
     Attributes:
         agents: The number of agents in all.
@@ -73,7 +69,7 @@ class Network:
 
     def __init__(
         self,
-        topology: Any = "ring",
+        topology: object = "ring",
         *,
         agents: int | None = None,
         group: ProcessGroup | None = None,
@@ -85,48 +81,38 @@ class Network:
         patience: float = 2.0,
         bridge: bool = False,
     ) -> None:
-        rules = rules_of(min_agents, patience, timeout)
+        rules = Rules.checked(min_agents, patience, timeout)
         if agents is not None:
             agents = integer("agents", agents, most=MAX_AGENTS)
         if isinstance(group, int):
             raise InputError("this process is not a member of the given group")
+        self._bridge = switch("bridge", bridge)
+        self.session = open_session(rules, identity_of(peers, agent, secret), group, agents)
+        #: Those that take part now.
+        self.members = self.session.unjoined
+        everyone = self.session.setup
+        self.agents: int = everyone.agents
+        self.local_agents: range = everyone.local
         #: Whether tensors have a leading axis of local agents.
         self.stacked = agents is not None
         self.traffic = Traffic()
         #: What `torchdec.auto` last chose for each method, and from what.
-        self.choices: dict[type, Any] = {}
-        self._bridge = switch("bridge", bridge)
+        self.choices: dict[type, object] = {}
         self._channels: dict[tuple[torch.Size, torch.dtype, torch.device], Channel] = {}
-        self._mixes = self._talking_from = 0
+        self._calls, self._turn = StepCount(), 0  # of `mix`
         self._gpus_checked = False
-        self.company: Company | None = None
-        identity = identity_of(peers, agent, secret)
-        if identity is None:
-            self.members = Members(default_group(rules.timeout) if group is None else group, agents, rules.timeout)
-            self.agents: int = self.members.agents
-            self.local_agents: range = self.members.local
-            if self.members.size > 1 and not self.members.backend(torch.device("cpu")):
-                self.members.check_gpus()  # set-up itself will use them
-            with self.members.refusing_together():
-                #: The topology of all agents, alive or not.
-                self.whole = self.topology = as_topology(topology, self.agents)
-            if self.members.size > 1:
-                self.members.require_same({"agents": agents, "the topology": self.topology.fingerprint()})
-            return
-        self.agents = len(identity.addresses)
-        self.local_agents = range(identity.agent, identity.agent + 1)
-        if group is not None or agents not in (None, self.agents):
-            raise InputError(
-                f"with peers (TORCHDEC_PEERS), each of the {self.agents} listed processes is one agent, and they form "
-                f"their own groups; leave out {'group' if group is not None else f'agents={agents}'}"
-            )
-        self.whole = self.topology = as_topology(topology, self.agents)
-        self.company = _company(identity, rules)
-        self.members = self.company.alone
-        settings = {"agents": agents, "the topology": self.whole.fingerprint(), "bridge": self._bridge}
-        self.company.admit({**settings, "min_agents": rules.min_agents, "patience": rules.patience})
-        self._participant = Participant(self._regroup, lambda: (self._mixes, self._talking_from), self.obstacle)
-        self.company.join(self._participant)
+        if self.members.size > 1 and not self.members.backend(torch.device("cpu")):
+            self.members.check_gpus()  # set-up itself will use them
+        with everyone.refusing_together():
+            #: The topology of all agents, alive or not.
+            self.whole = self.topology = as_topology(topology, self.agents)
+        #: Says why the graph cannot be rebuilt over some agents, if it cannot.
+        self.obstacle = partial(_obstacle, self.whole, self._bridge)
+        fingerprint = self.whole.fingerprint() if everyone.size > 1 else None
+        settings = {"agents": agents, "the topology": fingerprint, "bridge": self._bridge}
+        self.session.admit(settings | {"min_agents": rules.min_agents, "patience": rules.patience})
+        self._participant = Participant(self._regroup, self._calls, self.obstacle)
+        self.session.join(self._participant)
 
     @property
     def live_agents(self) -> list[int]:
@@ -137,101 +123,56 @@ class Network:
     def mix(self, x: Tensor, rounds: int = 1, acceleration: str | None = None) -> Tensor:
         """A new tensor: x after `rounds` exchanges with the neighbours.
 
-        `acceleration` is None, "fastmix" or "chebyshev". On a time-varying graph each round takes the next
-        matrix. The sum over the agents is kept; where rows do not sum to 1, their shares of it differ.
+        `acceleration` is None, "fastmix" or "chebyshev". On a time-varying graph each round takes
+        the next matrix. The agents' sum is kept; where rows do not sum to 1, their shares differ.
         """
         rows = self._rows(x)
         all_rounds = polynomial(self.topology, rounds, acceleration)
-        if self.company is None or self.company.is_in_turn(self._participant):
-            for part in [all_rounds] if self.whole.fixed else [polynomial(self.topology)] * rounds:
-                with contextlib.nullcontext() if self.company is None else self.company.stepping(self._participant):
-                    channel = self._channel_for(rows) if self._mixes >= self._talking_from else None
-                    if channel is not None:
-                        channel.mix(rows, part, self._mixes)
-                    self._mixes += 1
+        turns = [all_rounds] if self.whole.fixed else [polynomial(self.topology)] * rounds
+        self.session.step(self._participant, partial(self._mix, rows, turns))
         return rows.view(x.shape).to(x.dtype)
 
     def average(self, x: Tensor) -> Tensor:
-        """A new tensor shaped as x, in which every agent holds the exact mean. It is not counted as traffic."""
-        rows, company = self._rows(x), self.company
+        """A new tensor shaped as x, with the exact mean on every agent. It is not traffic."""
+        rows = self._rows(x)
         self.check_device(rows.device)
-        is_set_up = company is not None and not company.has_stepped and company.recorded < _MOST_RECORDED
-        if is_set_up and rows.nbytes <= _MOST_RECORDED_BYTES:
-            mean = from_text(self.agree("an average", lambda members: as_text(members.mean(rows))), rows[0])
-        else:
-            mean = self.meet(f"average() of {rows.shape[1]} {rows.dtype}", lambda members: members.mean(rows))
-        return rows.copy_(mean).view(x.shape).to(x.dtype)
+        return rows.copy_(self.session.mean(rows)).view(x.shape).to(x.dtype)
 
     def __repr__(self) -> str:
         return f"Network(agents={self.agents}, local_agents={self.local_agents})"
 
-    def meet(self, kind: str, collective: Callable[[Members], T]) -> T:
-        """Internal: hold a collective. With peers it is held again after a fault, so it must change nothing."""
-        if self.company is None:
-            return collective(self.members)
-
-        def telling(members: Members) -> T:
-            assert self.company is not None
-            if members.size < self.members.size - len(set(self.company.finished()) & set(self.members.live)):
-                self.company.say_once(
-                    f"agent {self.company.agent}: {kind} has left out live agents that did not call it at the same "
-                    "step, as after a fault; call it by optimizer.steps, not by a count of your own"
-                )
-            return collective(members)
-
-        return self.company.meet(kind, telling)
-
-    def agree(self, kind: str, collective: Callable[[Members], Any]) -> Any:
-        """Internal: as `meet`, for the set-up. Agents that start later read the result, which must suit JSON."""
-        if self.company is None or self.company.is_driven:
-            return collective(self.members)
-        return self.company.agree(kind, collective)
-
-    def admit(self, settings: Mapping[str, Any], then: Callable[[Members], None]) -> bool:
-        """Internal: refuse an optimizer whose settings differ, and return whether this agent took part in `then`."""
-        if self.company is not None:
-            return self.company.admit(settings, then)
-        if self.members.size > 1:
-            self.members.require_same(settings)
-        then(self.members)
-        return True
-
-    @property
-    def set_up(self) -> Members:
-        """Internal: all agents, for collectives that are held once in a run."""
-        return self.members if self.company is None else SetUp(self.company)
+    def agree(self, kind: str, collective: Callable[[Members], T]) -> T:
+        """Internal: a collective that is held once in a run, as by `Session.agree`."""
+        return self.session.agree(kind, collective)
 
     @contextlib.contextmanager
-    def apart(self) -> Iterator[None]:
-        """Internal: with peers, nothing in the block talks. What it builds is connected by the next regrouping."""
-        members = self.members
-        if self.company is not None:
-            self.members = self.company.alone
+    def unjoined(self) -> Iterator[None]:
+        """Internal: a block that builds what `Session.join` is to connect."""
+        members, self.members = self.members, self.session.unjoined
         try:
             yield
         finally:
             self.members = members
 
-    def obstacle(self, live: list[int]) -> str | None:
-        """Internal: why the graph cannot be rebuilt over these agents, if it cannot."""
-        return None if self._bridge else gap_in(self.whole, live)
-
     def simulate(self, live: list[int]) -> None:
-        """Internal: go on with these agents alone, in one process. Models and optimizers must be built anew."""
-        self._enter(Members(None, len(live), self.members.timeout.total_seconds(), live=live))
+        """Internal: go on with these agents alone. Models and optimizers must be built anew."""
+        self._enter(self.session.simulate(live))
 
-    def open_channel(self, like: Tensor, **options: Any) -> Channel:
+    def open_channel(
+        self, like: Tensor, vectors: int = 1, message_dtype: torch.dtype | None = None, bits: int | None = None
+    ) -> Channel:
         """Internal: a channel for tensors like this one. All processes open theirs in one order."""
-        return Channel(self.topology, self.members, self.traffic, like, **options)
+        shared = self.topology, self.members, self.traffic
+        return Channel(*shared, like, vectors=vectors, message_dtype=message_dtype, bits=bits)
 
-    def open_mean(self, like: Tensor) -> ExactMean:
+    def open_mean(self, like: Tensor, uncounted: int = 0) -> ExactMean:
         """Internal: an exact mean over the graph's links, opened as a channel is."""
-        return ExactMean(self.topology, self.members, self.traffic, like)
+        return ExactMean(self.topology, self.members, self.traffic, like, uncounted)
 
     def check_device(self, device: torch.device) -> None:
-        """Internal: refuse a device that the agents cannot use. All processes call this together."""
+        """Internal: refuse a device that the agents cannot use. A collective."""
         check_device(device)
-        if device.type == "cuda" and not self._gpus_checked and self.company is None:
+        if device.type == "cuda" and not self._gpus_checked:
             self.members.check_gpus()
             self._gpus_checked = True
 
@@ -239,22 +180,31 @@ class Network:
         """Internal: refuse a tensor that lacks the axis of local agents."""
         if self.stacked and tensor.shape[:1] != (len(self.members.local),):
             raise InputError(
-                f"with agents={self.agents}, {what} needs a leading axis of {len(self.local_agents)}, one entry "
-                f"for each agent in this process, but has shape {tuple(tensor.shape)}; "
-                "torchdec.replicate(model, network) gives a model that axis"
+                f"with agents={self.agents}, {what} needs a leading axis of "
+                f"{len(self.local_agents)}, one entry for each agent in this process, but has shape "
+                f"{tuple(tensor.shape)}; torchdec.replicate(model, network) gives a model that axis"
             )
 
     def _enter(self, members: Members) -> None:
-        self.members, self.topology = members, among(self.whole, members.live, bridge=self._bridge)
+        self.members = members
+        self.topology = among(self.whole, members.live, bridge=self._bridge)
         self._channels.clear()
 
     def _regroup(self, change: Change) -> None:
-        counts = change.members.gather([self._mixes, vars(self.traffic)])
-        self._talking_from = max(counts[rank][0] for rank in change.sides[0])
+        own = (self._calls.steps, self._turn), (self.traffic.rounds, self.traffic.bytes_sent)
+        counts, traffic = zip(*change.members.gather(own), strict=True)
+        self._calls.resumes_at, self._turn = max(counts[rank] for rank in change.sides[0])
         if change.jumps:
-            self._mixes = self._talking_from
-        vars(self.traffic).update(max((traffic for _, traffic in counts), key=lambda traffic: traffic["rounds"]))
+            self._calls.steps = self._calls.resumes_at
+        self.traffic.rounds, self.traffic.bytes_sent = max(traffic)
         self._enter(change.members)
+
+    def _mix(self, rows: Tensor, turns: list[Polynomial]) -> None:
+        if self._calls.steps >= self._calls.resumes_at and (channel := self._channel_for(rows)):
+            for part in turns:
+                channel.mix(rows, part, self._turn)
+                self._turn += 1
+        self._calls.steps += 1
 
     def _channel_for(self, rows: Tensor) -> Channel | None:
         """None if contact is lost while it is opened."""
@@ -262,8 +212,9 @@ class Network:
         if kind not in self._channels:
             self.check_device(rows.device)
             try:
-                self.members.require_same({"the tensor to mix": f"{rows.shape[1]} numbers of {rows.dtype}"})
-                self._channels[kind] = self.open_channel(rows, ahead=False)
+                members = self.members
+                members.require_same({"the tensor to mix": f"{rows.shape[1]} numbers of {rows.dtype}"})
+                self._channels[kind] = Channel(self.topology, members, self.traffic, rows, ahead=False)
             except ContactLost as error:
                 self.members.give_up(error)
         return self._channels.get(kind)
@@ -277,25 +228,26 @@ class Network:
         return x.detach().to(dtype, copy=True).contiguous().view(len(self.members.local), -1)
 
 
-def rules_of(min_agents: int | None, patience: float, timeout: float | timedelta) -> Rules:
-    return Rules(
-        None if min_agents is None else integer("min_agents", min_agents, most=MAX_AGENTS),
-        number("patience", patience, least=0.05, most=MAX_TIMEOUT_SECONDS),
-        timeout_seconds(timeout),
-    )
-
-
-def launched(rules: Rules) -> Members:
-    """The processes of this launch, before any agents are spread over them."""
-    identity = identity_of(None, None, None)
+def open_session(
+    rules: Rules, identity: Identity | None, group: ProcessGroup | None = None, agents: int | None = None
+) -> Session:
+    """An elastic session for an agent with peers, and else one with fixed members."""
     if identity is None:
-        return Members(default_group(rules.timeout), None, rules.timeout)
-    return SetUp(_company(identity, rules))
+        return Session(Members(group or default_group(rules.timeout), agents, rules.timeout))
+    if group is not None or agents not in (None, len(identity.addresses)):
+        raise InputError(
+            f"with peers (TORCHDEC_PEERS), each of the {len(identity.addresses)} listed processes is "
+            f"one agent, and they form their own groups; leave out {'group' if group else f'agents={agents}'}"
+        )
+    from torchdec.network.membership.elastic import session_of  # which needs torch.distributed
+
+    return session_of(identity, rules)
 
 
-def _company(identity: Identity, rules: Rules) -> Company:
-    if (rules.min_agents or 0) > len(identity.addresses):
-        raise InputError(f"min_agents={rules.min_agents} is more than the {len(identity.addresses)} listed peers")
-    if "LOCAL_RANK" in os.environ and torch.cuda.is_available():
-        select_gpu()
-    return company_of(identity, rules)
+def launched(rules: Rules) -> Session:
+    """The session of this launch, before any agents are spread over its processes."""
+    return open_session(rules, identity_of(None, None, None))
+
+
+def _obstacle(whole: Topology, bridge: bool, live: list[int]) -> str | None:
+    return None if bridge else gap_in(whole, live)

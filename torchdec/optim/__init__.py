@@ -1,10 +1,20 @@
-"""The decentralized methods, each a `torch.optim.Optimizer`."""
+"""The decentralized methods, each a `torch.optim.Optimizer`.
 
+methods/    the five papers (Mudag, PMGT-VR, APD, DDA, FlexATC), and the other wrappers
+baselines/  what the papers compare with
+parts/      pieces of single methods, such as estimators and sketches
+tuning/     step sizes and rounds
+core/       the base of all methods
+checks/     what would spoil training without an error
+"""
+
+from torchdec._utils.moved import keep_pickles_loading
 from torchdec.optim.baselines.accelerated import APMC, AccDNGD
 from torchdec.optim.baselines.centralised import AGD, AllReduce
 from torchdec.optim.baselines.extra import P2D2, PGExtra
 from torchdec.optim.baselines.push import PushDIGing, SubgradientPush
 from torchdec.optim.baselines.subgradient import DSM, ClassicDDA
+from torchdec.optim.core import choices
 from torchdec.optim.core.method import Method
 from torchdec.optim.core.supports import Supports
 from torchdec.optim.methods.apd import APD, APDSC
@@ -46,3 +56,10 @@ __all__ = [
     "SubgradientPush",
     "Supports",
 ]
+
+keep_pickles_loading(
+    __name__,
+    "_accelerated _apd _centralised _dda _estimators _extra _flexatc _gossip _gradient_tracking "
+    "_low_rank _method _mudag _pmgt _push _subgradient _supports",
+)
+keep_pickles_loading(__name__, "_tuning", now=choices.__name__)

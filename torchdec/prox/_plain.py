@@ -1,7 +1,8 @@
 """Hooks under optimizers that are not torchdec's, through torch's process-wide step hooks.
 
-Optimizers nest in many ways: wrappers, subclasses, a step inside a closure. The rule is that a parameter gets its
-prox once a step, from the outermost torchdec method that holds it, or else from the innermost optimizer that steps.
+Optimizers nest in many ways: wrappers, subclasses, a step inside a closure. A parameter gets its
+prox once a step, from the outermost torchdec method that holds it, or else from the innermost
+optimizer that steps.
 """
 
 from __future__ import annotations
@@ -28,17 +29,13 @@ class _Steps(threading.local):
     def __init__(self) -> None:
         #: For each torchdec method, from the outermost in, its hooks.
         self.claimed: list[Sequence[Span]] = []
-        #: For each other optimizer, the parameters that still lack their prox, with their version counters.
+        #: For each other optimizer, the parameters that still lack their prox, with their versions.
         self.owed: WeakKeyDictionary[Optimizer, dict[Tensor, object]] = WeakKeyDictionary()
 
 
 steps = _Steps()
 _live: WeakSet[Span] = WeakSet()
 _handles: list[RemovableHandle] = []
-
-
-class AppliesHooks:
-    """A base for optimizers that apply hooks themselves. They list them in `steps.claimed` while they step."""
 
 
 def watch(hook: Span) -> None:
@@ -57,7 +54,7 @@ def forget(hook: Span) -> None:
 
 
 def _before_step(optimizer: Optimizer, *_: object) -> None:
-    if not isinstance(optimizer, AppliesHooks):
+    if not hasattr(type(optimizer), "_applies_prox_hooks"):  # those list them in `steps.claimed`
         claimed = {hook for hooks in steps.claimed for hook in hooks}
         steps.owed[optimizer] = {p: version_of(p) for p in hooked(optimizer) if hook_of(p) not in claimed}
 
@@ -77,7 +74,7 @@ def _after_step(optimizer: Optimizer, *_: object) -> None:
 
 
 def _waits(optimizer: Optimizer, param: Tensor, version: object) -> bool:
-    """Whether this is a wrapper that let its inner optimizer sit this step out, as one that accumulates does."""
+    """Whether this wrapper left out its inner optimizer's step, as one that accumulates does."""
     if isinstance(optimizer, KNOWN_OPTIMIZERS) or version_of(param) != version:
         return False
     return any(isinstance(inner, Optimizer) and param in hooked(inner) for inner in vars(optimizer).values())

@@ -15,7 +15,7 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from torchdec._utils.errors import InputError, NetworkError
-from torchdec.network.internal import note_failure, tell_launcher
+from torchdec.network.internal import note_failure, note_lasting_failure
 from torchdec.training._signals import Interrupted
 from torchdec.training.config.arguments import near_miss
 from torchdec.training.storage import torchrun
@@ -45,7 +45,7 @@ def reported() -> Iterator[None]:
     except Exception as error:
         note_failure()
         if isinstance(error, InputError | HydraException | OmegaConfBaseException):
-            tell_launcher("final")
+            note_lasting_failure()
         say_once(_message(error))
         sys.exit(1)
 

@@ -29,13 +29,13 @@ class Progress:
         history: The scheduled evaluations.
         seconds: The time spent in steps.
         changes: The `step` and the `live_agents` of each change of members.
-        gradients_before: What is to be added to a count of gradients that takes `rows_per_step` for all steps.
+        gradients_before: What to add to a count of gradients that takes `rows_per_step` for all steps.
     """
 
     chosen: dict[str, Any] = field(default_factory=dict)
     history: list[Metrics] = field(default_factory=list)
     seconds: float = 0.0
-    changes: list[dict[str, Any]] = field(default_factory=list)
+    changes: list[Metrics] = field(default_factory=list)
     gradients_before: int = 0
     rows_per_step: int = 0
 
@@ -50,7 +50,8 @@ class Progress:
         return self.changes[-1]["step"] if self.changes else 0
 
     def up_to(self, step: int) -> Progress:
-        history, changes = ([each for each in part if each["step"] <= step] for part in (self.history, self.changes))
+        history = [row for row in self.history if row["step"] <= step]
+        changes = [change for change in self.changes if change["step"] <= step]
         return dataclasses.replace(self, history=history, changes=changes)
 
 
@@ -91,7 +92,7 @@ class Loop:
         show: Callable[[int, Metrics], None],
         until: int | None,
     ) -> tuple[Ending, Metrics] | None:
-        """Train to the end, and return how it ended and the last evaluation; or None on reaching step `until`.
+        """How the run ends, and its last evaluation; or None on reaching step `until`.
 
         `unsaved` gives the seconds since the last checkpoint.
         """
@@ -104,13 +105,14 @@ class Loop:
             if start == until:
                 return None
             due = self._task.next_evaluation(start)
-            stop = min(due, until or steps, start + stride, (start // every + 1) * every if every else steps)
+            saving = (start // every + 1) * every if every else steps
+            stop = min(due, saving, until or steps, start + stride)
             news = self._pause(self._advance(stop) / (stop - start), unsaved())
             stride = max(1, min(4 * stride, int(_SECONDS_BETWEEN_PAUSES / max(news.seconds_a_step, 1e-6))))
             if stop == due or news.not_finite:
                 history.append(self._evaluate(final=stop == steps))
                 record(history[-1])
-                ending = self._referee.verdict(history)
+                ending = Ending("diverged") if news.not_finite else self._referee.verdict(history)
             show(stop, history[-1])
             if ending is not None and ending.status == "diverged":
                 break
@@ -118,8 +120,8 @@ class Loop:
             if (every and stop % every == 0) or overdue or news.signal_number:
                 checkpoint()
             if news.signal_number:
-                if not self._task.members.survives:  # else the others go on without it
-                    self._signals.number = int(news.signal_number)
+                cohort = self._task.network.session.cohort  # any others go on without it
+                self._signals.number = max(cohort.gather(self._signals.number))
                 self._signals.raise_if_any(stop)
         last = history[-1]
         if self._evaluated != optimizer.steps:
@@ -167,12 +169,12 @@ class Loop:
     def _evaluate(self, final: bool) -> Metrics:
         task, optimizer = self._task, self._optimizer
         self._evaluated = optimizer.steps
+        gradients = optimizer.gradient_evaluations(task.rows_per_step)
         row = {
             "step": optimizer.steps,
             **task.evaluate(optimizer, final),
             **vars(task.network.traffic),
-            "gradient_evaluations": self._progress.gradients_before
-            + optimizer.gradient_evaluations(task.rows_per_step),
+            "gradient_evaluations": self._progress.gradients_before + gradients,
             "train_seconds": self._progress.seconds,
             "live_agents": task.members.agents,
         }

@@ -76,13 +76,12 @@ def pick_method(config: Config, task: Task) -> None:
                 return
 
 
-def check_pairing(config: Config, task: Task, *, changes: bool = False) -> None:
+def check_pairing(config: Config, task: Task) -> None:
     """Refuse a setting that the method does not support, and name the methods that do."""
     method, name = method_of(config.algorithm), config.algorithm["name"]
-    changes = changes or task.network.company is not None
-    obstacle = _obstacle(method, config, task, changes)
+    obstacle = _obstacle(method, config, task)
     if obstacle and not config.force:
-        able = [name for name, other in built_in_methods().items() if not _obstacle(other, config, task, changes)]
+        able = [name for name, other in built_in_methods().items() if not _obstacle(other, config, task)]
         raise InputError(refusal(name, obstacle, able, "force=true"))
     if not method.takes_optimizer and not _is_plain_sgd(config):
         raise InputError(
@@ -152,14 +151,14 @@ def _suggestions(config: Config, task: Task, keys: Mapping[str, Any]) -> dict[st
     return auto(method, task.network, curvature, **given)
 
 
-def _obstacle(method: type[Decentralized], config: Config, task: Task, changes: bool = False) -> str | None:
+def _obstacle(method: type[Decentralized], config: Config, task: Task) -> str | None:
     mu = config.algorithm.get("mu", AUTO)
     if mu == AUTO:
         mu = task.curvature.mu if task.curvature else 0.0
     setting = task.network.whole, [hook.operator for hook in hooks_of(task.single.parameters())]
     batches, mu = config.batch_size is not None, number("algorithm.mu", mu, least=0)
     obstacle = method.supports.obstacle(*setting, batches=batches, mu=mu)
-    return obstacle or (method.supports.obstacle_to_survival(*setting) if changes else None)
+    return obstacle or task.network.session.obstacle(lambda: method.supports.obstacle_to_survival(*setting))
 
 
 def _keys(config: Config) -> dict[str, Any]:

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 from torchdec._utils.errors import InputError
-from torchdec.network.internal import Members
+from torchdec.network.internal import Members, Session
 from torchdec.training.config.settings import Config, differences
-from torchdec.training.storage.checkpoints import Checkpoints
+from torchdec.training.storage.checkpoints import Checkpoint, Checkpoints
 from torchdec.training.storage.folder import Folder
 
 
 def saved_state(
-    config: Config, folder: Folder, checkpoints: Checkpoints, identity: Mapping[str, Any], members: Members
-) -> dict[str, Any] | None:
+    config: Config, folder: Folder, checkpoints: Checkpoints, identity: Mapping[str, object], session: Session
+) -> Checkpoint | None:
     """The checkpoint to carry on from, if there is to be one and it belongs to this problem.
 
-    Among agents that come and go, each reads what it has. The furthest state counts once they meet.
+    Agents that do not checkpoint together each read what they have. The furthest state then counts.
     """
-    saved = checkpoints.load_any() if members.survives else _whole_checkpoint(config, folder, checkpoints, members)
+    members = session.setup
+    is_whole = session.cohort.agents == members.agents
+    saved = _whole_checkpoint(config, folder, checkpoints, members) if is_whole else checkpoints.load_any()
     if saved is None:
         return None
     then, now = dict(saved["run"]["identity"]), dict(identity)
@@ -34,9 +35,7 @@ def saved_state(
     return saved
 
 
-def _whole_checkpoint(
-    config: Config, folder: Folder, checkpoints: Checkpoints, members: Members
-) -> dict[str, Any] | None:
+def _whole_checkpoint(config: Config, folder: Folder, checkpoints: Checkpoints, members: Members) -> Checkpoint | None:
     if not (config.resume or folder.restarted):
         return None
     if (stored := folder.stored_agents()) not in (None, config.agents):

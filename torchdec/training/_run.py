@@ -5,14 +5,13 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import torch
 
 from torchdec._utils.devices import check_device
 from torchdec._utils.errors import InputError
 from torchdec.network import Network
-from torchdec.network.internal import Members, launched, rules_of
+from torchdec.network.internal import Members, Rules, Session, launched
 from torchdec.topology import Topology, from_file
 from torchdec.topology.internal import as_topology
 from torchdec.training import _methods
@@ -23,14 +22,18 @@ from torchdec.training.reports.console import Display
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.folder import Folder
 from torchdec.training.tasks.choice import Loaded, task_for
-from torchdec.training.tasks.task import Task
+from torchdec.training.tasks.task import Metrics, Task
 
 _SIMULATED_AGENTS = 8
 
 
+def session_of(config: Config) -> Session:
+    return launched(Rules.checked(config.min_agents, config.patience, config.timeout))
+
+
 def processes(config: Config) -> Members:
     """The processes of this launch, before the agents are spread over them."""
-    return launched(rules_of(config.min_agents, config.patience, config.timeout))
+    return session_of(config).setup
 
 
 def topology_of(config: Config) -> Topology:
@@ -46,30 +49,27 @@ def topology_of(config: Config) -> Topology:
     return as_topology(topology, agents or topology.agents)
 
 
-def _has_own_size(node: Mapping[str, Any]) -> bool:
+def _has_own_size(node: Mapping[str, object]) -> bool:
     """Whether the graph, or the one that random links are drawn from, comes from a file."""
     parts = [node, *(value for value in node.values() if isinstance(value, Mapping))]
     return any(target("topology", part) is from_file for part in parts)
 
 
-def run(config: Config, path: Path, *, quiet: bool = False, loaded: Loaded | None = None) -> dict[str, Any]:
+def run(config: Config, path: Path, *, quiet: bool = False, loaded: Loaded | None = None) -> Metrics:
     """Train, fill the folder, and return what result.json holds. All processes call this together.
 
     Runs that are given one `loaded` read their data once.
     """
-    launch = processes(config)
-    folder = Folder(path, config.resume, launch)
-    config = dataclasses.replace(config, out=str(path))
+    session = session_of(config)
+    launch, folder = session.setup, Folder(path, config.resume, session)
+    config = dataclasses.replace(config, out=str(path), resume=folder.resume)
     with launch.refusing_together():
         own_graph = topology_of(config) if config.agents is None and _has_own_size(config.topology) else None
-    if own_graph is not None:
-        config.agents = own_graph.agents
-    elif config.agents is None and launch.survives:
-        config.agents = launch.size
-    elif config.agents is None:
+    config.agents = config.agents or (own_graph.agents if own_graph else session.listed_agents)
+    if config.agents is None:
         stored = folder.stored_agents() if config.resume or folder.restarted else None
         config.agents = stored or (launch.size if torchrun.under_torchrun() or launch.size > 1 else _SIMULATED_AGENTS)
-    launch.require_same(settings(config, but=("out", "device", "data", "topology.path", *["resume"] * launch.survives)))
+    launch.require_same(settings(config, but=("out", "device", "data", "topology.path")))
     task = _task(config, launch, own_graph, loaded)
     _methods.pick_method(config, task)
     display = Display(quiet)
@@ -103,7 +103,11 @@ def _device(name: str) -> torch.device:
         raise InputError(f"device must be cpu or cuda, got {name!r}") from None
     check_device(device)
     if device.type == "cuda" and torch.cuda.is_available():
-        return torch.device("cuda", torch.cuda.current_device()) if device.index is None else device
+        if device.index is not None:
+            if device.index >= torch.cuda.device_count():
+                raise InputError(f"device={name} is not here; this host has {torch.cuda.device_count()} GPUs")
+            torch.cuda.set_device(device)  # NCCL and DLPack use the current one
+        return torch.device("cuda", torch.cuda.current_device())
     if device.type != "cpu":
         raise InputError(f"device={name} is not available here; use device=cpu")
     return device

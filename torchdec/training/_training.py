@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 import logging
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 
-from torchdec._utils.errors import NetworkError, listed
+from torchdec._utils.errors import listed
 from torchdec._utils.torch_private import map_tensors
-from torchdec.network.internal import ContactLost, note_failure
+from torchdec.optim.internal import Decentralized
 from torchdec.schedules import constant
 from torchdec.training import _methods
 from torchdec.training._ending import Ending, Referee
-from torchdec.training._fates import Fates
+from torchdec.training._fault_schedule import FaultSchedule
 from torchdec.training._loop import Loop, Progress
 from torchdec.training._resuming import saved_state
-from torchdec.training._signals import Interrupted, Signals
+from torchdec.training._signals import Signals
 from torchdec.training.config.settings import Config, settings
 from torchdec.training.config.targets import build, target
 from torchdec.training.reports.console import Display, listing
 from torchdec.training.reports.records import COLUMNS, Records
-from torchdec.training.storage.checkpoints import Checkpoints
+from torchdec.training.storage.checkpoints import Checkpoint, Checkpoints
 from torchdec.training.storage.folder import Folder
 from torchdec.training.tasks.choice import task_on
 from torchdec.training.tasks.scores import SCORES, final_scores
@@ -36,91 +37,69 @@ _log = logging.getLogger("torchdec.training")
 
 
 class Training:
-    """All processes build and run this together. With peers, the first live agent shows and records the run."""
+    """All processes build and run this together. The first live agent shows and records the run."""
 
     def __init__(self, config: Config, task: Task, folder: Folder, display: Display) -> None:
         self._config, self._task, self._folder, self._display = config, task, folder, display
-        self._network = network = task.network
+        self._network, session = task.network, task.network.session
         self._shards = task.shards  # of all this process's agents, alive or not
-        self._fates = Fates(config, network)
+        self._faults = FaultSchedule(config, self._network)
         self._signals = Signals()
-        self._checkpoints = Checkpoints(folder.path, network.set_up)
-        graph, data = network.whole.fingerprint(), task.shards.fingerprint
-        self._identity = {**settings(config), "the graph": graph, "the data": data}
+        self._checkpoints = Checkpoints(folder.path, session)
+        graph, data = self._network.whole, task.shards.fingerprint
+        self._identity = {**settings(config), "the graph": graph.fingerprint(), "the data": data}
+        # The first of any cohort may have to take the curves over, and must not hold the others up.
         shown = settings(config, but=("comparison",))
-        is_alone = network.company is None
-        # Any agent may have to take the curves over, and must not hold the others up then.
-        self._records = Records(folder.path, network.whole, shown) if not is_alone or not task.members.rank else None
+        self._records = Records(folder.path, graph, shown) if session.cohort.rank == 0 else None
         self._has_begun = False
+        self._cleanup = contextlib.ExitStack()
+        build("schedule", config.schedule, 0, config.steps or 0)  # refuses bad keys
 
-        saved = saved_state(config, folder, self._checkpoints, self._identity, network.set_up)
-        self._progress = progress = Progress.of(saved["run"] if saved else {}, network.agents)
-        if is_alone and progress.changes:
+        saved = saved_state(config, folder, self._checkpoints, self._identity, session)
+        self._progress = progress = Progress.of(saved["run"] if saved else {}, graph.agents)
+        # Only a checkpoint that all agents have read can say how they go on.
+        common = saved["run"] if saved and session.cohort.agents == graph.agents else None
+        if common and progress.changes:
             self._simulate(progress.changes[-1]["live_agents"])
-        first_choice = network.agree("the method's settings", lambda _: self._choose(keep=is_alone and bool(saved)))
+        first_choice = session.agree("the method's settings", lambda _: self._choose(keep=bool(common)))
         progress.chosen = progress.chosen if saved else first_choice
-        network.choices.clear()  # it chooses again itself, from the curvature of the live agents' data
-        if network.company is not None:
-            network.company.is_driven = True
-        self._optimizer = _methods.build_optimizer(config, self._task, first_choice)
-        self._optimizer.take_module(self._task.model)
-        _rates(config, 1.0)  # refuses bad keys before the run begins
+        if common:
+            self._task.prepare(common)
+        session.drive(on_group=self._follow_group, on_leaving=self._checkpoint_if_begun)
+        self._optimizer = self._build_optimizer(first_choice)
         if saved:
-            self._task.model.load_state_dict(saved["model"])
-            if saved.get("is_borrowed"):
-                self._optimizer.take_over(saved["optimizer"], torch.zeros(1, dtype=torch.int64))
-            else:
-                self._optimizer.load_state_dict(saved["optimizer"])
-        self._saved_run = saved["run"] if saved and is_alone else None
+            self._load(saved)
 
-    def run(self) -> dict[str, Any]:
+    def run(self) -> Metrics:
         """Train, fill the folder, and return what result.json holds."""
-        try:
-            ending, last = self._run_alone() if self._network.company is None else self._run_in_company()
+        with self._cleanup:
+            if self._records:
+                self._cleanup.callback(self._records.close)
+            outcome = self._network.session.run(self._train_to_end, lambda: bool(self._signals.number))
+            if outcome is None:
+                self._signals.raise_if_any(self._optimizer.steps)
             if self._records:
                 self._records.flush()
-        finally:
-            if self._records:
-                self._records.close()
-        return self._finish(ending, last)
+        assert outcome is not None
+        return self._finish(*outcome)
 
-    def _run_alone(self) -> tuple[Ending, Metrics]:
-        """With members that change only by the schedule of deaths and returns, if at all."""
-        self._begin()
-        with self._signals.deferred():
-            while True:
-                live = self._fates.live_from(self._optimizer.steps)
-                if live not in (None, self._network.live_agents):
-                    self._follow_fate(live)
-                if outcome := self._train(self._fates.next_after(self._optimizer.steps)):
-                    return outcome
-
-    def _run_in_company(self) -> tuple[Ending, Metrics]:
-        company = self._network.company
-        assert company is not None
-        outcome = None
-        with self._signals.deferred():
-            try:
-                while company.regroup(lambda: bool(self._signals.number or company.finished())):
-                    try:
-                        outcome = None
-                        self._follow_group()
-                        outcome = self._train(None)
-                        self._network.members.gather(None)  # so whoever finishes knows that all have the outcome
-                        assert outcome is not None
-                        return outcome
-                    except ContactLost as error:
-                        company.lose_contact(error)
-                if outcome is not None:
-                    return outcome
-                self._signals.raise_if_any(self._optimizer.steps)
-                finished = listed(company.finished())
-                raise NetworkError(f"agent {company.agent} is too late: {finished} have finished without it")
-            except (Interrupted, NetworkError):
-                note_failure()  # so that the others do not take it for the end of the run
-                if self._has_begun:
-                    self._checkpoint()
-                raise
+    def _train_to_end(self) -> tuple[Ending, Metrics]:
+        """With members that change only by the schedule of simulated faults, if at all."""
+        if not self._has_begun:
+            self._announce()
+        if not self._progress.history:
+            self._task.prepare(None)
+        if not self._has_begun:
+            self._begin()
+        with self._network.session.cohort.refusing_together():
+            if self._records and not self._records.is_open and self._task.members.rank == 0:
+                self._records.open(self._progress.chosen, self._progress.history, self._progress.changes)
+        while True:
+            live = self._faults.live_from(self._optimizer.steps)
+            if live is not None and live != self._network.live_agents:
+                self._play_fault(live)
+            if outcome := self._train(self._faults.next_after(self._optimizer.steps)):
+                return outcome
 
     def _train(self, until: int | None) -> tuple[Ending, Metrics] | None:
         config, task, optimizer, progress = self._config, self._task, self._optimizer, self._progress
@@ -142,11 +121,24 @@ class Training:
 
     def _choose(self, keep: bool = False) -> dict[str, Any]:
         self._task.follow_members()
-        self._task.curvature  # noqa: B018  (a collective, which must not be left to whoever first wants it)
-        _methods.check_pairing(self._config, self._task, changes=bool(self._fates))
+        self._task.curvature  # noqa: B018  (a collective, so not left to whoever first wants it)
+        _methods.check_pairing(self._config, self._task)
         return self._progress.chosen if keep else _methods.choose(self._config, self._task)
 
-    def _begin(self) -> None:
+    def _build_optimizer(self, chosen: Mapping[str, object]) -> Decentralized:
+        self._network.choices.clear()  # the trainer chooses again itself, from the live agents' data
+        optimizer = _methods.build_optimizer(self._config, self._task, chosen)
+        optimizer.take_module(self._task.model)
+        return optimizer
+
+    def _load(self, saved: Checkpoint) -> None:
+        self._task.model.load_state_dict(saved["model"])
+        if saved.get("is_borrowed"):
+            self._optimizer.take_over(saved["optimizer"], torch.tensor([0]), torch.tensor([False]))
+        else:
+            self._optimizer.load_state_dict(saved["optimizer"])
+
+    def _announce(self) -> None:
         config, task, chosen, say = self._config, self._task, self._progress.chosen, self._display.say
         size, processes = sum(p.numel() for p in task.single.parameters()), task.members.size
         say(
@@ -162,19 +154,18 @@ class Training:
             say(line)
         if self._optimizer.steps:
             say(f"resuming at step {self._optimizer.steps:,}")
-        self._progress.rows_per_step = self._progress.rows_per_step or task.rows_per_step
-        if self._network.company is None:
-            task.prepare(self._saved_run)
-        self._folder.begin(config, chosen)
-        _log.info("%s begins at step %d", self._folder.path, self._optimizer.steps)
-        self._has_begun = True
-        if self._network.company is None:
-            with task.members.refusing_together():
-                self._open_records()
 
-    def _open_records(self) -> None:
-        if self._records:
-            self._records.open(self._progress.chosen, self._progress.history, self._progress.changes)
+    def _begin(self) -> None:
+        progress = self._progress
+        progress.rows_per_step = progress.rows_per_step or self._task.rows_per_step
+        self._folder.begin(self._config, progress.chosen)
+        _log.info("%s begins at step %d", self._folder.path, self._optimizer.steps)
+        self._cleanup.enter_context(self._signals.deferred())
+        self._has_begun = True
+
+    def _checkpoint_if_begun(self) -> None:
+        if self._has_begun:
+            self._checkpoint()
 
     def _checkpoint(self) -> None:
         task, optimizer = self._task, self._optimizer
@@ -189,8 +180,8 @@ class Training:
         self._network.simulate(live)
         self._task = task_on(self._config, self._network, self._task.device, self._shards.only(live))
 
-    def _follow_fate(self, live: list[int]) -> None:
-        """Build the model and the method anew over these agents. One that returns gets the first live one's state."""
+    def _play_fault(self, live: list[int]) -> None:
+        """Build the model and the method anew. An agent that returns gets a live one's state."""
         before, gradients = self._network.live_agents, self._gradients_so_far()
         row_of = {agent: row for row, agent in enumerate(before)}
         donor = next(row for agent, row in row_of.items() if agent in live)
@@ -198,20 +189,20 @@ class Training:
         model, state = self._task.model.state_dict(), self._optimizer.state_dict()
         self._simulate(live)
         self._progress.chosen = self._choose()
-        self._optimizer = _methods.build_optimizer(self._config, self._task, self._progress.chosen)
+        self._optimizer = self._build_optimizer(self._progress.chosen)
         self._task.model.load_state_dict(map_tensors(lambda tensor: tensor[rows], model))
-        self._optimizer.take_over(state, rows)
+        self._optimizer.take_over(state, rows, torch.tensor([agent in row_of for agent in live]))
         self._note_change(gradients)
         dead, back = sorted(set(before) - set(live)), sorted(set(live) - set(before))
         events = [f"{listed(agents)} {verb}" for agents, verb in ((dead, "died"), (back, "returned")) if agents]
         self._display.say(f"step {self._optimizer.steps:,}: {', '.join(events)}; {len(live):,} live")
 
     def _follow_group(self) -> None:
-        """After a regrouping, which has given all the same step: agree on the run so far, and fit it to the members."""
+        """After a regrouping, agree on the run so far, and fit it to the members."""
         members, step = self._network.members, self._optimizer.steps
         own = self._progress.up_to(step)
         text = json.dumps(vars(own) | {"seconds": 0}).encode()
-        marks = members.gather([len(own.history), len(own.changes), zlib.crc32(text), own.seconds])
+        marks = members.gather((len(own.history), len(own.changes), zlib.crc32(text), own.seconds))
         donor = max(range(members.size), key=lambda rank: marks[rank][:2])
         is_news = marks[members.rank][:3] != marks[donor][:3]
         if any(mark[:3] != marks[donor][:3] for mark in marks):
@@ -226,14 +217,9 @@ class Training:
         chosen = self._choose(keep=bool(own.history) and not has_changed)
         self._optimizer.take_choices(chosen)
         self._display.mute(members.rank > 0)
-        gradients = self._gradients_so_far() if has_changed else 0
         if has_changed:
-            self._note_change(gradients)
+            self._note_change(self._gradients_so_far())
         own.chosen = chosen
-        if not self._has_begun:
-            self._begin()
-        if members.rank == 0 and not self._records.is_open:
-            self._open_records()
 
     def _gradients_so_far(self) -> int:
         """Those that a lost agent has computed since the last evaluation may be missing."""
@@ -249,7 +235,7 @@ class Training:
         if self._records:
             self._records.add_change(progress.changes[-1])
 
-    def _finish(self, ending: Ending, last: Metrics) -> dict[str, Any]:
+    def _finish(self, ending: Ending, last: Metrics) -> Metrics:
         config, task, display, chosen = self._config, self._task, self._display, self._progress.chosen
         live = self._network.live_agents
         result = {
@@ -289,5 +275,6 @@ def _rates(config: Config, lr: float) -> Callable[[int], float] | None:
     """The learning rate at each step, or None if it never changes."""
     schedule, steps = target("schedule", config.schedule), config.steps or 0
     keys = {key: value for key, value in config.schedule.items() if key != "_target_"}
-    build("schedule", config.schedule, 0, steps)  # refuses bad keys before the run begins
-    return None if schedule is constant and not any(keys.values()) else lambda step: lr * schedule(step, steps, **keys)
+    if schedule is constant and not any(keys.values()):
+        return None
+    return lambda step: lr * schedule(step, steps, **keys)

@@ -1,41 +1,43 @@
 """Who attends a collective. Nothing here talks.
 
-A script that has been restarted or frozen counts its epochs from elsewhere than the others, so it may call `log` at
-other steps. A collective therefore includes just those that call it at the same place, and waits for nobody who has
-gone past.
-
-A place is [steps begun since the group's first, collectives ended since that step, those steps by participant].
-A meeting is [those steps, its number after that step, its kind], or [those steps, None, its number in the record].
+A restarted script counts its epochs from elsewhere than the others, so it may call `log` at other
+steps. A collective includes those that call it at the same position, and waits for none that is past.
 """
 
-from __future__ import annotations
-
-from typing import Any
-
-from torchdec.network.membership.quorum import Card
+from torchdec.network.membership.messages import Call, PeerStatus, Position
 
 
-def attends(card: Card, meeting: list[Any], recorded: int) -> bool | None:
-    """Whether an agent takes part, or None while it may still come. This agent has passed `recorded` entries."""
-    theirs = card.meeting
-    if theirs is not None and (theirs[1:] == meeting[1:] if meeting[1] is None else theirs == meeting):
+def attends(status: PeerStatus, call: Call, entries_read: int) -> bool | None:
+    """Whether an agent takes part, or None while it may still come."""
+    theirs, is_set_up = status.call, call.kind is None
+    if theirs is not None and is_set_up and (theirs.kind, theirs.number) == (None, call.number):
         return True
-    if card.state == "left" or (card.place is not None and is_past(card.place, meeting)):
+    if theirs == call:
+        return True
+    if status.state == "finished" or is_past(status.position, call):
         return False
-    if theirs is not None and meeting[1] is not None:
-        waits_elsewhere = theirs[1] is None and theirs[2] >= recorded and theirs[0] >= meeting[0]
-        if theirs[:2] == meeting[:2] or waits_elsewhere:
-            return False
-    return None
+    if theirs is None or is_set_up:
+        return None
+    if theirs.kind is None:
+        waits_elsewhere = theirs.number >= entries_read and theirs.steps >= call.steps
+    else:
+        waits_elsewhere = (theirs.steps, theirs.number) == (call.steps, call.number)
+    return False if waits_elsewhere else None
 
 
-def is_past(place: list[Any], meeting: list[Any]) -> bool:
-    return place[0] > meeting[0] if meeting[1] is None else place[:2] >= meeting[:2]
+def is_past(position: Position | None, call: Call) -> bool:
+    if position is None:
+        return False
+    if call.kind is None:
+        return position.steps > call.steps
+    return (position.steps, position.collectives) >= (call.steps, call.number)
 
 
-def steps_otherwise(own: Card, other: Card) -> bool:
+def is_out_of_turn(own: PeerStatus, other: PeerStatus) -> bool:
     """Whether this agent, as the later of the two to join, steps its optimizers in another order."""
-    if own.place is None or other.place is None or own.joined <= other.joined:
+    if own.position is None or other.position is None or own.joined_in <= other.joined_in:
         return False
-    leads = [own.place[2][number] - steps for number, steps in other.place[2].items()]
-    return min(leads, default=0) < 0 < max(leads)  # in the same script, one of two agents is nowhere behind the other
+    ours, theirs = own.position.steps_by_participant, other.position.steps_by_participant
+    leads = [ours[number] - steps for number, steps in theirs.items()]
+    # In one script, an agent is either ahead or behind with all its optimizers.
+    return min(leads, default=0) < 0 < max(leads)

@@ -1,383 +1,447 @@
-"""This process among agents that come and go: its steps, its collectives and its set-up, through every change.
+"""The session of an agent with peers: its set-up, steps and collectives, through every change.
 
-A step whose group ends under it is finished without the neighbours, and the agent regroups after it. A collective is
-held again in the next group. So no exception passes through a method or a user's script.
+A step whose group ends under it is finished without the neighbours, and the agent regroups after
+it. A collective is held again in the next group. So no exception passes through a method or a script.
 """
 
 from __future__ import annotations
 
 import atexit
 import contextlib
-import dataclasses
 import hashlib
 import json
 import logging
 import multiprocessing.util
 import os
-import sys
 import time
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
+from torch import Tensor
 
 from torchdec._utils.errors import InputError, NetworkError, listed
-from torchdec.network.membership import history as lineage
+from torchdec.network.membership import history, setup_log
 from torchdec.network.membership.identity import Identity
-from torchdec.network.membership.launcher_notes import tell_launcher
-from torchdec.network.membership.membership import Roster, Rules
-from torchdec.network.membership.setup_log import TERMS, Record, majority
+from torchdec.network.membership.launcher_notes import note_group
+from torchdec.network.membership.membership import Membership, too_late
+from torchdec.network.membership.messages import Call, LogEntry, Position
+from torchdec.network.membership.rules import Rules
+from torchdec.network.membership.session import Change, Collective, Participant, Session
+from torchdec.network.membership.setup_log import LoggedMembers, Settings, SetupLog
 from torchdec.network.mixing.channel import abandon_all
-from torchdec.network.transport.elastic_group import Alone, View
-from torchdec.network.transport.errors import ContactLost, has_failed
+from torchdec.network.transport.elastic_group import Alone, ElasticGroup
+from torchdec.network.transport.errors import ContactLost
+from torchdec.network.transport.exit_status import has_failed, note_failure, watch_exit_code
 from torchdec.network.transport.members import Members, difference
+from torchdec.network.transport.state_transfer import TRANSFER_SECONDS
+from torchdec.network.transport.torchrun import select_gpu
 
 _log = logging.getLogger("torchdec.network")
 
 T = TypeVar("T")
 
-_companies: dict[Identity, Company] = {}
+# A mean that is taken before the first step goes into the log of the set-up, within these limits.
+_MOST_LOGGED_BYTES, _MOST_LOGGED = 2**20, 64
+
+_sessions: dict[Identity, ElasticSession] = {}
+
+
+def session_of(identity: Identity, rules: Rules) -> ElasticSession:
+    """All networks of a process share its address, and so its session."""
+    if (rules.min_agents or 0) > len(identity.addresses):
+        raise InputError(f"min_agents={rules.min_agents} is more than the {len(identity.addresses)} listed peers")
+    if identity in _sessions:
+        _sessions[identity].add_rules(rules)
+        return _sessions[identity]
+    if "LOCAL_RANK" in os.environ and torch.cuda.is_available():
+        select_gpu()
+    return _sessions.setdefault(identity, ElasticSession(identity, rules))
 
 
 @dataclass
-class Change:
-    """A new group, as a participant sees it.
+class _Report(history.Arrival):
+    """What each member tells a new group. `last_stepped` is the number of a participant."""
 
-    Attributes:
-        sides: The ranks that hold the run's state, by the group that they come from, the furthest first.
-        jumps: Whether this agent is to take the others' step count at once, instead of counting up to it.
-    """
-
-    members: View
-    sides: list[list[int]]
-    jumps: bool
+    participants: list[int]
+    collectives: int
+    last_stepped: int
+    piece_bytes: int | None
+    may_split: bool
+    has_seen_a_finish: bool
 
 
-@dataclass(eq=False)
-class Participant:
-    """A network or an optimizer, which its owner keeps alive.
-
-    Attributes:
-        regroup: Carries the owner over to a new group, together with the other members.
-        steps: How many it has taken, and at how many the group talks again. It takes those between as empty ones.
-        obstacle: Why these agents cannot work together, if they cannot.
-    """
-
-    regroup: Callable[[Change], None]
-    steps: Callable[[], tuple[int, int]]
-    obstacle: Callable[[list[int]], str | None] = lambda live: None
-    number: int = 0
+class _Driver(NamedTuple):
+    on_group: Callable[[], None]
+    on_leaving: Callable[[], None]
 
 
-def company_of(identity: Identity, rules: Rules) -> Company:
-    """All networks of a process share its address, and the rules of the first."""
-    if identity not in _companies:
-        _companies[identity] = Company(identity, rules)
-    return _companies[identity]
-
-
-class Company:
-    """
-    Attributes:
-        is_driven: Whether the caller catches `ContactLost` and calls `regroup` itself, as the trainer does. All its
-            agents then run the same loop, and so need no roll call.
-        has_stepped: Whether the script has got past its set-up.
-    """
+class ElasticSession(Session):
+    """`Session` says what each method is for."""
 
     def __init__(self, identity: Identity, rules: Rules) -> None:
-        self.agent, self.agents, self.rules = identity.agent, len(identity.addresses), rules
-        self.alone = Alone(self.agent, rules.timeout)
-        self.is_driven = self.has_stepped = False
-        self._identity = identity
-        self._record = Record()
-        self._participants: dict[int, weakref.ref[Participant]] = {}
-        self._roster = Roster(identity, rules, self._record, self._obstacle)
-        self._view: View | None = None  # the last group that all participants were carried over to
-        self._lineage: lineage.Lineage | None = None
-        self._place: list[Any] = [0, 0, {}]
+        self._identity, self._agent = identity, identity.agent
+        self.listed_agents = self._agents = len(identity.addresses)
+        super().__init__(Alone(self._agent, rules.timeout))
+        self.setup = LoggedMembers(self, self._agent, self._agents, partial(self._require, "settings"))
+        self._setup_log = SetupLog()
+        self._participants: weakref.WeakValueDictionary[int, Participant] = weakref.WeakValueDictionary()
+        self._membership = Membership(identity, rules, self._setup_log, self._obstacle_among)
+        self._monitor = self._membership.monitor
+        # Of the last group that all participants were carried over to:
+        self._group: ElasticGroup | None = None
+        self._history: history.GroupHistory | None = None
+        self._setup_digest = ""
+        # Of the script:
+        self._position = Position(0, 0, {})
         self._last_stepped = 0
-        self._terms = ""  # of `_view`
-        self._skips_through: int | None = None  # the participant after whose step this script is in the others' turn
-        self._present: Members | None = None
-        self._is_stepping = False
+        self._skips_through: int | None = None  # the participant after whose step it is in turn
+        self._attendees: Members | None = None  # of the collective that it is in
+        self._is_stepping = self._has_outcome = False
+        self._driver: _Driver | None = None
         self._failure: Exception | None = None
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
         self._process = os.getpid()
+        watch_exit_code()
         atexit.register(self._leave)
         multiprocessing.util.Finalize(None, self._leave, exitpriority=0)  # its processes skip atexit
 
-    @property
-    def recorded(self) -> int:
-        return self._record.passed
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether this agent is in a group that works."""
-        return self._view is not None and not self._view.cut_off
-
-    def finished(self) -> list[int]:
-        return self._roster.finished()
+    def add_rules(self, rules: Rules) -> None:
+        merged = self._membership.rules = self._membership.rules.merged(rules)
+        self._monitor.mailbox.set_patience(merged.patience)
 
     # The set-up
 
-    def agree(self, kind: str, collective: Callable[[Members], Any]) -> Any:
-        """The result, as JSON gives it back, of a collective that is held once in a run and read by latecomers."""
-        if self._present is not None:
-            return collective(self._present)
-        record = self._record
-        while record.passed == len(record.entries):
-            if self.is_whole:
-                with self._catching_loss():
-                    result = self._hold([self._place[0], None, record.passed], partial(self._for_record, collective))
-                    with self._roster.changed:
-                        if record.passed == len(record.entries):  # else another's record has brought it
-                            record.entries.append([kind, json.loads(json.dumps(result))])
-                        self._roster.update(urgent=False)
-            else:
-                self.regroup(lambda: record.passed < len(record.entries))
-        with self._ending_on_error():
-            return record.take(kind)
+    def agree(self, kind: str, collective: Collective[T]) -> T:
+        if self._attendees is not None or self._driver:
+            return self.meet(kind, collective)
+        return self._logged(kind, collective)
 
-    def require_same(
-        self,
-        settings: Mapping[str, Any],
-        then: Callable[[Members], None] = lambda members: None,
-        kind: str = "settings",
-    ) -> bool:
-        """Refuse this agent if the run has other settings. Returns whether it took part in `then`."""
+    def admit(self, settings: Settings, then: Collective[None] | None = None) -> bool:
+        return self._require(setup_log.PARTICIPANT, settings, then)
+
+    def join(self, participant: Participant) -> None:
+        participant.number = participant.number or self._setup_log.read
+        with self._monitor.changed:
+            self._participants[participant.number] = participant
+        self._membership.end("it has changed its set-up")
+        if not self._driver:
+            self._regroup()
+
+    def obstacle(self, to_change: Callable[[], str | None]) -> str | None:
+        return to_change()
+
+    def refuse_peers(self, reason: str) -> None:
+        raise InputError(reason)
+
+    def is_restart(self, has_unfinished_run: bool) -> bool:
+        return has_unfinished_run
+
+    def _require(self, kind: str, settings: Settings, then: Collective[None] | None = None) -> bool:
         took_part = False
 
-        def collective(members: Members) -> Any:
+        def collective(members: Members) -> Settings:
             nonlocal took_part
-            agreed = majority(members, settings)
-            then(members)
+            agreed = setup_log.majority(members, settings)
+            if then is not None:
+                then(members)
             took_part = True
             return agreed
 
-        with self._ending_on_error():
-            agreed, own = self.agree(kind, collective), json.loads(json.dumps(settings))
+        with self._closing_on_error():
+            agreed, own = self._logged(kind, collective), json.loads(json.dumps(settings))
             if agreed != own:
-                raise InputError(difference(agreed, "the running agents", own, f"agent {self.agent}"))
+                raise InputError(difference(agreed, "the running agents", own, f"agent {self._agent}"))
         return took_part
 
-    def admit(self, settings: Mapping[str, Any], then: Callable[[Members], None] = lambda members: None) -> bool:
-        """As `require_same`, for a participant, which is to `join` next."""
-        return self.require_same(settings, then, TERMS)
-
-    def join(self, participant: Participant) -> None:
-        participant.number = participant.number or self._record.passed
-        self._participants = {number: each for number, each in self._participants.items() if each() is not None}
-        self._participants[participant.number] = weakref.ref(participant)
-        self._roster.end(self._roster.view, "it has changed its set-up")
-        if not self.is_driven:
-            self.regroup()
-
-    # Collectives and steps
-
-    def meet(self, kind: str, collective: Callable[[Members], T]) -> T:
-        """A collective among those that call it at this place. Each member must hear from all in it."""
-        if self._present is not None or self.is_driven:
-            return collective(self._present or self._view or self.alone)
-        while self.is_whole or (not self._is_stepping and self.regroup()):
+    def _logged(self, kind: str, collective: Collective[T]) -> T:
+        """The next entry of the log, for which the collective is held unless it has been."""
+        log = self._setup_log
+        while not log.has_next:
+            if not self._is_connected:
+                self._regroup(lambda: log.has_next)
+                continue
             with self._catching_loss():
-                steps, ended, counts = self._place
-                result = self._hold([steps, ended + 1, kind], collective)
-                self._move_to([steps, ended + 1, counts])
-                return result
-        if not self._is_stepping:
-            self.say_once(f"agent {self.agent} has not joined the others yet, so {kind} covers it alone")
-        return collective(self.alone)
+                call = Call(self._position.steps, log.read, None)
+                result = self._hold(call, partial(self._for_log, collective))
+                with self._monitor.changed:
+                    if not log.has_next:  # else another's log has brought it
+                        log.entries.append(LogEntry(kind, json.dumps(result)))
+                    self._monitor.update(urgent=False)
+        with self._closing_on_error():
+            return log.take(kind)
 
-    def is_in_turn(self, participant: Participant) -> bool:
-        """Whether a step is to count. A script with several optimizers may first have to come round to the others'."""
-        if self._skips_through is None:
-            return True
-        if self._skips_through == participant.number:
-            self._skips_through = None
-        return False
-
-    @contextlib.contextmanager
-    def stepping(self, participant: Participant) -> Iterator[None]:
-        self.has_stepped = self._is_stepping = True
-        self._last_stepped, counts = participant.number, dict(self._place[2])
-        if (name := str(participant.number)) in counts:
-            counts[name] += 1
-        self._move_to([self._place[0] + 1, 0, counts])
-        try:
-            yield
-        finally:
-            self._is_stepping = False
-        if self.is_whole:
-            return
-        if self.is_driven:
-            raise ContactLost("the group has ended")
-        if not self.regroup():
-            self.say_once(
-                f"agent {self.agent} trains alone until its script has built the optimizers, and added the "
-                "parameters, that the others have"
-            )
-
-    def regroup(self, should_stop: Callable[[], bool] = lambda: False) -> bool:
-        """Form the next group and carry all participants over. False if this agent is behind in its set-up."""
-        if self._failure is not None:
-            raise self._failure
-        began, roster, record = time.monotonic(), self._roster, self._record
-        with self._ending_on_error():
-            tell_launcher("out")
-            while not record.is_behind and not should_stop():
-                try:
-                    view = roster.seek(began, lambda: record.is_behind or should_stop())
-                    if view is not None:
-                        self._carry_over(view)
-                        roster.settle(has_worked=True)
-                        tell_launcher("in")
-                        return True
-                except ContactLost as error:
-                    self.lose_contact(error)
-                    roster.settle(has_worked=False)
-        if record.is_behind and not should_stop():
-            roster.end(roster.view, "it is behind in its set-up")
-            roster.update(state="away")
-        return False
-
-    def start_afresh(self, cause: str) -> None:
-        """End the group once all that are at this place have come to it, and form the next."""
-        if self.is_whole:
-            with self._catching_loss():
-                self._hold([self._place[0], self._place[1] + 1, cause], lambda members: members.gather(None))
-        self._roster.end(self._roster.view, cause)
-        self.regroup()
-
-    def lose_contact(self, error: ContactLost) -> None:
-        self._roster.end(self._roster.view, str(error))
-
-    def say_once(self, message: str) -> None:
-        if message not in self._said:
-            self._said.add(message)
-            _log.warning("%s", message)
-
-    def _for_record(self, collective: Callable[[Members], T], members: Members) -> T:
-        assert self._view is not None
-        if 2 * members.size <= len(set(self._view.live).difference(self.finished())):
-            with self._ending_on_error():
+    def _for_log(self, collective: Collective[T], members: Members) -> T:
+        if 2 * members.size <= self._count_running():
+            with self._closing_on_error():
                 raise InputError(
-                    f"agent {self.agent} sets up an optimizer or adds parameters while the others step on; all must "
-                    "do that at the same step, so go by optimizer.steps, and not by a count of your own"
+                    f"agent {self._agent} sets up an optimizer or adds parameters while the others "
+                    "step on; all must do that at the same step, so go by optimizer.steps, and not "
+                    "by a count of your own"
                 )
         result = collective(members)
         with self._catching_loss():  # the group may end next, which must find all with their result
             members.gather(None)
         return result
 
-    def _hold(self, meeting: list[Any], collective: Callable[[Members], T]) -> T:
-        view = self._view
-        assert view is not None
-        self._present = view.among(self._roster.roll_call(view, meeting))
-        try:
-            return collective(self._present)
-        finally:
-            self._present = None
+    # Steps and collectives
 
-    def _move_to(self, place: list[Any]) -> None:
-        self._place = place
-        if self.is_whole:
-            self._roster.own.place = place
-            if self._roster.is_awaited:
-                self._roster.wake()
+    def step(self, participant: Participant, take: Callable[[], T]) -> T | None:
+        number = participant.number
+        if self._skips_through is not None:
+            self._skips_through = None if self._skips_through == number else self._skips_through
+            return None
+        counts = dict(self._position.steps_by_participant)
+        if number in counts:
+            counts[number] += 1
+        self._move_to(Position(self._position.steps + 1, 0, counts))
+        self._last_stepped, self._is_stepping = number, True
+        try:
+            result = take()
+        finally:
+            self._is_stepping = False
+        if not self._is_connected and self._driver:
+            raise ContactLost("the group has ended")
+        if not (self._is_connected or self._regroup()):
+            self._warn_once(
+                "trains alone until its script has built the optimizers, and added the parameters, that the others have"
+            )
+        return result
+
+    def meet(self, kind: str, collective: Collective[T]) -> T:
+        if self._attendees is not None or self._driver:  # a driver's agents are all at one position
+            return collective(self._attendees or self._group or self.unjoined)
+
+        def warning_of_absentees(members: Members) -> T:
+            if members.size < self._count_running():
+                self._warn_once(
+                    f"has left live agents out of {kind}, which they did not call at the same step, "
+                    "as after a fault; call it by optimizer.steps, not by a count of your own"
+                )
+            return collective(members)
+
+        while self._is_connected or (not self._is_stepping and self._regroup()):
+            with self._catching_loss():
+                steps, ended, counts = self._position
+                result = self._hold(Call(steps, ended + 1, kind), warning_of_absentees)
+                self._move_to(Position(steps, ended + 1, counts))
+                return result
+        if not self._is_stepping:
+            self._warn_once(f"has not joined the others yet, so {kind} covers it alone")
+        return collective(self.unjoined)
+
+    def mean(self, rows: Tensor) -> Tensor:
+        has_room = self._setup_log.read < _MOST_LOGGED and rows.nbytes <= _MOST_LOGGED_BYTES
+        if has_room and not self._last_stepped:
+            entry = self.agree("an average", lambda members: setup_log.encoded(members.mean(rows)))
+            return setup_log.decoded(entry, rows[0])
+        kind = f"average() of {rows.shape[1]} {rows.dtype}"
+        return self.meet(kind, lambda members: members.mean(rows))
+
+    def reconcile(self) -> bool:
+        cause = "it has loaded a state"
+        if self._is_connected:  # first wait for all that come to this position
+            with self._catching_loss():
+                call = Call(self._position.steps, self._position.collectives + 1, cause)
+                self._hold(call, lambda members: members.gather(None))
+        self._membership.end(cause)
+        return self._regroup()
+
+    def metrics(self) -> dict[str, int]:
+        return {"live_agents": (self._group or self.unjoined).agents}
+
+    def drive(self, on_group: Callable[[], None], on_leaving: Callable[[], None]) -> None:
+        self._driver = _Driver(on_group, on_leaving)
+
+    def run(self, train: Callable[[], T], should_stop: Callable[[], bool]) -> T | None:
+        driver, finished = self._driver, self._membership.finished
+        assert driver is not None
+        outcome = None
+        try:
+            while self._regroup(lambda: should_stop() or bool(finished())):
+                with self._catching_loss():
+                    outcome = None
+                    driver.on_group()
+                    outcome = train()
+                    # So whoever finishes knows that all have the outcome.
+                    self.meet("the end", lambda members: members.gather(None))
+                    break
+            if outcome is None and not should_stop():
+                raise too_late(self._agent, finished())
+        except NetworkError:
+            driver.on_leaving()
+            raise
+        finally:
+            self._has_outcome = outcome is not None
+            if outcome is None:
+                note_failure()
+        if outcome is None:
+            driver.on_leaving()
+        return outcome
+
+    def _hold(self, call: Call, collective: Collective[T]) -> T:
+        assert self._group is not None
+        self._attendees = self._group.among(self._membership.roll_call(self._group, call))
+        try:
+            return collective(self._attendees)
+        finally:
+            self._attendees = None
+
+    def _move_to(self, position: Position) -> None:
+        self._position = position
+        if self._is_connected:
+            self._monitor.own.position = position
+            if self._membership.is_awaited:
+                self._monitor.wake()
+
+    def _count_running(self) -> int:
+        """The members whose scripts have not ended."""
+        assert self._group is not None
+        return len(set(self._group.live).difference(self._membership.finished()))
+
+    # Regrouping
+
+    @property
+    def _is_connected(self) -> bool:
+        return self._group is not None and not self._group.cut_off
+
+    def _regroup(self, should_stop: Callable[[], bool] = lambda: False) -> bool:
+        """Form the next group and carry all participants over. False if stopped, or behind in set-up."""
+        if self._failure is not None:
+            raise self._failure
+        began, membership, log = time.monotonic(), self._membership, self._setup_log
+        with self._closing_on_error():
+            while not (log.is_behind or should_stop()):
+                connected = None
+                try:
+                    if group := membership.seek(began, lambda: log.is_behind or should_stop()):
+                        connected = time.monotonic()
+                        with group.unhurried(TRANSFER_SECONDS):
+                            self._carry_over(group)
+                        membership.settle(has_worked=True)
+                        note_group(group.live, membership.rules.patience)
+                        return True
+                except ContactLost as error:
+                    membership.end(str(error))
+                    membership.settle(has_worked=False)
+                    if connected is not None:  # a state transfer is no time spent waiting
+                        began += time.monotonic() - connected
+        if not should_stop():
+            membership.end("it is behind in its set-up")
+            self._monitor.update(state="absent")
+        return False
 
     @torch.inference_mode(False)  # the buffers that are made outlive the call
-    def _carry_over(self, view: View) -> None:
-        roster, before = self._roster, self._view
-        participants = {number: alive for number, each in self._participants.items() if (alive := each()) is not None}
-        own = lineage.Arrival(
-            self.agent,
-            roster.own.life,
-            sum(each.steps()[0] for each in participants.values()),
-            None if roster.is_out_of_turn else self._lineage,
-        )
-        piece_bytes = before.piece_bytes if before else None
-        place: list[Any] = [self._place[1], self._last_stepped]
-        reports = view.gather([dataclasses.asdict(own), list(participants), piece_bytes, place, roster.may_split])
-        fields, numbers, pieces, places, may_split = zip(*reports, strict=True)
-        arrivals = [
-            lineage.Arrival(**each | {"lineage": each["lineage"] and lineage.Lineage(**each["lineage"])})
-            for each in fields
-        ]
-        view.piece_bytes = next((each for each in pieces if each is not None), None)  # timing the links takes long
-        sides = lineage.sides(arrivals, any(may_split))
-        is_new = view.rank not in sides[0]
-        jumps = is_new or self.is_driven or self._terms != roster.own.terms  # on new terms all are at one line
-        shared = [each for number, each in participants.items() if all(number in theirs for theirs in numbers)]
+    def _carry_over(self, group: ElasticGroup) -> None:
+        own, before = self._monitor.own, self._group
+        participants = dict(self._participants)
+        reports = group.gather_records(self._report(participants))
+        # Timing the links takes long, so it is done once in a run.
+        group.piece_bytes = next((r.piece_bytes for r in reports if r.piece_bytes is not None), None)
+        sides = history.sides(reports, any(report.may_split for report in reports))
+        is_new = group.rank not in sides[0]
+        # After a change of set-up, all scripts are at the same statement.
+        jumps = is_new or bool(self._driver) or self._setup_digest != own.setup_digest
+        follows_a_finish = any(report.has_seen_a_finish for report in reports) and not self._driver
+        is_set_up = not (self._last_stepped or self._driver)
+        change = Change(group, sides, jumps, is_set_up, follows_a_finish)
+        shared = [each for n, each in participants.items() if all(n in r.participants for r in reports)]
         for participant in shared:
-            participant.regroup(Change(view, sides, jumps))
+            if regroup := participant.regroup():
+                regroup(change)
 
-        name = hashlib.sha256(json.dumps([[each.life for each in arrivals], fields]).encode()).hexdigest()[:16]
-        self._lineage = lineage.following(arrivals, sides, name, self.agents)
-        counts = {str(each.number): each.steps() for each in shared}
-        ended = self._place[1]
-        if is_new:
-            ended, last = places[max(sides[0], key=lambda rank: (arrivals[rank].steps, places[rank][0]))]
-            takes_turns = sum(talking > 0 for _, talking in counts.values()) > 1
-            self._skips_through = last if takes_turns and last not in (0, self._last_stepped) else None
-        leads = {number: taken - talking for number, (taken, talking) in counts.items()}
-        place = [sum(leads.values()), ended, leads]
-        self._view, self._place, self._terms = view, place, roster.own.terms
-        with roster.changed:
-            roster.is_out_of_turn = False
-            joined = self._lineage.number if is_new else roster.own.joined
-            roster.update(is_veteran=True, joined=joined, place=None if view.cut_off else place, urgent=False)
-        roster.wake()
-        self._report(before, view, max((talking for _, talking in counts.values()), default=0), len(sides) > 1)
+        name = hashlib.sha256(repr(reports).encode()).hexdigest()[:16]
+        self._history = history.following(reports, sides, name, self._agents)
+        self._take_position(shared, [reports[rank] for rank in sides[0]] if is_new else [])
+        self._group, self._setup_digest = group, own.setup_digest
+        with self._monitor.changed:
+            self._membership.is_out_of_turn = False
+            joined_in = self._history.generation if is_new else own.joined_in
+            position = None if group.cut_off else self._position
+            self._monitor.update(has_joined=True, joined_in=joined_in, position=position, urgent=False)
+        self._monitor.wake()
+        step = max((each.count.of_group for each in shared), default=0)
+        self._log_change(before, group, step, has_merged=len(sides) > 1)
 
-    def _report(self, before: View | None, view: View, step: int, has_merged: bool) -> None:
-        was, now = set(before.live if before else range(self.agents)), set(view.live)
-        events = [
-            f"{listed(sorted(agents))} {verb}"
-            for agents, verb in (
-                ((was - now) - set(self.finished()), "lost" if before else "missing"),
-                ((was - now) & set(self.finished()), "finished"),
-                (now - was, "merged" if has_merged else "joined"),
-            )
-            if agents
-        ]
-        _log.log(
-            logging.WARNING if events or (step and before is None) else logging.INFO,
-            "agent %d, step %d: %s; live: %s, of %d",
-            *(self.agent, step, ", ".join(events) or "regrouped", listed(view.live), self.agents),
+    def _report(self, participants: dict[int, Participant]) -> _Report:
+        membership = self._membership
+        return _Report(
+            self._agent,
+            self._monitor.own.incarnation,
+            sum(each.count.steps for each in participants.values()),
+            None if membership.is_out_of_turn else self._history,
+            list(participants),
+            self._position.collectives,
+            self._last_stepped,
+            self._group.piece_bytes if self._group else None,
+            membership.may_split,
+            bool(membership.finished()),
         )
 
-    def _obstacle(self, live: list[int]) -> str | None:
-        participants = (each() for each in list(self._participants.values()))
-        return next(filter(None, (each.obstacle(live) for each in participants if each is not None)), None)
+    def _take_position(self, shared: list[Participant], holders: list[_Report]) -> None:
+        """Count from the new group's first step. One that has missed steps follows the `holders`."""
+        collectives = self._position.collectives
+        if holders:
+            furthest = max(holders, key=lambda report: (report.steps, report.collectives))
+            collectives, last = furthest.collectives, furthest.last_stepped
+            # A script with several optimizers may first have to come round to the others' turn.
+            takes_turns = sum(each.count.of_group > 0 for each in shared) > 1
+            self._skips_through = last if takes_turns and last not in (0, self._last_stepped) else None
+        leads = {each.number: each.count.steps - each.count.of_group for each in shared}
+        self._position = Position(sum(leads.values()), collectives, leads)
+
+    def _log_change(self, before: Members | None, group: Members, step: int, has_merged: bool) -> None:
+        was, now = set(before.live if before else range(self._agents)), set(group.live)
+        finished = set(self._membership.finished())
+        changes = {
+            "lost" if before else "missing": was - now - finished,
+            "finished": (was - now) & finished,
+            "merged" if has_merged else "joined": now - was,
+        }
+        events = ", ".join(f"{listed(sorted(some))} {verb}" for verb, some in changes.items() if some)
+        level = logging.WARNING if events or (step and before is None) else logging.INFO
+        live = f"live: {listed(group.live)}, of {self._agents}"
+        _log.log(level, "agent %d, step %d: %s; %s", self._agent, step, events or "regrouped", live)
+
+    def _obstacle_among(self, live: list[int]) -> str | None:
+        obstacles = (each.obstacle(live) for each in list(self._participants.values()))
+        return next(filter(None, obstacles), None)
+
+    # Errors, and the end
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            _log.warning("agent %d %s", self._agent, message)
 
     @contextlib.contextmanager
     def _catching_loss(self) -> Iterator[None]:
         try:
             yield
         except ContactLost as error:
-            self.lose_contact(error)
+            self._membership.end(str(error))
 
     @contextlib.contextmanager
-    def _ending_on_error(self) -> Iterator[None]:
-        """An agent that is refused or has given up must not be waited for, even if its script goes on."""
+    def _closing_on_error(self) -> Iterator[None]:
+        """An agent that is refused or has given up is not waited for, even if its script goes on."""
         try:
             yield
         except (InputError, NetworkError) as error:
             self._failure = error
-            self._close(cleanly=False)
+            self.close(has_finished=False)
             raise
 
     def _leave(self) -> None:
         if os.getpid() == self._process:
-            cleanly = not has_failed() and sys.exc_info()[0] is None
-            if cleanly:
+            is_clean = self._has_outcome or not has_failed()
+            if is_clean:
                 abandon_all()
-            self._close(cleanly=cleanly and self._view is not None)
+            self.close(has_finished=is_clean and self._group is not None)
 
-    def _close(self, *, cleanly: bool) -> None:
-        if _companies.get(self._identity) is self:
-            del _companies[self._identity]
-        self._roster.close(cleanly=cleanly)
+    def close(self, *, has_finished: bool) -> None:
+        if _sessions.get(self._identity) is self:
+            del _sessions[self._identity]
+        self._membership.close(has_finished=has_finished)

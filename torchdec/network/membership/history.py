@@ -1,36 +1,36 @@
-"""Which members of a new group hold the run's state, and which have missed steps. Nothing here talks."""
-
-from __future__ import annotations
+"""Which members of a new group hold the run's state, and which missed steps. Nothing here talks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 
 @dataclass
-class Lineage:
+class GroupHistory:
     """The groups that an agent's state has come through.
 
     Attributes:
         origin, group: The names of the first and the last of them.
-        number: That of the last. Each is numbered above all that its members have been in.
-        known: For each agent, the highest number among those that it was in.
-        holders: The lives of those that entered the last with the run's state. Should one of them not get to the
-            end of that regrouping, it still has missed nothing.
+        generation: That of the last, which is above any that its members had been in.
+        known: For each agent, the highest generation among these groups that it was in.
+        holders: The incarnations that entered the last with the run's state. One that does not get
+            to the end of that regrouping has still missed nothing.
     """
 
     origin: str
     group: str
-    number: int
+    generation: int
     known: list[int]
     holders: list[int]
 
 
 @dataclass
 class Arrival:
+    """A member as it enters a group. Without a `history` it has no state of the run."""
+
     agent: int
-    life: int
+    incarnation: int
     steps: int
-    lineage: Lineage | None
+    history: GroupHistory | None
 
 
 def sides(arrivals: Sequence[Arrival], may_split: bool) -> list[list[int]]:
@@ -38,35 +38,37 @@ def sides(arrivals: Sequence[Arrival], may_split: bool) -> list[list[int]]:
 
     There are several only if the run `may_split`, and parts of it have gone on apart.
     """
-    veterans = {rank: each.lineage for rank, each in enumerate(arrivals) if each.lineage is not None}
-    if not veterans:
+    histories = {rank: each.history for rank, each in enumerate(arrivals) if each.history}
+    if not histories:
         return [list(range(len(arrivals)))]
 
     def is_overtaken(rank: int) -> bool:
-        own, agent = veterans[rank], arrivals[rank].agent
+        own, agent = histories[rank], arrivals[rank].agent
         return any(
-            other.origin == own.origin and other.number > own.number and other.known[agent] >= own.number
-            for other in veterans.values()
+            other.generation > own.generation and other.known[agent] >= own.generation
+            for other in histories.values()
+            if other.origin == own.origin
         )
 
-    tips = sorted((rank for rank in veterans if not is_overtaken(rank)), key=lambda rank: -arrivals[rank].steps)
-    origin = veterans[tips[0]].origin  # a run that began anew elsewhere has nothing to add
-    groups = {veterans[rank].group: veterans[rank] for rank in tips if veterans[rank].origin == origin}
+    tips = [rank for rank in histories if not is_overtaken(rank)]
+    tips.sort(key=lambda rank: -arrivals[rank].steps)
+    origin = histories[tips[0]].origin  # a run that began anew elsewhere has nothing to add
+    groups = {histories[r].group: histories[r] for r in tips if histories[r].origin == origin}
     found: list[list[int]] = []
-    for lineage in list(groups.values())[: None if may_split else 1]:
-        own = [rank for rank in veterans if veterans[rank].group == lineage.group]
-        late = [rank for rank, each in enumerate(arrivals) if each.life in lineage.holders and rank not in tips]
-        found.append(sorted({*own, *late}.difference(*found)))
+    for history in list(groups.values())[: None if may_split else 1]:
+        completed = {rank for rank in histories if histories[rank].group == history.group}
+        entered = {rank for rank, each in enumerate(arrivals) if each.incarnation in history.holders}
+        found.append(sorted((completed | entered.difference(tips)).difference(*found)))
     return found
 
 
-def following(arrivals: Sequence[Arrival], holding: Sequence[Sequence[int]], group: str, agents: int) -> Lineage:
-    """The lineage of all members once they have regrouped."""
-    before = [each.lineage for each in arrivals if each.lineage is not None]
-    inherited = [lineage for side in holding for rank in side if (lineage := arrivals[rank].lineage)]
-    number = 1 + max((lineage.number for lineage in before), default=0)
-    known = [max((lineage.known[agent] for lineage in inherited), default=0) for agent in range(agents)]
+def following(arrivals: Sequence[Arrival], holding: list[list[int]], group: str, agents: int) -> GroupHistory:
+    """The history of all members once they have regrouped."""
+    inherited = [history for side in holding for rank in side if (history := arrivals[rank].history)]
+    generation = 1 + max((each.history.generation for each in arrivals if each.history), default=0)
+    known = [max((each.known[agent] for each in inherited), default=0) for agent in range(agents)]
     for each in arrivals:
-        known[each.agent] = number
-    holders = [arrivals[rank].life for rank in holding[0]] if len(holding) == 1 else []
-    return Lineage(inherited[0].origin if inherited else group, group, number, known, holders)
+        known[each.agent] = generation
+    holders = [arrivals[rank].incarnation for rank in holding[0]] if len(holding) == 1 else []
+    origin = inherited[0].origin if inherited else group
+    return GroupHistory(origin, group, generation, known, holders)

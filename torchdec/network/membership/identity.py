@@ -1,19 +1,19 @@
-"""Which of the listed agents this process is, and the seal that shows a message to come from one of them."""
+"""Which of the listed agents this process is, and the key with which they sign messages."""
 
 from __future__ import annotations
 
 import hashlib
 import hmac
-import json
 import os
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torchdec._utils.errors import InputError, integer
 
-_SEAL_BYTES = 32
-_STRETCHING_ROUNDS = 100_000  # make each guess at the secret cost a listener some tens of milliseconds
+_HMAC_BYTES = 32
+_STRETCHING_ROUNDS = 100_000  # so a guess at the secret takes some tens of milliseconds
 
 
 class Address(NamedTuple):
@@ -32,19 +32,23 @@ class Identity:
     agent: int
     key: bytes = field(repr=False)
 
-    def seal(self, value: Any) -> bytes:
-        text = json.dumps(value, separators=(",", ":")).encode()
-        return hmac.digest(self.key, text, "sha256") + text
+    def sign(self, message: bytes) -> bytes:
+        """The message behind its HMAC."""
+        return hmac.digest(self.key, message, "sha256") + message
 
-    def opened(self, message: bytes) -> Any:
-        """The value in a message, or None unless it was sealed with the same secret."""
-        seal, text = message[:_SEAL_BYTES], message[_SEAL_BYTES:]
-        return json.loads(text) if hmac.compare_digest(seal, hmac.digest(self.key, text, "sha256")) else None
+    def verified(self, signed: bytes) -> bytes | None:
+        """The message, or None unless it was signed with the same secret."""
+        message = signed[_HMAC_BYTES:]
+        return message if hmac.compare_digest(signed, self.sign(message)) else None
 
 
-def claims(message: bytes, name: str, value: str) -> bool:
-    """Whether a message says this, whoever has sealed it. It is searched, and not parsed."""
-    return f'"{name}":"{value}"'.encode() in message
+def require_linux(what: str) -> None:
+    """Elsewhere gloo has another transport, whose waits cannot be broken off."""
+    if sys.platform != "linux":
+        raise InputError(
+            f"{what} works on Linux only, and this is {sys.platform}; use a Linux container or "
+            "WSL, or launch with torchrun, under which a lost agent ends the run"
+        )
 
 
 def identity_of(peers: str | Sequence[str] | None, agent: int | None, secret: str | None) -> Identity | None:
@@ -55,6 +59,7 @@ def identity_of(peers: str | Sequence[str] | None, agent: int | None, secret: st
         if agent is not None or secret is not None or os.environ.get("TORCHDEC_AGENT"):
             raise InputError("an agent's number or a secret is given, but no peers; set TORCHDEC_PEERS=host:port,…")
         return None
+    require_linux("a run with peers (TORCHDEC_PEERS)")
     addresses = _addresses(peers)
     if agent is None:
         text = os.environ.get("TORCHDEC_AGENT", "").strip()

@@ -1,80 +1,129 @@
-"""The results of the set-up's collectives, which an agent that starts later reads instead of holding them again."""
+"""The results of the set-up's collectives, which a latecomer reads instead of holding them again."""
 
 from __future__ import annotations
 
 import base64
+import contextlib
 import hashlib
 import json
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchdec._utils.errors import InputError
-from torchdec.network.transport.members import Members, difference
+from torchdec.network.membership.messages import LogEntry
+from torchdec.network.membership.session import Session
+from torchdec.network.transport.members import Members, Reduction, difference
 
-#: Entries of this kind hold what an agent must have in common with the others to be in their group.
-TERMS = "terms"
+T = TypeVar("T")
+Settings = Mapping[str, object]
+EncodedTensor = tuple[str, str]  # its shape and dtype, and its bytes in base64
+
+#: The kind of the entries that hold a participant's settings, which all members have in common.
+PARTICIPANT = "a network or an optimizer"
 
 
-class Record:
-    """Entries [kind, result], and how many of them this agent's script has passed."""
+class SetupLog:
+    """The `entries`, and how many of them this agent's script has `read`."""
 
     def __init__(self) -> None:
-        self.entries: list[list[Any]] = []
-        self.passed = 0
+        self.entries: list[LogEntry] = []
+        self.read = 0
+
+    @property
+    def has_next(self) -> bool:
+        return self.read < len(self.entries)
 
     @property
     def is_behind(self) -> bool:
         """Whether the others have a network or an optimizer that this agent has yet to build."""
-        return any(kind == TERMS for kind, _ in self.entries[self.passed :])
+        return any(entry.kind == PARTICIPANT for entry in self.entries[self.read :])
 
     @property
-    def terms(self) -> str:
-        return _terms(self.entries[: self.passed])
+    def digest(self) -> str:
+        return _digest(self.entries[: self.read])
 
-    def extend(self, entries: list[list[Any]]) -> None:
-        """Take what another agent's record has beyond this one, unless it is that of another run."""
+    def extend(self, entries: list[LogEntry]) -> None:
+        """Take what another agent's log has beyond this one, unless it is that of another run."""
         known = len(self.entries)
-        if _terms(entries[:known]) == _terms(self.entries):
+        if _digest(entries[:known]) == _digest(self.entries):
             self.entries.extend(entries[known:])
 
     def take(self, kind: str) -> Any:
-        theirs, result = self.entries[self.passed]
-        if theirs != kind:
-            raise InputError(f"the agents run different scripts: this one comes to {kind}, and the others to {theirs}")
-        self.passed += 1
-        return result
+        entry = self.entries[self.read]
+        if entry.kind != kind:
+            raise InputError(
+                f"the agents run different scripts: this one comes to {kind}, and the others to {entry.kind}"
+            )
+        self.read += 1
+        return json.loads(entry.result)
 
 
-def majority(members: Members, settings: Mapping[str, Any]) -> Any:
-    """The settings that more than half of the members have. Whoever has others is refused, and then alone."""
+class LoggedMembers(Members):
+    """All listed agents. A collective is held among those that are there, and read by the rest.
+
+    So the result of `gather` may lack this agent's value, and is not to be indexed by rank.
+    """
+
+    def __init__(self, session: Session, agent: int, agents: int, require: Callable[[Settings], object]) -> None:
+        super().__init__(None, agents, 0.0, place=(agent, agents))
+        self._session, self._require = session, require
+
+    def gather(self, value: T) -> list[T]:
+        return self._session.agree("a list", lambda members: members.gather(value))
+
+    def decide(self, choice: Callable[[], T]) -> T:
+        return self._session.agree("a choice", lambda members: members.decide(choice))
+
+    def require_same(self, settings: Settings) -> None:
+        self._require(settings)
+
+    @contextlib.contextmanager
+    def refusing_together(self) -> Iterator[None]:
+        yield  # the others go on without an agent that fails
+
+    def _reduce(self, tensor: Tensor, reduction: Reduction) -> Tensor:
+        def total(members: Members) -> EncodedTensor:
+            return encoded((members.sum if reduction == "SUM" else members.max)(tensor.clone()))
+
+        return tensor.copy_(decoded(self._session.agree("a total", total), tensor))
+
+
+def majority(members: Members, settings: Settings) -> Settings:
+    """The settings that more than half of the members have. Whoever has others is refused."""
     everyone = members.gather(settings)
     own = everyone[members.rank]
-    if 2 * everyone.count(own) <= members.size:
-        rank = max((r for r, theirs in enumerate(everyone) if theirs != own), key=lambda r: everyone.count(everyone[r]))
-        raise InputError(difference(everyone[rank], members.name_of(rank), own, members.name_of(members.rank)))
-    return own
+    if 2 * everyone.count(own) > members.size:
+        return own
+    commonest = max((theirs for theirs in everyone if theirs != own), key=everyone.count)
+    whose = members.name_of(everyone.index(commonest))
+    raise InputError(difference(commonest, whose, own, members.name_of(members.rank)))
 
 
-def as_text(tensor: Tensor) -> list[Any]:
+def encoded(tensor: Tensor) -> EncodedTensor:
     raw = tensor.detach().cpu().contiguous().view(-1).view(torch.uint8)
-    return [list(tensor.shape), str(tensor.dtype), base64.b64encode(raw.numpy().tobytes()).decode()]
+    return _described(tensor), base64.b64encode(raw.numpy().tobytes()).decode()
 
 
-def from_text(entry: list[Any], like: Tensor) -> Tensor:
-    shape, dtype, text = entry
-    if [shape, dtype] != [list(like.shape), str(like.dtype)]:
+def decoded(entry: EncodedTensor, like: Tensor) -> Tensor:
+    description, text = entry
+    if description != _described(like):
         raise InputError(
-            f"the agents differ in a tensor of their set-up: {tuple(shape)} {dtype} on the others, "
-            f"{tuple(like.shape)} {like.dtype} on this one"
+            f"the agents differ in a tensor of their set-up: {description} on the others, "
+            f"{_described(like)} on this one"
         )
     if not text:
         return like.clone()
-    return torch.frombuffer(bytearray(base64.b64decode(text)), dtype=like.dtype).view(shape).to(like.device)
+    values = torch.frombuffer(bytearray(base64.b64decode(text)), dtype=like.dtype)
+    return values.view(like.shape).to(like.device)
 
 
-def _terms(entries: list[list[Any]]) -> str:
-    text = json.dumps([result for kind, result in entries if kind == TERMS], sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+def _described(tensor: Tensor) -> str:
+    return f"{tuple(tensor.shape)} {tensor.dtype}"
+
+
+def _digest(entries: list[LogEntry]) -> str:
+    settings = [json.loads(entry.result) for entry in entries if entry.kind == PARTICIPANT]
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]

@@ -10,7 +10,6 @@ import socket
 import stat
 import time
 from collections.abc import Collection, Iterator
-from typing import Any
 
 from torchdec._utils.errors import InputError
 from torchdec.network.membership.identity import Address
@@ -31,20 +30,31 @@ def listening_on(address: Address, patience: float) -> socket.socket:
                 time.sleep(0.1)
                 continue
             raise InputError(
-                f"this agent cannot listen on {address}: {error.strerror}. Its entry among the peers must be an "
-                "address of this host, and each process needs a TORCHDEC_AGENT of its own"
+                f"this agent cannot listen on {address}: {error.strerror}. Its entry among the "
+                "peers must be an address of this host, and each process needs its own TORCHDEC_AGENT"
             ) from None
         limit_silence(listener, patience)  # the connections that it accepts inherit that
         return listener
 
 
 def limit_silence(connection: socket.socket, seconds: float) -> None:
-    """Have the kernel close a connection whose other host is gone. A frozen process's kernel still answers."""
+    """Have the kernel close a connection to a host that is gone. A frozen process's stays open."""
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     whole = min(max(1, round(seconds)), 3600)
-    for name, value in (("TCP_KEEPIDLE", whole), ("TCP_KEEPINTVL", whole), ("TCP_USER_TIMEOUT", 1000 * whole)):
-        if hasattr(socket, name):
-            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, whole)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, whole)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1000 * whole)
+
+
+@contextlib.contextmanager
+def limited(ends: Collection[Address | None], seconds: float) -> Iterator[list[socket.socket]]:
+    """Duplicates of this process's sockets with one of these ends, each with `limit_silence` set."""
+    with contextlib.ExitStack() as stack:
+        found = [stack.enter_context(connection) for _, connection in _sockets_at(ends)]
+        for connection in found:
+            with contextlib.suppress(OSError):
+                limit_silence(connection, seconds)
+        yield found
 
 
 def is_closed(connection: socket.socket) -> bool:
@@ -54,13 +64,13 @@ def is_closed(connection: socket.socket) -> bool:
         return not isinstance(error, BlockingIOError)
 
 
-def end_of(place: Any) -> Address:
+def end_of(place: tuple[str, int]) -> Address:
     """One spelling for a socket's address, as TCPStore reaches IPv4 through IPv6."""
     return Address(place[0].removeprefix("::ffff:"), place[1])
 
 
-def sockets_at(ends: Collection[Address | None]) -> Iterator[tuple[int, socket.socket]]:
-    """This process's sockets that have one of these ends: the descriptor, and a duplicate for the caller to close."""
+def _sockets_at(ends: Collection[Address | None]) -> Iterator[tuple[int, socket.socket]]:
+    """For each socket with one of these ends, its descriptor and a duplicate to be closed."""
     for descriptor in map(int, os.listdir("/dev/fd")):
         with contextlib.suppress(OSError):  # it may have been closed since
             if stat.S_ISSOCK(os.fstat(descriptor).st_mode):
@@ -72,15 +82,15 @@ def sockets_at(ends: Collection[Address | None]) -> Iterator[tuple[int, socket.s
 
 
 def forget(ends: Collection[Address | None]) -> None:
-    """In a forked child, such as a DataLoader's worker, which would else keep a dead agent's connections open."""
+    """In a forked child, such as a loader's worker, which would keep a dead agent's sockets open."""
     with open(os.devnull, "rb") as nothing:
-        for descriptor, duplicate in sockets_at(ends):
+        for descriptor, duplicate in _sockets_at(ends):
             duplicate.close()
             os.dup2(nothing.fileno(), descriptor, inheritable=False)
 
 
 class _Untouched(socket.socket):
-    """With a default timeout set, Python makes any socket that it wraps non-blocking, and its original too."""
+    """With a default timeout set, wrapping a socket makes it non-blocking, and its original too."""
 
     def __init__(self, fileno: int) -> None:
         default = socket.getdefaulttimeout()

@@ -24,14 +24,16 @@ from torchdec.topology.internal import links_of
 
 _DENSE_AGENTS = 600
 _open: weakref.WeakSet[Channel] = weakref.WeakSet()
+#: The rounds that were under way when their channels were collected. A peer may still need them.
+_orphans: list[tuple[Transport, _Round]] = []
 
 
 @dataclass
 class Traffic:
-    """What the methods on a network have sent so far, the same on every process and in every launch mode.
+    """What the methods on a network have sent, the same on all processes and in all launch modes.
 
     Attributes:
-        rounds: Model-sized vectors, or sketches of them, moved one hop, counted once for the whole network.
+        rounds: Model-sized vectors, or sketches of them, moved one hop by the whole network.
         bytes_sent: The bytes of all messages between agents.
     """
 
@@ -51,8 +53,8 @@ class _Round(NamedTuple):
 class Channel:
     """Mixes contiguous tensors shaped and typed as `like`: [local agents, `vectors` · model size].
 
-    A `turn` numbers the matrices of a time-varying graph: K rounds at turn t use matrices tK to tK + K − 1.
-    Once the members are cut off, a round is the identity, so that a step can be finished without the neighbours.
+    On a time-varying graph, K rounds at `turn` t use the matrices tK to tK + K − 1. Once the
+    members are cut off, a round is the identity, so that a step can end without the neighbours.
     """
 
     def __init__(
@@ -83,6 +85,7 @@ class Channel:
         self._transport: Transport | None = None
         self._copies_are_stale = False  # the peers' copies of the codec's references
         if members.size > 1:
+            _finish_orphans()
             self._transport = open_transport(members, codec.width, codec.dtype, like.device)
             if codec.references is not None:
                 self._full_transport = open_transport(members, like.shape[1], like.dtype, like.device)
@@ -112,10 +115,10 @@ class Channel:
         return x if current is x else x.copy_(current)
 
     def difference(self, x: Tensor, polynomial: Polynomial, turn: int, out: Tensor) -> float:
-        """Fill `out` with (P − I) x divided by the number that is returned, which saves the caller a pass.
+        """Fill `out` with (P − I) x divided by the number that is returned, which saves a pass.
 
-        Methods add this up for ever, so its rounding must vanish as the agents agree. It does, because
-        the weights multiply differences between agents and never the values themselves.
+        Methods add this up for ever, so its rounding must vanish as the agents agree. It does,
+        because the weights multiply differences between agents, never the values themselves.
         """
         product = self._single_product(polynomial)
         if product is not None:
@@ -162,7 +165,7 @@ class Channel:
         return received
 
     def relay(self, x: Tensor, gain: float, turn: int) -> None:
-        """`finish`, then `start`. The link is idle between them, so all but one pass over x goes before or after."""
+        """`finish`, then `start`, with only one pass over x between them, while the link is idle."""
         assert self._flight is not None
         own = self._flight.route.own
         if not (isinstance(own, float) and self._codec.lossless):
@@ -182,7 +185,7 @@ class Channel:
             self._transport.release(inbox.values())
 
     def average(self, x: Tensor) -> Tensor:
-        """x ← its mean over all agents, by all-reduce, whose ring form sends 2 (agents − 1) vectors."""
+        """x ← the agents' mean, by all-reduce, whose ring form sends 2 (agents − 1) vectors."""
         self._count(1, 2 * (self._members.agents - 1))
         total = x if len(x) == 1 else x.sum(0, keepdim=True)
         try:
@@ -199,8 +202,8 @@ class Channel:
     def set_references(self, values: Tensor, *, same_on_all: bool = False) -> None:
         """Set the codec's state, on all processes.
 
-        Unless it is known to be the same on all agents, the peers are sent theirs before the next round. That is
-        set-up, and is not counted as traffic.
+        Unless it is known to be the same on all agents, the peers are sent their copies before the
+        next round. That is set-up, and is not counted as traffic.
         """
         references = self._codec.references
         if references is None:
@@ -237,14 +240,14 @@ class Channel:
         borrowed: list[Tensor] = []
         if self._transport is not None:
             messages, borrowed = gathered(wire, route.rows_to, self._transport.buffer)
-            # Before the data: a notice that a receive is ready would queue behind it on a slow link.
+            # On a slow link, a notice that a receive is ready would queue behind the data.
             self._expect(turn)
             self._expect(turn + 1)
             self._transport.start(messages, route.rows_from)
         self._flight = _Round(route, wire, borrowed, turn)
 
     def _receive(self, out: Tensor, gain: float = 1.0, with_own: bool = True) -> bool:
-        """out ← out + gain · (W − I) m, where `out` may be the message m itself. Returns whether the round came."""
+        """out ← out + gain · (W − I) m, where `out` may be m. Returns whether the round came."""
         flight, inbox = self._arrivals()
         if flight is None:
             return False
@@ -273,7 +276,7 @@ class Channel:
         return factor
 
     def _spread(self, flight: _Round, inbox: dict[int, Tensor], out: Tensor) -> float:
-        """Fill `out` with (W − I) m divided by the number that is returned. The inbox is overwritten."""
+        """Fill `out` with (W − I) m divided by the number returned. The inbox is overwritten."""
         route, codec = flight.route, self._codec
         message = codec.unpack(flight.wire, flight.turn)
         terms = ((route.weights[peer], codec.unpack(rows, flight.turn, peer)) for peer, rows in inbox.items())
@@ -299,10 +302,12 @@ class Channel:
         return factor
 
     def _arrivals(self) -> tuple[_Round | None, dict[int, Tensor]]:
-        """Wait for the round that is under way, and give it with the rows that each peer sent. None if it is lost."""
+        """Wait for the round under way, and give it with each peer's rows; None if it is lost."""
         flight, self._flight = self._flight, None
+        if flight is None or self._transport is None:
+            return flight, {}
         try:
-            return flight, {} if flight is None or self._transport is None else self._transport.finish()
+            return flight, self._transport.finish()
         except ContactLost as error:
             self._members.give_up(error)
             return None, {}
@@ -325,8 +330,10 @@ class Channel:
             return None
         if self._product[0] is not polynomial and self._product[0] != polynomial:
             w = topology.matrix()
-            matrix = polynomial.of(w, np.inf if topology.agents <= _DENSE_AGENTS else 2 * rounds * w.nnz)
-            self._product = polynomial, None if matrix is None else Route(links_of(matrix), self._members, self._like)
+            most_entries = np.inf if topology.agents <= _DENSE_AGENTS else 2 * rounds * w.nnz
+            matrix = polynomial.of(w, most_entries)
+            route = None if matrix is None else Route(links_of(matrix), self._members, self._like)
+            self._product = polynomial, route
         if self._product[1] is not None:
             self._count(rounds, self._route(0).links)
         return self._product[1]
@@ -346,15 +353,21 @@ class Channel:
             self._traffic.bytes_sent += rounds * links * self._row_bytes
 
     def __del__(self) -> None:
-        if getattr(self, "_flight", None) is not None:
-            _abandon(self)
+        """Any thread may collect a channel, at any moment, so this must not wait."""
+        flight = getattr(self, "_flight", None)
+        if flight is not None and self._transport is not None and not self._members.cut_off:
+            _orphans.append((self._transport, flight))
 
 
 def abandon_all() -> None:
+    _finish_orphans()
     for channel in list(_open):
-        _abandon(channel)
+        with contextlib.suppress(RuntimeError):  # nobody is left to tell
+            channel.abandon()
 
 
-def _abandon(channel: Channel) -> None:
-    with contextlib.suppress(RuntimeError):  # nobody is left to tell
-        channel.abandon()
+def _finish_orphans() -> None:
+    while _orphans:
+        transport, _buffers = _orphans.pop()
+        with contextlib.suppress(RuntimeError):  # whoever needs that peer next will be told
+            transport.finish()

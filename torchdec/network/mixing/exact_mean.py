@@ -17,14 +17,18 @@ from torchdec.topology.internal import Transfer, sum_schedule
 
 
 class ExactMean:
-    """Averages contiguous tensors shaped and typed as `like`, [local agents, size]. All agents get the same bits."""
+    """Averages contiguous tensors like `like`, [local agents, size]. All get the same bits.
 
-    def __init__(self, topology: Topology, members: Members, traffic: Traffic, like: Tensor) -> None:
+    `uncounted` columns only check that processes agree, and are not traffic.
+    """
+
+    def __init__(self, topology: Topology, members: Members, traffic: Traffic, like: Tensor, uncounted: int) -> None:
         schedule = sum_schedule(topology)
         self._members = members
         self._traffic = traffic
         self._hops = len(schedule)
-        self._bytes = sum(len(transfer.senders) for transfer in schedule) * like.shape[1] * like.element_size()
+        messages = sum(len(transfer.senders) for transfer in schedule)
+        self._bytes = messages * (like.shape[1] - uncounted) * like.element_size()
         self._rounds = [_Round(transfer, members, like) for transfer in schedule] if members.size > 1 else None
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -44,8 +48,8 @@ class ExactMean:
 class _Round:
     """This process's part in one transfer.
 
-    It has a transport of its own, whose receives are posted as soon as its last use has ended. So a sender never
-    waits to hear that the receiver is ready, and the round takes one one-way delay.
+    It has a transport of its own, whose receives are posted as soon as its last use has ended. So a
+    sender never waits to hear that the receiver is ready, and the round takes one one-way delay.
     """
 
     def __init__(self, transfer: Transfer, members: Members, like: Tensor) -> None:

@@ -8,10 +8,10 @@ import itertools
 import json
 import queue
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import timedelta
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -19,9 +19,14 @@ from torch import Tensor
 
 from torchdec._utils.torch_private import gloo_options
 from torchdec.network.transport.errors import ContactLost, loss_of_contact
-from torchdec.network.transport.members import Members
+from torchdec.network.transport.members import Members, Reduction
 
-_BREAKING_TAG, _CIRCLE_TAG, _FIRST_TAG = 0, 1, 2
+if TYPE_CHECKING:
+    from torchdec.network.transport.members import Options
+
+T = TypeVar("T")
+
+_BREAKING_TAG, _SUBGROUP_TAG, _FIRST_TAG = 0, 1, 2
 _FIRST_BYTES = 2048  # of a gathered value, which travel before its length is known
 CONNECTING = timedelta(seconds=10)
 
@@ -35,17 +40,19 @@ class Alone(Members):
         super().__init__(None, 1, timeout, live=[agent])
 
 
-class View(Members):
-    """A group of its own beside torch's default one, with one agent a process, and all tensors sent from the CPU.
+class ElasticGroup(Members):
+    """A gloo group beside torch's default one, with one agent a process.
 
-    Closing gloo's connections ends a wait only if its message has not begun to travel. So all waits are left to a
-    thread, which can be abandoned. It then ends by itself, after `timeout` at the latest.
+    Closing gloo's connections ends a wait only if its message has not begun to travel. So all waits
+    are left to a thread, which can be abandoned. That then ends after `timeout` at the latest.
     """
 
-    survives = True
+    sends_from_host = True
 
-    def __init__(self, live: Sequence[int], agent: int, timeout: float, on_loss: Callable[[View, str], None]) -> None:
-        super().__init__(None, len(live), timeout, live=live, place=(list(live).index(agent), len(live)))
+    def __init__(
+        self, live: list[int], agent: int, timeout: float, on_loss: Callable[[ElasticGroup, str], None]
+    ) -> None:
+        super().__init__(None, len(live), timeout, live=live, place=(live.index(agent), len(live)))
         self._on_loss = on_loss
         self._tags = itertools.count(_FIRST_TAG)
         self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
@@ -55,12 +62,12 @@ class View(Members):
         self._breaking = threading.Lock()
 
     def connect(self, host: str, publish: Callable[[str, str], None], look_up: Callable[[str], str]) -> None:
-        """Open the group on this address. The members' addresses travel in their cards, and are thus sealed."""
+        """Open the group on this address. The members' addresses travel in their signed statuses."""
 
         def open_group() -> None:
-            addresses = _Addresses(publish, look_up)
+            store, options = _Addresses(publish, look_up), gloo_options(host, CONNECTING)
             try:
-                group = dist.ProcessGroupGloo(addresses, self.rank, self.size, gloo_options(host, CONNECTING))
+                group = dist.ProcessGroupGloo(store, self.rank, self.size, options)
             except RuntimeError as error:
                 raise ContactLost(f"gloo could not connect: {str(error).splitlines()[0]}") from None
             with self._breaking:
@@ -83,27 +90,30 @@ class View(Members):
             self._outcomes.put(ContactLost("the group has ended"))
 
     def until_closed(self, *, with_waiter: bool = False) -> None:
-        """After `break_off`, wait for that. Until then gloo may use the buffers of messages that were under way."""
+        """Wait for `break_off` to take effect. Until then gloo may use the messages' buffers."""
         if self._closer.is_alive():
             self._closer.join()
         if with_waiter and self._waiter.is_alive():
             self._waiter.join(0.5)
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: T) -> list[T]:
         return self.gather_among(range(self.size), value)
 
-    def gather_among(self, ranks: Sequence[int], value: Any) -> list[Any]:
-        """Straight from each to each, which takes one hop where a collective takes two for each member."""
+    def gather_among(self, ranks: Sequence[int], value: T) -> list[T]:
+        """Straight from each to each: one hop, where gloo's all-reduce takes two for each member."""
         text = json.dumps(value).encode()
         own = len(text).to_bytes(8, "big") + text
-        first = self._exchange(own[:_FIRST_BYTES].ljust(_FIRST_BYTES), dict.fromkeys(ranks, _FIRST_BYTES))
+        head, tail = own[:_FIRST_BYTES].ljust(_FIRST_BYTES), own[_FIRST_BYTES:]
+        first = self._exchange(head, dict.fromkeys(ranks, _FIRST_BYTES))
         ends = {rank: 8 + int.from_bytes(part[:8], "big") for rank, part in first.items()}
-        rest = self._exchange(own[_FIRST_BYTES:], {rank: max(0, end - _FIRST_BYTES) for rank, end in ends.items()})
+        rest = self._exchange(tail, {rank: max(0, end - _FIRST_BYTES) for rank, end in ends.items()})
         return [json.loads((first[rank] + rest[rank])[8 : ends[rank]]) for rank in ranks]
 
     def among(self, ranks: Sequence[int]) -> Members:
-        """The collectives of some members, this one among them, which need nothing from the others."""
-        return self if len(ranks) == self.size else _Circle(self, sorted(ranks))
+        return self if len(ranks) == self.size else _Subgroup(self, sorted(ranks))
+
+    def count_among(self, global_ranks: Iterable[int]) -> int:
+        return 1  # torch's default group is at most that of this agent's own processes
 
     def backend(self, device: torch.device) -> str | None:
         return "gloo" if device.type == "cpu" else None
@@ -140,13 +150,13 @@ class View(Members):
         except ContactLost:
             raise
         except RuntimeError as error:
-            if not (self.cut_off or loss_of_contact(error) or "gloo/transport" in str(error)):
+            loss = loss_of_contact(error)
+            if not (self.cut_off or loss or "gloo/transport" in str(error)):
                 raise
-            peer = "another agent" if rank is None else self.name_of(rank)
-            sign = "gave no answer in time" if loss_of_contact(error) == "silent" else "has closed its connection"
-            raise ContactLost(f"{peer} {sign}") from None
+            sign = "gave no answer in time" if loss == "silent" else "has closed its connection"
+            raise ContactLost(f"{self.name_of(rank)} {sign}") from None
 
-    def _collective(self, name: str, tensor: Tensor, options: Any) -> None:
+    def _collective(self, name: str, tensor: Tensor, options: Options) -> None:
         options.timeout = self.timeout
         carried = _copy_on_cpu(tensor)  # a collective that breaks off leaves partial sums
         with self.talking_to(None):
@@ -155,28 +165,30 @@ class View(Members):
 
     def _exchange(self, own: bytes, lengths: dict[int, int]) -> dict[int, bytes]:
         """Give these members the same bytes, and take so many from each."""
-        inbox = {rank: torch.empty(length, dtype=torch.uint8) for rank, length in lengths.items() if rank != self.rank}
+        others = [rank for rank in lengths if rank != self.rank]
+        inbox = {rank: torch.empty(lengths[rank], dtype=torch.uint8) for rank in others}
+        post = partial(self.post, tag=_SUBGROUP_TAG)
         with self.talking_to(None):
-            works = [self.post(part, rank, _CIRCLE_TAG, outward=False) for rank, part in inbox.items() if len(part)]
+            works = [post(inbox[rank], rank, outward=False) for rank in others if lengths[rank]]
             if own:
                 message = torch.frombuffer(bytearray(own), dtype=torch.uint8)
-                works += [self.post(message, rank, _CIRCLE_TAG, outward=True) for rank in inbox]
+                works += [post(message, rank, outward=True) for rank in others]
             if works:
                 self.wait(lambda: [work.wait(self.timeout) for work in works])
         return {self.rank: own} | {rank: part.numpy().tobytes() for rank, part in inbox.items()}
 
     def _close(self) -> None:
-        """A wait that times out closes all connections. One for a peer that has closed already fails too early."""
+        """A wait that times out closes all connections, unless its own peer's is closed already."""
         group, self.process_group = self.process_group, None
         for peer in range(self.size) if group is not None else ():
             with contextlib.suppress(RuntimeError):
                 if peer != self.rank:
                     group.recv([torch.zeros(1)], peer, _BREAKING_TAG).wait(timedelta(milliseconds=1))
-        self._jobs.put(partial(id, group))  # its destructor may wait too, so the waiter is to hold it last
+        self._jobs.put(partial(id, group))  # its destructor may wait too, so the waiter drops it
         del group
         self._jobs.put(None)
 
-    def _group(self) -> Any:
+    def _group(self) -> dist.ProcessGroup:
         group = self.process_group
         if group is None or self.cut_off:
             raise ContactLost("the group has ended")
@@ -193,18 +205,16 @@ class View(Members):
             del job
 
 
-class _Circle(Members):
-    """Some members of a view. The first of them adds up."""
+class _Subgroup(Members):
+    """Some members of a group, whose collectives need nothing from the others."""
 
-    survives = True
+    def __init__(self, whole: ElasticGroup, ranks: list[int]) -> None:
+        live, place = [whole.live[rank] for rank in ranks], (ranks.index(whole.rank), len(ranks))
+        super().__init__(None, len(ranks), whole.timeout.total_seconds(), live=live, place=place)
+        self._whole, self._ranks = whole, ranks
 
-    def __init__(self, view: View, ranks: list[int]) -> None:
-        live, place = [view.live[rank] for rank in ranks], (ranks.index(view.rank), len(ranks))
-        super().__init__(None, len(ranks), view.timeout.total_seconds(), live=live, place=place)
-        self._view, self._ranks = view, ranks
-
-    def gather(self, value: Any) -> list[Any]:
-        return self._view.gather_among(self._ranks, value)
+    def gather(self, value: T) -> list[T]:
+        return self._whole.gather_among(self._ranks, value)
 
     def broadcast(self, tensor: Tensor, root: int = 0) -> Tensor:
         carried = _copy_on_cpu(tensor)
@@ -213,19 +223,20 @@ class _Circle(Members):
                 self._pass(carried, rank, outward=self.rank == root)
         return tensor.copy_(carried)
 
-    def _reduce(self, tensor: Tensor, operation: dist.ReduceOp.RedOpType) -> Tensor:
+    def _reduce(self, tensor: Tensor, reduction: Reduction) -> Tensor:
         total = _copy_on_cpu(tensor)
         if self.rank:
             self._pass(total, 0, outward=True)
         for rank in range(1, self.size) if not self.rank else ():
             self._pass(part := torch.empty_like(total), rank, outward=False)
-            total = total + part if operation == dist.ReduceOp.SUM else torch.maximum(total, part)
+            total = total + part if reduction == "SUM" else torch.maximum(total, part)
         return tensor.copy_(self.broadcast(total))
 
     def _pass(self, tensor: Tensor, rank: int, *, outward: bool) -> None:
-        view, peer = self._view, self._ranks[rank]
-        with view.talking_to(peer):
-            view.wait(partial(view.post(tensor, peer, _CIRCLE_TAG, outward=outward).wait, self.timeout))
+        whole, peer = self._whole, self._ranks[rank]
+        with whole.talking_to(peer):
+            work = whole.post(tensor, peer, _SUBGROUP_TAG, outward=outward)
+            whole.wait(partial(work.wait, self.timeout))
 
 
 class _Addresses(dist.Store):
@@ -235,7 +246,7 @@ class _Addresses(dist.Store):
         super().__init__()
         self._publish, self._look_up = publish, look_up
 
-    def set(self, key: str, value: Any) -> None:
+    def set(self, key: str, value: bytes) -> None:  # type: ignore[override]
         self._publish(key, base64.b64encode(value).decode())
 
     def get(self, key: str) -> bytes:

@@ -1,15 +1,16 @@
-"""The processes of a network: which agents each holds, and the collectives of set-up and evaluation."""
+"""A group of processes: which agents each holds, and the collectives of set-up and evaluation."""
 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
 import json
 import os
 import socket
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,24 +19,35 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchdec._utils.errors import InputError, NetworkError, named
-from torchdec.network.transport.errors import loss_of_contact, note_failure
+from torchdec.network.transport.errors import loss_of_contact
+from torchdec.network.transport.exit_status import note_failure
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+    Options = dist.AllreduceOptions | dist.BroadcastOptions
+
+T = TypeVar("T")
+Record = TypeVar("Record", bound="DataclassInstance")
+Reduction = Literal["SUM", "MAX"]
 
 _FIRST_TAG = 0x7D000  # clear of the small tags that a user's own messages have
 _tags: WeakKeyDictionary[dist.ProcessGroup, Iterator[int]] = WeakKeyDictionary()
 
 
 class Members:
-    """Agents spread over processes in consecutive runs. With one process every collective is the identity.
+    """Agents spread over processes in consecutive runs. In one process, a collective does nothing.
 
     Attributes:
         agents: How many take part. Graphs, `local` and `agents_of` count these from 0.
-        live: The numbers by which users and random draws know them, and `numbers` those of the local ones.
-        survives: Whether the others go on when one of them fails.
+        live: The numbers by which users and random draws know them.
+        numbers: Those of the local ones.
         cut_off: Whether contact has been lost. Mixing is then the identity.
+        sends_from_host: Whether a GPU's tensors travel by way of the host's memory.
     """
 
-    survives = False
     cut_off = False
+    sends_from_host = False
 
     def __init__(
         self,
@@ -47,12 +59,12 @@ class Members:
         place: tuple[int, int] = (0, 1),
     ) -> None:
         self.process_group: Any = process_group
-        self.rank, self.size = place if process_group is None else (process_group.rank(), process_group.size())
+        self.rank, self.size = (process_group.rank(), process_group.size()) if process_group else place
         self.agents = agents or self.size
         self.live = range(self.agents) if live is None else live
         self.timeout = timedelta(seconds=timeout)
         self.step = 0  # the step under way, for error messages
-        self.piece_bytes: int | None = None  # of a message on these links, once a transport has timed them
+        self.piece_bytes: int | None = None  # of a message, once a transport has timed the links
         if self.agents < self.size:
             raise InputError(f"agents={self.agents} is fewer than the {self.size} processes, which need one each")
         self.starts = [rank * self.agents // self.size for rank in range(self.size + 1)]
@@ -65,23 +77,36 @@ class Members:
     def ranks_of(self, agents: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.starts, agents, side="right") - 1
 
-    def name_of(self, rank: int) -> str:
+    def name_of(self, rank: int | None) -> str:
+        if rank is None:
+            return "another agent"
         agents = self.agents_of(rank)
         return named(range(self.live[agents[0]], self.live[agents[-1]] + 1))
 
+    def count_among(self, global_ranks: Iterable[int]) -> int:
+        """How many of the members these ranks of torch's default group are."""
+        if self.size == 1:
+            return 1
+        return len(set(global_ranks).intersection(dist.get_process_group_ranks(self.process_group)))
+
+    def among(self, ranks: Sequence[int]) -> Members:
+        """The collectives of some members, this one among them. A fixed group has only its own."""
+        assert len(ranks) == self.size
+        return self
+
     def backend(self, device: torch.device) -> str | None:
         """The backend that carries this device's tensors, if any."""
-        pairs = (pair.split(":") for pair in dist.get_backend_config(self.process_group).split(","))
-        return dict(pairs).get(device.type)
+        pairs = dist.get_backend_config(self.process_group).split(",")
+        return dict(pair.split(":") for pair in pairs).get(device.type)
 
     def new_tag(self) -> int:
-        """A tag that no other channel has. Processes create channels in one order, so they agree on it."""
+        """A tag that no other channel has. All processes open theirs in one order, and so agree."""
         return next(_tags.setdefault(self.process_group, itertools.count(_FIRST_TAG)))
 
     def post(self, tensor: Tensor, peer: int, tag: int, *, outward: bool) -> dist.Work:
         """Begin to send or to receive."""
-        group = self.process_group
-        work = (dist.isend if outward else dist.irecv)(tensor, dist.get_global_rank(group, peer), group, tag)
+        group, begin = self.process_group, dist.isend if outward else dist.irecv
+        work = begin(tensor, dist.get_global_rank(group, peer), group, tag)
         assert work is not None
         return work
 
@@ -95,7 +120,7 @@ class Members:
 
     @contextlib.contextmanager
     def talking_to(self, rank: int | None) -> Iterator[None]:
-        """Name this agent, the peer (None for all) and the step if contact is lost. Other errors pass as they are."""
+        """If contact is lost, name this agent, the peer (None for all) and the step."""
         try:
             yield
         except RuntimeError as error:
@@ -103,55 +128,62 @@ class Members:
             loss = loss_of_contact(error)
             if loss is None:
                 raise
-            peer = "another agent" if rank is None else self.name_of(rank)
             seconds = self.timeout.total_seconds()
             sign = f"no answer within {seconds:g} s" if loss == "silent" else "the connection closed"
-            advice = " All agents must call solution(average=True), log and average." if rank is None else ""
+            advice = " All agents must call solution(average=True), log and average."
             raise NetworkError(
-                f"{self.name_of(self.rank)} lost contact with {peer} at step {self.step}: {sign}. The peer is dead, "
-                "frozen or cut off, or the agents have unequal numbers of batches (torchdec.Sampler evens them; give "
-                "it partition='local' if each agent has a data set of its own)." + advice
+                f"{self.name_of(self.rank)} lost contact with {self.name_of(rank)} at step "
+                f"{self.step}: {sign}. The peer is dead, frozen or cut off, or the agents have "
+                "unequal numbers of batches (torchdec.Sampler evens them; give it partition='local' "
+                f"if each agent has a data set of its own).{advice if rank is None else ''}"
             ) from error
 
     @contextlib.contextmanager
-    def unhurried(self) -> Iterator[None]:
-        """Let collectives wait for a day, as for a host that downloads. A process that dies is still noticed."""
-        usual, self.timeout = self.timeout, max(self.timeout, timedelta(days=1))
+    def unhurried(self, seconds: float = 86_400.0) -> Iterator[None]:
+        """Wait at least so long, as for a host that downloads. A death is still noticed at once."""
+        usual, self.timeout = self.timeout, max(self.timeout, timedelta(seconds=seconds))
         try:
             yield
         finally:
             self.timeout = usual
 
     def check_gpus(self) -> None:
-        """Refuse more processes than GPUs on a host, which NCCL cannot serve. All processes call this together."""
+        """Refuse more processes than GPUs on a host, which NCCL cannot serve. A collective."""
         if self.size == 1 or self.backend(torch.device("cuda")) != "nccl":
             return
         gpus = torch.cuda.device_count()
         processes = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
         visible = os.environ.get("CUDA_VISIBLE_DEVICES")
         if self.backend(torch.device("cpu")):
-            place = [socket.gethostname(), visible]  # a launcher may show each process a GPU of its own
-            processes = min(processes, self.gather(place).count(place))
-            crowded = [counts for counts in self.gather([processes, gpus]) if counts[0] > counts[1]]
+            place = [socket.gethostname(), visible]  # a launcher may show each process its own GPU
+            hosts = self.gather([min(processes, self.gather(place).count(place)), gpus])
         else:  # nothing can be asked of the others without NCCL
-            crowded = [[processes, gpus]] if processes > gpus and visible is None else []
-        for processes, gpus in crowded:
-            raise InputError(
-                f"{processes} processes share {gpus} GPU{'s' * (gpus != 1)} on one host, and NCCL needs one for each; "
-                f"launch {gpus} there, and keep the number of agents with agents={self.agents}"
-            )
+            hosts = [[processes, gpus]] if visible is None else []
+        for processes, gpus in hosts:
+            if processes > gpus:
+                raise InputError(
+                    f"{processes} processes share {gpus} GPU{'s' * (gpus != 1)} on one host, and "
+                    f"NCCL needs one for each; launch {gpus} there, and keep the number of agents "
+                    f"with agents={self.agents}"
+                )
 
     def sum(self, tensor: Tensor) -> Tensor:
         """Sum over the processes, in place."""
-        return self._reduce(tensor, dist.ReduceOp.SUM)
+        return self._reduce(tensor, "SUM")
+
+    def max(self, tensor: Tensor) -> Tensor:
+        """The elementwise maximum over the processes, in place."""
+        return self._reduce(tensor, "MAX")
 
     def mean(self, rows: Tensor) -> Tensor:
         """The mean over all agents of [local agents, ...]."""
         return self.sum(rows.sum(0)).div_(self.agents)
 
-    def max(self, tensor: Tensor) -> Tensor:
-        """The elementwise maximum over the processes, in place."""
-        return self._reduce(tensor, dist.ReduceOp.MAX)
+    def merge(self, rows: Tensor) -> Tensor:
+        """As `mean`, but of integers, such as BatchNorm's count of batches, the maximum."""
+        if rows.is_floating_point() or rows.is_complex():
+            return self.mean(rows)
+        return self.max(rows.long().amax(0))
 
     def broadcast(self, tensor: Tensor, root: int = 0) -> Tensor:
         """Overwrite `tensor` with that of process `root`."""
@@ -169,7 +201,7 @@ class Members:
             self.broadcast(torch.frombuffer(buffer, dtype=torch.uint8), root)
         return bytes(buffer)
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: T) -> list[T]:
         """Every process's value, sent as JSON: nothing from the network is ever unpickled."""
         text = json.dumps(value).encode()
         if self.size == 1:
@@ -182,24 +214,29 @@ class Members:
         self.sum(parts)
         return [json.loads(view.numpy().tobytes()) for view in views]
 
-    def require_same(self, settings: Mapping[str, Any]) -> None:
+    def gather_records(self, record: Record) -> list[Record]:
+        """As `gather`, for a dataclass. What arrives is checked against its types."""
+        import msgspec
+
+        everyone = self.gather(dataclasses.asdict(record))
+        return [msgspec.convert(fields, type(record)) for fields in everyone]
+
+    def require_same(self, settings: Mapping[str, object]) -> None:
         """Refuse, on all processes alike, settings that differ between them."""
         first, *others = self.gather(settings)
         for rank, theirs in enumerate(others, start=1):
             if fault := difference(first, self.name_of(0), theirs, self.name_of(rank)):
                 raise InputError(fault)
 
-    def decide(self, choice: Callable[[], Any]) -> Any:
+    def decide(self, choice: Callable[[], T]) -> T:
         """What the first process chooses, for all."""
-        chosen = None
         with self.refusing_together():
-            if self.rank == 0:
-                chosen = choice()
-        return self.gather(chosen)[0]
+            chosen = [choice()] if self.rank == 0 else []
+        return self.gather(chosen)[0][0]
 
     @contextlib.contextmanager
     def refusing_together(self) -> Iterator[None]:
-        """If the block, which must hold no collective, refuses its input on one process, raise that on all."""
+        """Raise on all processes what the block refuses on one. It must hold no collective."""
         fault = None
         try:
             yield
@@ -210,16 +247,17 @@ class Members:
         faults = self.gather(fault)
         for rank, message in enumerate(faults):
             if message is not None:
-                raise InputError(message if len(set(faults)) == 1 else f"{self.name_of(rank)}: {message}")
+                is_common = len(set(faults)) == 1
+                raise InputError(message if is_common else f"{self.name_of(rank)}: {message}")
 
-    def _reduce(self, tensor: Tensor, operation: dist.ReduceOp.RedOpType) -> Tensor:
+    def _reduce(self, tensor: Tensor, reduction: Reduction) -> Tensor:
         if self.size > 1:
             options = dist.AllreduceOptions()
-            options.reduceOp = operation
+            options.reduceOp = getattr(dist.ReduceOp, reduction)
             self._collective("allreduce", tensor, options)
         return tensor
 
-    def _collective(self, name: str, tensor: Tensor, options: dist.AllreduceOptions | dist.BroadcastOptions) -> None:
+    def _collective(self, name: str, tensor: Tensor, options: Options) -> None:
         options.timeout = self.timeout
         carried = (tensor if self.backend(tensor.device) else tensor.cuda()).contiguous()
         with self.talking_to(None):
@@ -228,7 +266,7 @@ class Members:
             tensor.copy_(carried)
 
 
-def difference(first: Mapping[str, Any], whose: str, second: Mapping[str, Any], others: str) -> str | None:
+def difference(first: Mapping[str, object], whose: str, second: Mapping[str, object], others: str) -> str | None:
     """The first difference between two agents' settings, in words."""
     for name in {**first, **second}:
         one, other = first.get(name, "absent"), second.get(name, "absent")

@@ -23,7 +23,7 @@ from torchdec.network.transport.members import Members
 
 _PROBE_BYTES = 2**20
 _FAST_BYTES_A_SECOND = 200e6
-_LEAST_PIECE_SECONDS = 0.003  # about a time slice, for which the thread that asks for pieces may have to wait
+_LEAST_PIECE_SECONDS = 0.003  # about a time slice, for which the receiving thread may have to wait
 
 _log = logging.getLogger("torchdec.network")
 
@@ -34,7 +34,7 @@ class Transport:
     def __init__(self, members: Members, width: int, dtype: torch.dtype, device: torch.device) -> None:
         self._members = members
         self._width, self._dtype, self._device = width, dtype, device
-        self._spare: defaultdict[int, list[Tensor]] = defaultdict(list)
+        self._free: defaultdict[int, list[Tensor]] = defaultdict(list)
 
     def expect(self, rows_from: Mapping[int, int]) -> None:
         """Prepare for the next message from each of these peers, whenever it comes."""
@@ -48,12 +48,13 @@ class Transport:
         raise NotImplementedError
 
     def buffer(self, rows: int) -> Tensor:
-        spare = self._spare[rows]
-        return spare.pop() if spare else torch.empty(rows, self._width, dtype=self._dtype, device=self._device)
+        if self._free[rows]:
+            return self._free[rows].pop()
+        return torch.empty(rows, self._width, dtype=self._dtype, device=self._device)
 
     def release(self, buffers: Iterable[Tensor]) -> None:
         for buffer in buffers:
-            self._spare[len(buffer)].append(buffer)
+            self._free[len(buffer)].append(buffer)
 
 
 def _post_unprofiled(members: Members, tag: int, outward: bool, peer: int, tensor: Tensor) -> dist.Work:
@@ -79,17 +80,17 @@ class _Arrival:
 
 
 class _Tagged(Transport):
-    """gloo. It moves data only once the receiver has posted, and a tag keeps a channel's messages apart,
-    so receives can be posted a round ahead.
+    """gloo. It moves data only once the receiver has posted, and a tag keeps a channel's messages
+    apart, so receives can be posted a round ahead.
 
-    On a slow link, a whole model sent at once fills the uplink's queue. The acknowledgements for what comes in
-    then wait in that queue, and TCP leaves the link idle part of the time. There a message goes in pieces, which
-    a thread asks for as the earlier ones arrive.
+    On a slow link, a whole model sent at once fills the uplink's queue. The acknowledgements for
+    what comes in then wait in that queue, and TCP leaves the link idle part of the time. There a
+    message goes in pieces, which a thread asks for as the earlier ones arrive.
     """
 
     def __init__(self, members: Members, width: int, dtype: torch.dtype, device: torch.device) -> None:
         super().__init__(members, width, dtype, device)
-        self._call = partial(_post_unprofiled, members, members.new_tag())  # a method would make a cycle of `_posted`
+        self._call = partial(_post_unprofiled, members, members.new_tag())  # no bound method: a cycle
         self._posted: dict[int, _Arrival] = {}
         self._awaited: list[int] = []
         self._sending: list[tuple[int, dist.Work]] = []
@@ -103,7 +104,7 @@ class _Tagged(Transport):
         self._loss: str | None = None
 
     def expect(self, rows_from: Mapping[int, int]) -> None:
-        # The round may never come: a peer that has left is an error only once its message is needed.
+        # The round may never come: a peer that has left is an error only once it is needed.
         with contextlib.suppress(NetworkError):
             self._post(rows_from)
 
@@ -153,7 +154,7 @@ class _Tagged(Transport):
         return message.view(-1).split(self._piece) if self._piece else [message]
 
     def _piece_bytes(self) -> int:
-        """Time the links, once at set-up. 0 on fast ones; else a size at which a few pieces keep a link busy."""
+        """Time the links. 0 on fast ones; else a size at which a few pieces keep a link busy."""
         members = self._members
 
         def seconds(size: int) -> float:
@@ -165,8 +166,9 @@ class _Tagged(Transport):
                     members.wait(partial(work.wait, members.timeout))
             return time.perf_counter() - began
 
-        times = torch.tensor([min(seconds(1) for _ in range(10)), min(seconds(_PROBE_BYTES) for _ in range(3))])
-        latency, transfer = members.max(times).tolist()
+        latency = min(seconds(1) for _ in range(10))
+        transfer = min(seconds(_PROBE_BYTES) for _ in range(3))
+        latency, transfer = members.max(torch.tensor([latency, transfer])).tolist()
         rate = _PROBE_BYTES / transfer
         _log.info("the slowest link carries %.0f MB/s, with a latency of %.1f ms", rate / 1e6, latency * 1e3)
         return 0 if rate > _FAST_BYTES_A_SECOND else int(rate * max(_LEAST_PIECE_SECONDS, latency))
@@ -224,7 +226,7 @@ class _Staged(Transport):
 def open_transport(members: Members, width: int, dtype: torch.dtype, device: torch.device) -> Transport:
     """The transport for this device's tensors. All processes call this together."""
     backend = members.backend(device)
-    if members.survives and device.type != "cpu":
+    if members.sends_from_host and device.type != "cpu":
         return _Staged(members, width, dtype, device)
     if backend is None or (backend == "gloo" and device.type != "cpu"):
         raise InputError(
@@ -235,3 +237,20 @@ def open_transport(members: Members, width: int, dtype: torch.dtype, device: tor
         return _Tagged(members, width, dtype, device)
     members.sum(torch.zeros(1, device=device))  # NCCL needs every rank in its first operation
     return _Batched(members, width, dtype, device)
+
+
+class Feed:
+    """A few numbers a step, from one process to some others. All members open it together."""
+
+    def __init__(self, members: Members, width: int, source: int, sinks: Iterable[int]) -> None:
+        self._transport = open_transport(members, width, torch.float64, torch.device("cpu"))
+        self._sinks = list(sinks) if members.rank == source else []
+        self._rows_from = {} if members.rank == source else {source: 1}
+
+    def pass_on(self, values: list[float]) -> list[float]:
+        """The source's values. The source and the sinks call this."""
+        message = torch.tensor([values], dtype=torch.float64)
+        self._transport.start(dict.fromkeys(self._sinks, message), self._rows_from)
+        inbox = self._transport.finish()
+        self._transport.expect(self._rows_from)
+        return next(iter(inbox.values()), message)[0].tolist()

@@ -1,10 +1,15 @@
-"""Sending nested containers of tensors as JSON and raw bytes, so that nothing received is unpickled."""
+"""State transfer: nested containers of tensors as JSON and raw bytes, so nothing is unpickled.
+
+The bytes go in pieces that take about a second each, and every member is told of each piece. So
+nobody's wait grows with the size of the state, and a transfer that makes progress never times out.
+"""
 
 from __future__ import annotations
 
 import json
+import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,71 +18,115 @@ from torch import Tensor
 
 from torchdec.network.transport.members import Members
 
-_BUCKET_BYTES = 2**24
+#: The least timeout during a transfer, which leaves room for collecting and loading a state.
+TRANSFER_SECONDS = 120.0
+_FIRST_PIECE, _LEAST_PIECE, _LARGEST_PIECE = 2**18, 2**12, 2**24  # bytes
+_PIECE_SECONDS = 1.0
+_CONTAINERS = {"dict": dict, "list": list, "tuple": tuple}
 
 
-def share_tree(members: Members, tree: Any, root: int, device: torch.device) -> Any:
-    """The tree that process `root` passes. Tensors that are not on its CPU arrive on `device`.
+def share_tree(
+    members: Members,
+    tree: object,
+    root: int,
+    device: torch.device,
+    receivers: Collection[int] | None = None,
+) -> Any:
+    """The tree that process `root` passes. All members call this; all but `receivers` get None.
 
-    What is neither a container, a tensor nor a plain value is left out of a dict, and is None elsewhere.
+    Tensors that are not on the root's CPU arrive on `device`. What is neither a container, a tensor
+    nor a plain value is left out of a dict, and is None elsewhere.
     """
-    sent: list[Tensor] = []
-    is_root = members.rank == root
-    text = json.dumps([_outline(tree, sent), [each.nbytes for each in sent]]).encode() if is_root else None
-    outline, sizes = json.loads(members.share(text, root))
-    pieces = _bytes_of(members, sent, sizes, root)
-    if is_root:
-        deque(pieces, maxlen=0)
+    if members.size == 1:
         return tree
+    ranks = range(members.size) if receivers is None else sorted({root, *receivers})
+    is_root = members.rank == root
+    tensors: list[Tensor] = []
+    text = None
+    if is_root:
+        outline = _outline(tree, tensors)
+        layouts = [(each.shape, str(each.dtype).removeprefix("torch.")) for each in tensors]
+        text = json.dumps([outline, layouts, sum(each.nbytes for each in tensors)]).encode()
+    with members.unhurried(TRANSFER_SECONDS):
+        outline, layouts, size = json.loads(members.share(text, root))
+        is_receiver = members.rank in ranks and not is_root
+        if is_receiver:
+            tensors = [torch.empty(shape, dtype=getattr(torch, name)) for shape, name in layouts]
+        _stream(members, ranks, root, tensors, size)
+        members.gather(None)  # a piece that is sent may still be on its way
+    if not is_receiver:
+        return tree if is_root else None
+    return _filled(outline, iter(tensors), device)
 
-    def built(node: Any) -> Any:
-        if not isinstance(node, list):
-            return node
-        kind, *parts = node
-        if kind == "tensor":
-            shape, stride, name, is_cpu = parts
-            values = torch.empty(shape, dtype=getattr(torch, name))
-            _raw(values).copy_(next(pieces))
-            # A fused optimizer needs its state laid out as the parameter is.
-            result = torch.empty_strided(shape, stride, dtype=values.dtype, device="cpu" if is_cpu else device)
-            return result.copy_(values)
-        return {"dict": dict, "list": list, "tuple": tuple}[kind](map(built, parts))
 
-    return built(outline)
-
-
-def _bytes_of(members: Members, sent: list[Tensor], sizes: list[int], root: int) -> Iterator[Tensor]:
-    """Each tensor's bytes. Small ones travel together, as every message costs a round trip."""
-    start = 0
-    while start < len(sizes):
-        stop = start + 1
-        while stop < len(sizes) and sum(sizes[start : stop + 1]) <= _BUCKET_BYTES:
-            stop += 1
+def _stream(members: Members, ranks: Sequence[int], root: int, tensors: list[Tensor], size: int) -> None:
+    """Fill the tensors of the other `ranks` with the root's."""
+    pending = deque(each.contiguous().view(-1).view(torch.uint8) for each in tensors if each.numel())
+    for count in _pieces(members, root, size):
+        if members.rank not in ranks:
+            continue
+        parts, group = _take(pending, count), members.among(ranks)
         if members.rank == root:
-            bucket = torch.cat([_raw(tensor.detach().cpu().contiguous()) for tensor in sent[start:stop]])
-        else:
-            bucket = torch.empty(sum(sizes[start:stop]), dtype=torch.uint8)
-        yield from (members.broadcast(bucket, root) if len(bucket) else bucket).split(sizes[start:stop])
-        start = stop
+            group.broadcast(torch.cat([part.cpu() for part in parts]), ranks.index(root))
+            continue
+        piece = group.broadcast(torch.empty(count, dtype=torch.uint8), ranks.index(root))
+        for part, values in zip(parts, piece.split([len(part) for part in parts]), strict=True):
+            part.copy_(values)
 
 
-def _raw(tensor: Tensor) -> Tensor:
-    return tensor.view(-1).view(torch.uint8) if tensor.numel() else torch.empty(0, dtype=torch.uint8)
+def _pieces(members: Members, root: int, size: int) -> Iterator[int]:
+    """Byte counts that add up to `size`. The root chooses each from the time that the last took."""
+    count = min(_FIRST_PIECE, size)
+    while size:
+        began = time.monotonic()
+        yield count
+        size -= count
+        if size:
+            is_quick = time.monotonic() - began < _PIECE_SECONDS
+            wanted = min(2 * count, _LARGEST_PIECE) if is_quick else max(count // 2, _LEAST_PIECE)
+            count = int(members.broadcast(torch.tensor([min(wanted, size)]), root))
 
 
-def _outline(node: Any, tensors: list[Tensor]) -> Any:
+def _take(pending: deque[Tensor], count: int) -> list[Tensor]:
+    """Remove so many bytes from the front, as views."""
+    parts = []
+    while count:
+        first = pending.popleft()
+        if len(first) > count:
+            pending.appendleft(first[count:])
+        parts.append(first[:count])
+        count -= len(parts[-1])
+    return parts
+
+
+def _outline(node: object, tensors: list[Tensor]) -> object:
+    """The tree without its tensors, which are added to the list."""
     if isinstance(node, Tensor):
-        tensors.append(dense := node.to_dense() if node.is_sparse else node)
-        stride = torch.empty_like(dense, device="meta").stride()
-        return ["tensor", dense.shape, stride, str(dense.dtype).removeprefix("torch."), dense.is_cpu]
+        tensors.append(dense := node.detach().to_dense() if node.is_sparse else node.detach())
+        return ["tensor", torch.empty_like(dense, device="meta").stride(), dense.is_cpu]
     if isinstance(node, dict):
         return ["dict", *(_outline(item, tensors) for item in node.items() if _can_travel(item[1]))]
     if isinstance(node, list | tuple):
-        return ["list" if isinstance(node, list) else "tuple", *(_outline(part, tensors) for part in node)]
+        kind = "list" if isinstance(node, list) else "tuple"
+        return [kind, *(_outline(part, tensors) for part in node)]
     if isinstance(node, np.generic):
         return node.item()
     return node if _can_travel(node) else None
 
 
-def _can_travel(value: Any) -> bool:
+def _filled(node: object, tensors: Iterator[Tensor], device: torch.device) -> object:
+    if not isinstance(node, list):
+        return node
+    kind, *parts = node
+    if kind != "tensor":
+        return _CONTAINERS[kind](_filled(part, tensors, device) for part in parts)
+    (stride, is_cpu), values = parts, next(tensors)
+    values = values if is_cpu else values.to(device)
+    if list(values.stride()) == stride:
+        return values
+    # A fused optimizer needs its state laid out as the parameter is.
+    return values.new_empty_strided(values.shape, stride).copy_(values)
+
+
+def _can_travel(value: object) -> bool:
     return isinstance(value, Tensor | dict | list | tuple | int | float | str | np.generic | None)

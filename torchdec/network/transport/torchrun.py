@@ -13,19 +13,12 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from torchdec._utils.errors import NetworkError, number
-from torchdec._utils.limits import MAX_TIMEOUT_SECONDS
-from torchdec.network.transport.errors import has_failed
+from torchdec._utils.errors import NetworkError
+from torchdec.network.transport.exit_status import has_failed
 
 _log = logging.getLogger("torchdec.network")
 
-_LEAST_JOIN_SECONDS = 120.0  # processes start at different speeds, however short the timeout for a message
-
-
-def timeout_seconds(timeout: float | timedelta) -> float:
-    """The timeout in seconds, or an error if no backend could take it."""
-    seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
-    return number("timeout", seconds, least=0.001, most=MAX_TIMEOUT_SECONDS)
+_LEAST_JOIN_SECONDS = 120.0  # processes start at different speeds, however short the timeout
 
 
 def default_group(timeout: float) -> dist.ProcessGroup | None:
@@ -45,7 +38,8 @@ def select_gpu() -> None:
 
 
 def _start(timeout: timedelta) -> None:
-    if os.environ.get("LOCAL_WORLD_SIZE") == os.environ["WORLD_SIZE"] and sys.platform in ("linux", "darwin"):
+    is_one_host = os.environ.get("LOCAL_WORLD_SIZE") == os.environ["WORLD_SIZE"]
+    if is_one_host and sys.platform in ("linux", "darwin"):
         for variable in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):
             os.environ.setdefault(variable, "lo" if sys.platform == "linux" else "lo0")
     backend = "gloo"
@@ -68,8 +62,8 @@ def _stop() -> None:
 def _attempt(store: dist.Store, rank: int, size: int, timeout: timedelta) -> int:
     """A number that all processes of this start share, and no earlier start had.
 
-    torchrun keeps its store across restarts, with the dead processes' addresses in it, and its restart count
-    can differ between hosts.
+    torchrun keeps its store across restarts, with the dead processes' addresses in it, and its
+    restart count can differ between hosts.
     """
     if rank == 0:
         attempt = store.add("torchdec/attempt", 1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -13,9 +12,10 @@ from torch.optim.optimizer import ParamsT
 from torchdec._utils.errors import number
 from torchdec.network import Network
 from torchdec.network.internal import polynomial, shrinkage
+from torchdec.optim.core.choices import Arguments, Curvature
 from torchdec.optim.core.supports import Supports
 from torchdec.optim.parts.nesterov import Nesterov, contraction, momentum
-from torchdec.optim.tuning.search import Array, Curvature, nonconvex_step, search
+from torchdec.optim.tuning.search import Array, nonconvex_step, search
 from torchdec.topology import Topology
 
 
@@ -44,7 +44,7 @@ class AccDNGD(Nesterov):
         torch.lerp(state.x, state.v, theta / (1 + theta), out=y)
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         mu = given.get("mu", curvature.mu)
 
         def recursion(lr: float, lam: Array, h: Array, y: Array, v: Array, correction: Array) -> tuple[Array, ...]:
@@ -84,20 +84,20 @@ class APMC(Nesterov):
     def update(self, y: Tensor, g: Tensor) -> None:
         topology, k, theta = self.network.topology, self.steps + 1, contraction(self.lr, self.mu)
         gap = shrinkage(topology.spectrum.least) * (1 - topology.spectrum.second)
-        rounds = max(self._settings["rounds"], math.ceil(min(self.inner * k * theta, 40) / math.sqrt(gap)))
-        self._polynomial = polynomial(topology, rounds, "fastmix", positive=True)
+        rounds = max(self._mixer.options.rounds, math.ceil(min(self.inner * k * theta, 40) / math.sqrt(gap)))
+        self._mixer.polynomial = polynomial(topology, rounds, "fastmix", positive=True)
         z = y.sub_(g, alpha=self.lr)
         vartheta = (1 - theta) ** (k + 1)
         self._extrapolate(self.mix(g.copy_(z)).lerp_(z, vartheta / (vartheta + self.beta)), out=y)
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         mu = given.get("mu", curvature.mu)
 
         def recursion(lr: float, lam: Array, h: Array, y: Array, x: Array) -> tuple[Array, ...]:
             new = lam * (y - lr * h * y)
             return new + momentum(lr, mu) * (new - x), new
 
-        fixed = {"lr": 1 / curvature.L_local, **given, "acceleration": "fastmix"}
+        fixed: Arguments = {"lr": 1 / curvature.L_local, **given, "acceleration": "fastmix"}
         found = search(curvature, topology, fixed, recursion, rate=contraction, positive=True)
         return {"lr": found["lr"], "rounds": found["rounds"], "mu": mu}

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec.network import Network
+from torchdec.optim.core.choices import Arguments, Curvature
+from torchdec.optim.core.mixer import Mixing
 from torchdec.optim.core.supports import Supports
-from torchdec.optim.core.wrapper import Wrapper, refuse_own_gradients
+from torchdec.optim.core.wrapper import Wrapper
 from torchdec.optim.parts.nesterov import Nesterov
-from torchdec.optim.tuning.search import Curvature
 from torchdec.topology import Topology
 
 
@@ -25,28 +23,23 @@ class AllReduce(Wrapper):
 
     supports = Supports(prox=True, stochastic=True, centralised=True, survives=True)
     vectors = {"gradient": "scratch"}
-    _keeps_agents_equal = True
+    _is_replicated = _replaces_gradients = True
 
     def __init__(
         self, optimizer: Optimizer, network: Network, *, broadcast: bool = True, model: torch.nn.Module | None = None
     ) -> None:
-        refuse_own_gradients("AllReduce", optimizer)
-        super().__init__(optimizer, network, {}, broadcast=broadcast, model=model)
-
-    @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
-        return {"lr": 1 / curvature.L}
+        super().__init__(optimizer, network, {}, Mixing(), broadcast, model)
 
     def _iterate(self) -> None:
         g, members = self._flat.gradients(self.vector.gradient), self.network.members
-        if self._overflow:  # the others need not skip: this agent adds nothing, and follows them
+        if self._skips_local_step:  # after an overflow this agent adds nothing, and follows the rest
             g.zero_()
-            self._overflow = members.agents == 1
-        self._channel.average(g)
-        self._overflow |= members.cut_off and members.agents > 1  # without the mean there is no step
+            self._skips_local_step = members.agents == 1
+        self._mixer.channels["model"].average(g)
+        self._skips_local_step |= members.cut_off and members.agents > 1  # no mean, no step
         self._local_step_along(g, lambda p, mean: p.grad is not None or bool(mean.any()))
         self._prox()
-        self._exchanges += 1
+        self._mixer.exchanges += 1
         self._flat.scatter()
 
 
@@ -58,12 +51,13 @@ class AGD(Nesterov):
 
     supports = Supports(prox=True, centralised=True, survives=True)
     vectors = {"x": "start"}
-    _keeps_agents_equal = True
+    _is_replicated = True
 
     def update(self, y: Tensor, g: Tensor) -> None:
-        x = self.prox(torch.sub(y, self._channel.average(g), alpha=self.lr, out=g), self.lr)
+        self._mixer.channels["model"].average(g)
+        x = self.prox(torch.sub(y, g, alpha=self.lr, out=g), self.lr)
         self._extrapolate(x, out=y)
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         return {"lr": 1 / curvature.L, "mu": curvature.mu}

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from torchdec._utils.errors import number
 from torchdec.network import Network
-from torchdec.optim.checks.rates import divisors
-from torchdec.optim.core.method import Method
+from torchdec.optim.core.choices import Arguments, Curvature
+from torchdec.optim.core.formats import State
+from torchdec.optim.core.method import Method, Options
+from torchdec.optim.core.state import ByParameter
 from torchdec.optim.core.supports import Supports
-from torchdec.optim.core.vectors import ByParameter
-from torchdec.optim.tuning.search import Curvature
+from torchdec.optim.parts.rates import divisors
 from torchdec.topology import Topology
 
 
@@ -41,13 +40,13 @@ class _PrimalDual(Method):
         torch.sub(x, g.sub_(v.dual), alpha=self.lr, out=v.z)
         self.prox(x.copy_(v.z), self.lr)
 
-    def _upgrade(self, saved: ByParameter, groups: list[dict[str, Any]]) -> ByParameter:
+    def _upgrade(self, saved: ByParameter, groups: list[State]) -> ByParameter:
         z, x_old, last_step = saved["z"], saved["x_old"], saved["last_step"]  # the last is η g_old
         rate = divisors(groups, [])[0]
         return {"z": z, "x_old": x_old, "dual": {k: (z[k] - x_old[k] + last_step[k]) / rate for k in z}}
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         """Within the bound 2 λmin((I + W) / 2) / L of PG-EXTRA's theorem."""
         return {"lr": 0.9 * min(max(1 + topology.spectrum.least, 0.25), 1) / curvature.L_local}
 
@@ -76,7 +75,9 @@ class P2D2(_PrimalDual):
 
     supports = Supports(prox=True, survives=True)
 
-    def __init__(self, params: ParamsT, network: Network, *, lr: float, alpha: float = 0.5, **options: Any) -> None:
+    def __init__(
+        self, params: ParamsT, network: Network, *, lr: float, alpha: float = 0.5, **options: Unpack[Options]
+    ) -> None:
         self.alpha = number("alpha", alpha, above=0, most=1)
         super().__init__(params, network, lr=lr, **options)
 

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdec.optim.baselines.subgradient import diminishing_step
+from torchdec.optim.core.choices import Arguments, Curvature
 from torchdec.optim.core.method import Method
 from torchdec.optim.core.supports import Supports
-from torchdec.optim.tuning.search import Array, Curvature, search
+from torchdec.optim.tuning.search import Array, search
 from torchdec.topology import Topology
 
 
@@ -37,7 +36,7 @@ class PushDIGing(Method):
         torch.div(v.x, self.mix_weights(), out=x)
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         def recursion(lr: float, lam: Array, h: Array, x: Array, correction: Array) -> tuple[Array, ...]:
             tracker = correction + h * x
             return lam * (x - lr * tracker), lam * tracker - h * x
@@ -60,5 +59,5 @@ class SubgradientPush(Method):
         x.div_(self.mix_weights())
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         return {"lr": diminishing_step(curvature, topology)}

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdec.optim.core.choices import Arguments, Curvature
 from torchdec.optim.core.method import Method
 from torchdec.optim.core.supports import Supports
-from torchdec.optim.tuning.search import Curvature, imbalance
+from torchdec.optim.tuning.search import imbalance
 from torchdec.topology import Topology
 
 
@@ -22,7 +21,7 @@ def diminishing_step(curvature: Curvature, topology: Topology) -> float:
 
 class _Subgradient(Method):
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         return {"lr": diminishing_step(curvature, topology)}
 
     @property

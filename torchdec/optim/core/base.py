@@ -1,4 +1,4 @@
-"""The `Optimizer` contract that all methods share: set-up, steps, `solution()`, and what the trainer asks."""
+"""The base of all methods: the `Optimizer` contract, and what a method may add to it."""
 
 from __future__ import annotations
 
@@ -6,154 +6,199 @@ import contextlib
 import functools
 import inspect
 import logging
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from operator import attrgetter
+from typing import Any, ClassVar, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchdec._utils.errors import InputError, switch
-from torchdec._utils.torch_private import caller_among, has_step_hooks, uncompiled
+from torchdec._utils.introspection import is_called_from, subclasses_of
+from torchdec._utils.tensors import holding, is_dense
+from torchdec._utils.torch_private import HOOK_TABLES, has_step_hooks, uncompiled
 from torchdec.network import Network
-from torchdec.network.internal import Members, check_packing
-from torchdec.optim.checks.comparison import SameBatches
+from torchdec.network.internal import Change, Members, Participant, check_packing
+from torchdec.optim.checks.agreement import facts, warn_of_unshared_tensors
+from torchdec.optim.checks.neighbours import SameGradients, SameRates
 from torchdec.optim.checks.other_tools import agents_under_ddp
-from torchdec.optim.checks.rates import RateCheck
-from torchdec.optim.core import agreement as _agreement
-from torchdec.optim.core import formats as _state
-from torchdec.optim.core import start as _start
-from torchdec.optim.core.ingredients import Ingredients
-from torchdec.optim.core.recovery import Surviving
+from torchdec.optim.core.choices import Arguments, Choices, Curvature, may_accelerate
+from torchdec.optim.core.flat import Flat
+from torchdec.optim.core.formats import DISTRIBUTED_CHECKPOINT, State
+from torchdec.optim.core.mixer import Mixer, Mixing
+from torchdec.optim.core.recovery import Recovery
+from torchdec.optim.core.replica import Replica
+from torchdec.optim.core.saving import Saving, live_agents
+from torchdec.optim.core.state import BROKEN, ByParameter, Kind, MethodState, Vectors, restore
 from torchdec.optim.core.supports import Supports, refusal
-from torchdec.optim.core.vectors import Vectors
-from torchdec.optim.tuning.search import Curvature, may_accelerate
 from torchdec.prox import internal as prox
 from torchdec.topology import Topology
 
 _log = logging.getLogger("torchdec.optim")
 
+#: What `step` may be given. It evaluates the loss and its gradients, and returns the loss.
+Closure = Callable[[], object]
+
 BATCHES = "its gradients are those of mini-batches"
 
 
-class Decentralized(Surviving, prox.AppliesHooks):
-    """The base of all methods, on top of the layers `Mixing`, `Saving` and `Surviving`.
+class Ingredients(Protocol):
+    """What the trainer offers to build a method from. `first_argument` takes what it needs."""
 
-    Subclasses declare their `vectors`, each [local agents, size] and found in `self.vector`, and write `_iterate`.
+    def parameters(self) -> list[Tensor]: ...
+
+    def optimizer(self, lr: float, may_fuse: bool) -> Optimizer: ...
+
+    def estimator(self) -> object: ...
+
+    def usual_rate(self) -> float:
+        """That of the local optimizer, where nothing is known of the problem."""
+
+
+def _of_wrapped(name: str) -> Any:
+    return property(attrgetter(f"optimizer.{name}"), lambda self, value: setattr(self.optimizer, name, value))
+
+
+class Decentralized(Optimizer):
+    """An optimizer around another, which holds the parameter groups, on a network.
+
+    A subclass declares its `vectors` and writes `_iterate`. The rest is done by collaborators:
+
+        _replica   the model and the local optimizer of this process's agents
+        _state     the steps, vectors and scalars
+        _mixer     the messages
+        _saving    `state_dict` and its inverse
+        _recovery  what happens when the members change
     """
 
     supports: ClassVar[Supports] = Supports()
+    #: The name and kind of each vector.
+    vectors: Mapping[str, Kind] = {}
+    #: Vectors that travel in one message, `self.vector.message`.
+    message: ClassVar[tuple[str, ...]] = ()
+
+    _streams: tuple[str, ...] = ("model",)  # of messages
+    _needs_positive_mixing: ClassVar[bool] = False  # W ⪰ 0
+    _needs_equal_rates: ClassVar[bool] = True
+    _is_replicated: ClassVar[bool] = False  # it never mixes the parameters, which must stay equal
+    _layout: ClassVar[type[Flat]] = Flat
+    _pads: ClassVar[bool] = False  # not where a user's code sees the flat vectors
+    _applies_prox_hooks = True
+
+    param_groups, state, defaults = map(_of_wrapped, ("param_groups", "state", "defaults"))
 
     def __init__(
         self,
         optimizer: Optimizer,
         network: Network,
         settings: Mapping[str, object],
-        *,
-        rounds: int = 1,
-        acceleration: str | None = None,
-        message_dtype: torch.dtype | None = None,
-        bits: int | None = None,
+        mixing: Mixing,
         broadcast: bool = True,
-        model: torch.nn.Module | None = None,
+        model: nn.Module | None = None,
         force: bool = False,
     ) -> None:
         if not isinstance(network, Network):
             raise InputError(f"network must be a torchdec.Network, got {network!r}")
-        if not isinstance(model, torch.nn.Module | None):
+        if not isinstance(model, nn.Module | None):
             raise InputError(f"model must be the nn.Module that holds the parameters, got a {type(model).__name__}")
-        check_packing(network.whole, message_dtype, bits)
-        mixing = {"rounds": rounds, "acceleration": acceleration, "message_dtype": message_dtype, "bits": bits}
-        super().__init__(optimizer, network, {**mixing, "broadcast": switch("broadcast", broadcast), **settings})
-        self._force = switch("force", force)
-        self._module = model
+        check_packing(network.whole, mixing.message_dtype, mixing.bits)
+        self.optimizer, self.network = optimizer, network
+        super().__setstate__({})  # Optimizer's hook tables, without groups of its own
+        vars(self).update({name: getattr(optimizer, name) for name in HOOK_TABLES if hasattr(optimizer, name)})
+        self._settings: dict[str, Any] = dict(settings)
+        self._broadcasts, self._force = switch("broadcast", broadcast), switch("force", force)
+
+        inner = optimizer if isinstance(optimizer, Decentralized) else None
+        local = inner._replica.optimizer if inner else optimizer  # noqa: SLF001
+        self._replica: Replica = Replica(local, model, network.stacked)
+        self._state = MethodState(self.vectors, self.message)
+        self._mixer = Mixer(network, mixing, self._needs_positive_mixing)
+        parts = network, self._replica, self._state, self._mixer
+        self._saving = Saving(type(self).__name__, optimizer, *parts)
+        self._recovery: Recovery = Recovery(*parts, self._is_replicated)
+        self._participant = Participant(self._regroup, self._state)
+
+        self.v = self._state.vectors  # another name for `vector`
         self._hooks: list[prox.Span] = []
-        self._overflow = False
+        self._skips_local_step = False
+        self._warned: set[str] = set()
         self._overrides_step = inspect.unwrap(type(self).step) is not inspect.unwrap(Decentralized.step)
-        self._has_looked_around = False
-        self._admit(self._model_tensors())
-        with network.apart():
+        self._admit(self._replica.tensors(), is_start=True)
+        with network.unjoined():
             self._check_support()
             self._fit_to_graph()
-            self._lay_out([p for p in self._parameters() if p.requires_grad])
+            self._lay_out([p for p in self._replica.parameters() if p.requires_grad], {})
             self._open_checks()
-        if network.company is not None and type(self) in network.choices:
-            self._choices = network.choices[type(self)].as_used_with({**self.param_groups[0], **self._settings})
-        if isinstance(optimizer, Decentralized):
-            vars(optimizer)["_is_nested"] = True
-        self._join()
+        if isinstance(choices := network.choices.get(type(self)), Choices):
+            self._recovery.choices = choices.as_used_with(self.param_groups[0] | self._arguments())
+        if inner:
+            inner._recovery.is_nested = True  # noqa: SLF001
+        network.session.join(self._participant)
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Values for the constructor's arguments on a convex problem, taking the `given` ones as fixed."""
-        return {"lr": 0.5 / curvature.L_local}
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
+        """The constructor's arguments for a convex problem, with the `given` ones fixed."""
+        return {"lr": 1 / curvature.L if cls._is_replicated else 0.5 / curvature.L_local}
 
     @property
     def steps(self) -> int:
         """The number of steps taken."""
-        return self._steps
+        return self._state.steps
 
     # These two are no properties, so that a user's subclass may have attributes of the same names.
     @functools.cached_property
     def vector(self) -> Vectors:
         """The declared `vectors`, as attributes."""
-        return self._vectors
+        return self._state.vectors
 
     @functools.cached_property
     def scalars(self) -> dict[str, Any]:
         """Plain numbers that are the same on all agents, and go into `state_dict()`."""
-        return self._scalars
-
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        """True, so that GradScaler calls step() on an overflow too.
-
-        Lightning takes it to mean that gradients cannot be unscaled beforehand, and would refuse to clip them.
-        """
-        return not caller_among(("lightning", "pytorch_lightning"), depth=1)
+        return self._state.scalars
 
     @uncompiled
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+    def step(self, closure: Closure | None = None) -> Any:
         """One iteration. All agents must call it equally often."""
-        if self._set_aside:
+        if self._replica.set_aside:
             raise InputError("step() was called inside solution(), which would undo it on leaving")
         if self._is_probed():
             return self.optimizer.step() if self.takes_optimizer else None
-        self.network.members.step = self._steps + 1
+        self.network.members.step = self._state.steps + 1
         self._refresh()
         return self._step_with_hooks(functools.partial(self._evaluate, closure))
 
     @contextlib.contextmanager
-    def solution(self, average: bool = False, model: torch.nn.Module | None = None) -> Iterator[None]:
-        """Have the parameters hold the method's output inside the block, and restore them afterwards.
+    def solution(self, average: bool = False, model: nn.Module | None = None) -> Iterator[None]:
+        """Have the parameters hold the method's output inside the block, and then restore them.
 
         Args:
             average: Hold the mean output of all agents, which must all enter the block.
-            model: With `average`, the module whose buffers are merged too. Floating-point ones, such as
-                BatchNorm's statistics, are averaged, and integer ones take their maximum. By default it is the
-                constructor's `model`.
+            model: With `average`, the module whose buffers are merged too; by default the
+                constructor's. Floating-point ones, such as BatchNorm's statistics, are averaged,
+                and integer ones take their maximum.
         """
         self._refresh()  # which may talk, and so must not happen inside the collective
         if switch("average", average):
-            buffers = _agreement.buffers_of(self._module if model is None else model, self.network)
-            values, merged = self.network.meet(
-                f"solution(average=True) of {self._flat.x.shape[1]} parameters and {len(buffers)} buffers",
-                lambda members: (members.mean(self._flat_output()), _agreement.merged(buffers, members)),
-            )
+            buffers = _buffers_of(self._replica.module if model is None else model, self.network)
+
+            @torch.no_grad()
+            def merge(members: Members) -> tuple[Tensor, list[Tensor]]:
+                precise = (each.double() if each.is_floating_point() else each for each in buffers)
+                return members.mean(self._flat_output()), list(map(members.merge, precise))
+
+            sizes = f"{self._flat.x.shape[1]} parameters and {len(buffers)} buffers"
+            values, merged = self.network.session.meet(f"solution(average=True) of {sizes}", merge)
         else:
             values, buffers, merged = self._flat_output().clone(), [], []
-        outer = self._set_aside
-        with self._flat.holding(values) as own, _agreement.holding(buffers, merged):
-            self._set_aside = [*outer, own]
-            try:
-                yield
-            finally:
-                self._set_aside = outer
+        with self._replica.holding(values), holding(buffers, merged):
+            yield
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self.optimizer.zero_grad(set_to_none)
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
+    def add_param_group(self, param_group: State) -> None:
         """Add parameters to train. All agents must do so together."""
         self.optimizer.add_param_group(param_group)
         try:
@@ -163,6 +208,21 @@ class Decentralized(Surviving, prox.AppliesHooks):
             raise
         self._refresh(is_admitted=True)
 
+    def state_dict(self) -> State:
+        """The wrapped optimizer's state, with the method's under "torchdec". It sends nothing."""
+        self._refresh()
+        return self._saving.save(self._extra_state())
+
+    def load_state_dict(self, state_dict: State) -> None:
+        """Restore what `state_dict` gave on the same agents. A refused state changes nothing."""
+        ours = self._saving.load_wrapped(state_dict, self._upgrade)
+        self._refresh()
+        self._saving.load(ours)
+        self._load_extra_state(ours["extra"])
+
+    def __getstate__(self) -> State:
+        raise InputError(f"{type(self).__name__} is tied to its network and cannot be copied; use state_dict()")
+
     # For the trainer, which thus never asks which method it has. None of this is promised to users.
 
     #: Whether the local step is that of an optimizer.
@@ -171,14 +231,14 @@ class Decentralized(Surviving, prox.AppliesHooks):
     convex_batch_size: ClassVar[int | None] = None
 
     @classmethod
-    def first_argument(cls, ingredients: Ingredients, arguments: dict[str, Any]) -> object:
-        """What the constructor takes first. Whatever went into that is removed from its other `arguments`."""
+    def first_argument(cls, ingredients: Ingredients, arguments: Arguments) -> object:
+        """What the constructor takes first. What goes into that is removed from `arguments`."""
         return ingredients.parameters()
 
     @classmethod
-    def choose_blindly(cls, ingredients: Ingredients, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose_blindly(cls, ingredients: Ingredients, topology: Topology, given: Arguments) -> Arguments:
         """As `choose`, where the curvature is not known."""
-        # Not Chebyshev's polynomial: its large negative values amplify the noise of mini-batches in a tracker.
+        # Chebyshev's polynomial has large negative values, which amplify mini-batch noise.
         accelerates = given.get("rounds", 1) != 1 and may_accelerate(topology, given)
         return {"rounds": 1, "acceleration": "fastmix" if accelerates else None}
 
@@ -188,201 +248,283 @@ class Decentralized(Surviving, prox.AppliesHooks):
         return curvature.with_batches(batch_size)
 
     @classmethod
-    def curvature_of_model(cls, curvature: Curvature, params: Sequence[Tensor], given: Mapping[str, Any]) -> Curvature:
-        """The curvature that `choose` is to plan for with these parameters, which have an axis of agents."""
+    def curvature_of_model(cls, curvature: Curvature, params: Sequence[Tensor], given: Arguments) -> Curvature:
+        """The curvature that `choose` is to plan for with these stacked parameters."""
         return curvature
 
     def step_after(self, backward: Callable[[], None]) -> None:
         """A step, after `backward` if the method wants the parameters' gradients.
 
-        On a small problem, `step` and torch's wrapper around it take a tenth of the time to look for what a script may
-        have changed. The trainer changes nothing, so they are left out, unless a subclass has added to them.
+        On a small problem, `step` spends a tenth of its time looking for what a script may have
+        changed. The trainer changes nothing, so that is left out, unless a subclass adds to it.
         """
         backward()
         if self._overrides_step or has_step_hooks(self):
             self.step()
             return
-        self.network.members.step = self._steps + 1
+        self.network.members.step = self._state.steps + 1
         self._step_with_hooks(lambda: None)
 
     def gradient_evaluations(self, rows_per_step: int) -> int:
         """Gradients of single rows so far, over all agents. All processes call this together."""
-        return self._steps * rows_per_step
+        return self._state.steps * rows_per_step
 
     def cause_of_bias(self, batches: bool) -> str | None:
         """What keeps the agents from the optimum at a constant step, if anything does."""
         if not self.supports.exact:
             return "the method is not exact where the agents' data differ"
-        if self._settings["message_dtype"] is not None:
+        if self._mixer.options.message_dtype is not None:
             return "its messages are rounded"
         return BATCHES if batches else None
 
     def flat_solution(self) -> Tensor:
         """The local agents' outputs as [local agents, size]. Do not change them."""
         self._refresh()
-        return self._flat.without_gaps(self._flat_output())
+        return self._flat.unpadded(self._flat_output())
 
     def is_finite(self) -> bool:
-        """Whether the local agents' parameters are."""
+        """Whether the local agents have not diverged."""
         return self._flat.is_finite()
+
+    def take_module(self, module: nn.Module) -> None:
+        """Have an agent that joins get this module's buffers too."""
+        self._replica.module = module
+
+    def take_choices(self, chosen: Mapping[str, object]) -> None:
+        """Go on with other arguments, directly after a change of members."""
+        for group in self.param_groups if "lr" in chosen else ():
+            group["lr"] = chosen["lr"]
+        for settings in (self._settings, vars(self._mixer.options)):
+            settings.update({name: value for name, value in chosen.items() if name in settings})
+        self._fit_to_graph()
+
+    @torch.no_grad()
+    def take_over(self, state_dict: State, rows: Tensor, is_own: Tensor) -> None:
+        """Start from the state of a method with other agents, as by `Saving.take_over`."""
+        self._saving.take_over(state_dict, rows, is_own)
+        self._start_again()
+        self._mixer.set_references({}, self._flat.x)
 
     # What a method writes
 
-    def _iterate(self) -> Any:
+    def _iterate(self) -> object:
+        """One iteration. It returns the loss, if it has computed that itself."""
         raise NotImplementedError
 
     def _output(self, x: Tensor) -> Tensor:
         return x
 
-    def _share_start(self, tensors: list[Tensor], members: Members) -> None:
-        broadcasts, stacked = self._settings["broadcast"], self.network.stacked
-        if members.size > 1 and not hasattr(self, "_flat"):
-            _start.share_state(self._local_optimizer(), members, may_share=broadcasts and not stacked)
-            if broadcasts and self._module is None and not stacked:
-                _start.warn_of_other_tensors(tensors, members, type(self).__name__)
-        if broadcasts:
-            _start.broadcast(tensors, members, stacked, self._overwritten)
+    def _fit_to_graph(self) -> None:
+        """Work out what follows from the settings and the graph, which change with the members."""
+        self._mixer.fit_to_graph()
 
-    def _look_around(self) -> None:
-        """After the first step, when all tools are in place, warn of what spoils it."""
-        self._overwritten.forget()
-        agents = agents_under_ddp(self._flat.params, self.network)
-        if agents > 1:
-            self._is_like_all = agents == self.network.agents
+    def _connect(self) -> None:
+        """Open channels for the present layout and members."""
+        like = self._state.vectors.message if self.message else self._flat.x
+        self._mixer.open(self._streams, like, len(self.message) or 1)
+
+    def _start_again(self) -> None:
+        """Forget what depends on who the agents are, and go on from the current point."""
+        self._state.start_again(self._flat.gather(), live_agents(self.network))
+        self._mixer.all_weights = None
+
+    def _extra_state(self) -> dict[str, Tensor]:
+        """State beyond the vectors, each with a leading axis of local agents."""
+        return {}
+
+    def _load_extra_state(self, state: dict[str, Tensor]) -> None:
+        """Restore `_extra_state`."""
+
+    def _upgrade(self, saved: ByParameter, groups: list[State]) -> ByParameter:
+        """The vectors of a state of format 1 as today's."""
+        return saved
+
+    def _share_start(self, tensors: list[Tensor], members: Members, is_start: bool) -> None:
+        if is_start and members.size > 1:
+            self._replica.share_optimizer_state(members, may_share=self._broadcasts)
+            if self._broadcasts and self._replica.module is None and not self.network.stacked:
+                warn_of_unshared_tensors(tensors, members, type(self).__name__)
+        if self._broadcasts:
+            self._replica.broadcast(tensors, members)
+
+    def _evaluate(self, closure: Closure | None) -> object:
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        if all(p.grad is None for p in self._flat.params):
             self._warn_once(
-                f"the model is also inside DistributedDataParallel over {agents} agents, so every step all-reduces "
-                f"and {type(self).__name__} saves nothing. Leave DDP out, or keep it to the processes of one agent. "
-                "Where a tool adds it, use torchdec.lightning or torchdec.huggingface"
+                "no parameter has a gradient: call backward() before step(), and build the optimizer "
+                "after anything that replaces the parameters, such as load_state_dict(assign=True)"
             )
+        return loss
 
-    # The contract
+    # What a method uses
 
-    def _step_with_hooks(self, evaluate: Callable[[], Any]) -> Any:
+    @property
+    def _flat(self) -> Flat:
+        return self._replica.flat
+
+    @property
+    def _steps_since_start(self) -> int:
+        return self._state.steps - self._state.start.step
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, stacklevel=2)
+
+    # A step
+
+    def _step_with_hooks(self, evaluate: Closure) -> object:
         """Evaluate and step, while no other optimizer applies this one's prox hooks."""
         prox.steps.claimed.append(self._hooks)
         try:
             loss = evaluate()
             with torch.no_grad():
-                result = self._step_if_due()
+                result = self._recovery.step(self._participant, self._take_step)
         finally:
             prox.steps.claimed.pop()
         return loss if result is None else result
 
-    def _take_step(self) -> Any:
-        exchanges = self._exchanges
-        self._unscale()
-        if self._same_batches is not None:
-            self._same_batches.before_step(self._flat.params)
+    def _take_step(self) -> object:
+        state, exchanges = self._state, self._mixer.exchanges
+        if state.start is BROKEN:
+            self._start_again()
+        self._prepare_gradients()
+        if self._same_gradients is not None:
+            self._same_gradients.before_step(self._flat.params)
         result = self._iterate()
-        self._steps += 1
-        if not self._has_looked_around:
-            self._has_looked_around = True
-            self._look_around()
-        if self._same_batches is not None and self._exchanges > exchanges:
-            self._compare_batches(self._same_batches)
-        if self._rate_check is not None:
-            self._warn_of_other_rates(self._rate_check.after_step(self.param_groups, self._exchanges > exchanges))
+        state.steps += 1
+        self._replica.forget_overwritten()
+        self._compare_with_neighbours(exchanged=self._mixer.exchanges > exchanges)
         if self.network.members.cut_off:
-            self._last_start = _state.BROKEN
+            state.start = BROKEN
         return result
 
+    def _prepare_gradients(self) -> None:
+        """Do what GradScaler leaves to an optimizer that it calls on overflows too."""
+        self._skips_local_step = bool(vars(self).get("found_inf", False))
+        scale = vars(self).get("grad_scale")
+        if scale is not None and not self._skips_local_step:
+            for p in self._flat.params:
+                if p.grad is not None:
+                    p.grad.div_(scale.to(p.device))
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """True, so that GradScaler calls step() on an overflow too.
+
+        Lightning takes it to mean that gradients cannot be unscaled, and would refuse to clip them.
+        """
+        return not is_called_from(("lightning", "pytorch_lightning"), depth=1)
+
     def _is_probed(self) -> bool:
-        """torch.distributed.checkpoint takes a step at a rate of 0, only to have the optimizer's state made."""
+        """torch.distributed.checkpoint steps at a rate of 0, to have the optimizer's state made."""
         lr = self.param_groups[0].get("lr")
-        is_still = isinstance(lr, Tensor) or not lr  # a tensor is not read, which would stall a GPU
-        return is_still and caller_among(_state.DISTRIBUTED_CHECKPOINT, depth=12) is not None
+        may_be_zero = isinstance(lr, Tensor) or not lr  # reading a tensor would stall a GPU
+        return may_be_zero and is_called_from(DISTRIBUTED_CHECKPOINT, depth=12)
 
     def _flat_output(self) -> Tensor:
         with torch.no_grad():
             x = self._flat.values()
             return self._output(x) if self._steps_since_start > 0 else x
 
+    # Checks
+
     def _open_checks(self) -> None:
         network, device = self.network, self._flat.x.device
         has_peers = network.members.size > 1
-        self._rate_check = RateCheck(network, device) if has_peers and self._needs_equal_rates else None
-        is_start = has_peers and not (self._talks_from or network.stacked)
-        self._same_batches = SameBatches(network, device) if is_start else None
+        is_start = not (self._state.resumes_at or network.stacked)
+        self._same_rates = SameRates(network, device) if has_peers and self._needs_equal_rates else None
+        self._same_gradients = SameGradients(network, device) if has_peers and is_start else None
 
-    def _compare_batches(self, check: SameBatches) -> None:
-        if check.after_exchange() and not self._is_like_all:
-            self._warn_once(
-                "the agents' first gradients are the very same, so they seem to read the same batches, and gain "
-                "nothing from each other; give each its own data, or its share with torchdec.Sampler"
-            )
-        if check.is_done:
-            self._same_batches = None
-
-    def _evaluate(self, closure: Callable[[], Any] | None) -> Any:
-        loss = None
-        if closure is not None:
-            with torch.enable_grad():
-                loss = closure()
-        if all(p.grad is None for p in self._flat.params):
-            self._warn_once(
-                "no parameter has a gradient: call backward() before step(), and build the optimizer after "
-                "anything that replaces the model's parameters, such as load_state_dict(assign=True)"
-            )
-        return loss
-
-    def _unscale(self) -> None:
-        """Do what GradScaler leaves to an optimizer that it calls on overflows too."""
-        self._overflow = bool(vars(self).get("found_inf", False))
-        scale = vars(self).get("grad_scale")
-        if scale is not None and not self._overflow:
-            for p in self._flat.params:
-                if p.grad is not None:
-                    p.grad.div_(scale.to(p.device))
-
-    def _warn_of_other_rates(self, processes: list[int]) -> None:
-        members = self.network.members
-        for process in processes[:1]:
-            self._warn_once(
-                f"{members.name_of(members.rank)} and {members.name_of(process)} have used different learning "
-                f"rates, so {type(self).__name__} will miss the optimum. Give all agents one schedule (for "
-                "ReduceLROnPlateau, a loss from network.average), or use GradientTracking, whose rates may differ"
-            )
-
-    def _admit(self, tensors: list[Tensor]) -> None:
-        """Check the settings and the model against the other agents', and start new tensors from agent 0's."""
-        others = _agreement.other_tensors(self._module, self._parameters())
-        facts = _agreement.facts(self.network, self.optimizer, others)
-        facts = {"the method": type(self).__name__, **self._settings, **facts}
-        share = functools.partial(self._share_start, tensors)
-        self._has_state &= self.network.admit({name: str(value) for name, value in facts.items()}, share)
-        for device in dict.fromkeys(p.device for p in self._parameters()):
-            self.network.check_device(device)
-
-    def _refresh(self, is_admitted: bool = False) -> None:
-        """Follow what the user may have done since: new hooks, unfrozen or added parameters, `model.to`."""
-        flat, params = self._flat, self._parameters()
-        trained = [p for p in params if p.requires_grad or p in flat.index]
-        if len(trained) != len(flat.params) or not flat.is_current():
-            _log.info("the parameters changed before step %d, and are laid out anew", self._steps + 1)
-            if not is_admitted:
-                self._admit([])
-            with torch.inference_mode(False), self.network.apart():  # later steps write to the new buffers
-                self._lay_out(trained)
-            self._join()
-        elif is_admitted:
-            self._join()
-        if prox.hooks_of(params) != self._hooks:
-            self._check_support()
+    def _compare_with_neighbours(self, exchanged: bool) -> None:
+        members, method = self.network.members, type(self).__name__
+        if exchanged and (check := self._same_gradients):
+            if check.after_exchange():
+                agents = agents_under_ddp(self._flat.params, members)
+                self._replica.is_inside_ddp = agents == self.network.agents
+                self._warn_once(check.explanation(method, agents))
+            self._same_gradients = None if check.is_done else check
+        if self._same_rates and (others := self._same_rates.after_step(self, exchanged)):
+            self._warn_once(self._same_rates.explanation(method, members, others[0]))
 
     def _check_support(self) -> None:
-        hooks = prox.hooks_of(self._parameters())
+        hooks = prox.hooks_of(self._replica.parameters())
+        setting = self.network.whole, [hook.operator for hook in hooks]
 
         def obstacle_to(supports: Supports) -> str | None:
-            setting = self.network.whole, [hook.operator for hook in hooks]
-            obstacle = supports.obstacle(*setting)
-            return obstacle if obstacle or self.network.company is None else supports.obstacle_to_survival(*setting)
+            to_change = functools.partial(supports.obstacle_to_survival, *setting)
+            return supports.obstacle(*setting) or self.network.session.obstacle(to_change)
 
         if not self._force and (obstacle := obstacle_to(self.supports)):
-            able = {cls.__name__ for cls in _methods(Decentralized) if not obstacle_to(cls.supports)}
-            raise InputError(refusal(type(self).__name__, obstacle, list(able), "force=True"))
+            methods = (each for each in subclasses_of(Decentralized) if "supports" in vars(each))
+            able = {each.__name__ for each in methods if not obstacle_to(each.supports)}
+            raise InputError(refusal(type(self).__name__, obstacle, able, "force=True"))
         for hook in hooks:
             hook.check_shapes(self.network.stacked)
         self._hooks = hooks
+
+    # The set-up, and changes of it
+
+    def _arguments(self) -> dict[str, object]:
+        return {**vars(self._mixer.options), "broadcast": self._broadcasts, **self._settings}
+
+    def _admit(self, tensors: list[Tensor], is_start: bool = False) -> None:
+        """Check the settings and the model against the others', and share the new tensors."""
+        network = self.network
+        found = facts(network, self.optimizer, self._replica.other_tensors())
+        found = {"the method": type(self).__name__, **self._arguments(), **found}
+        share = functools.partial(self._share_start, tensors, is_start=is_start)
+        took_part = network.session.admit({name: str(value) for name, value in found.items()}, share)
+        self._recovery.has_state &= took_part
+        for device in dict.fromkeys(p.device for p in self._replica.parameters()):
+            network.check_device(device)
+
+    def _refresh(self, is_admitted: bool = False) -> None:
+        """Follow what the user may have done: new hooks, unfrozen or added parameters, `to`."""
+        flat, params = self._flat, self._replica.parameters()
+        trained = [p for p in params if p.requires_grad or p in flat.index]
+        has_changed = len(trained) != len(flat.params) or not flat.is_current()
+        if has_changed:
+            _log.info("the parameters changed before step %d, and are laid out anew", self.steps + 1)
+            if not is_admitted:
+                self._admit([])
+            self._mixer.abandon()
+            with torch.inference_mode(False), self.network.unjoined():  # later steps write there
+                self._lay_out(trained, self._saving.vectors(), is_start=False)
+        if has_changed or is_admitted:
+            self.network.session.join(self._participant)
+        if prox.hooks_of(params) != self._hooks:
+            self._check_support()
+
+    def _lay_out(self, params: list[Tensor], earlier: ByParameter, is_start: bool = True) -> None:
+        """Build the buffers and the channels, and carry the `earlier` vectors over."""
+        network = self.network
+        pads = self._pads and self._mixer.options.bits is None  # quantizing would fill the padding
+        self._replica.flat = self._layout(params, len(network.members.local), network.stacked, pads)
+        self._state.allocate(self._flat.x)
+        restore(self._saving.vectors(), earlier)
+        self._connect()
+        self._mixer.set_references({}, self._flat.x, same_on_all=is_start and self._broadcasts)
+
+    @torch.no_grad()
+    def _regroup(self, change: Change) -> None:
+        """If nobody was lost and no exchange either, the method goes on exactly as it was."""
+        with self._replica.holding_own():
+            is_intact = self._recovery.catch_up(change)
+            extra, references = self._extra_state(), self._mixer.references()
+            self._mixer.abandon()
+            if not is_intact:
+                self._start_again()
+            # Should this group end halfway, all start again and choose again in the next.
+            start, self._state.start = self._state.start, BROKEN
+            self.take_choices({} if is_intact else self._recovery.choose_again(change.members))
+            self._connect()
+            self._open_checks()
+            if is_intact:
+                self._load_extra_state(extra)
+            self._mixer.set_references(references if is_intact else {}, self._flat.gather())
+            self._state.start = start
 
 
 def method_class(value: object, refusal: str) -> type[Decentralized]:
@@ -392,8 +534,10 @@ def method_class(value: object, refusal: str) -> type[Decentralized]:
     return value
 
 
-def _methods(base: type[Decentralized]) -> Iterator[type[Decentralized]]:
-    for cls in base.__subclasses__():
-        if "supports" in vars(cls):
-            yield cls
-        yield from _methods(cls)
+def _buffers_of(model: nn.Module | None, network: Network) -> list[Tensor]:
+    """Views of those that can be merged, each with an axis of local agents."""
+    buffers = [] if model is None else model.buffers()
+    buffers = [each for each in buffers if is_dense(each) and each.numel() and not each.is_complex()]
+    for buffer in buffers:
+        network.check_axis(buffer, "each buffer")
+    return [buffer if network.stacked else buffer[None] for buffer in buffers]

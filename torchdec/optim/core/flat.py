@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from torchdec._utils.errors import InputError
-from torchdec._utils.tensors import is_sharded, local
+from torchdec._utils.tensors import is_sharded, local, memory_order
 
 _ALIGNMENT = 16  # bytes, as Inductor assumes of every parameter
-_LEAST_PADDED = 4096  # numbers in a parameter, from which a gap before it is better than copying it at each step
+_LEAST_PADDED = 4096  # numbers in a parameter, from which padding beats a copy at each step
 
 
 class Flat:
-    """The layout of some parameters in [local agents, size], in at least float32, and their values `x`.
+    """The layout of some parameters in [local agents, size], in at least float32, and the values `x`.
 
-    Where strides, dtype and alignment allow, a parameter is moved into `x`, so nothing is copied. It gets a storage of
-    its own over that memory, as whatever saves a model takes parameters with one storage for tied. That is checked at
-    every use: a parameter whose storage was replaced since is copied in and out instead, as a sharded one always is.
+    Where strides, dtype and alignment allow, a parameter is moved into `x`, so nothing is copied. It
+    gets a storage of its own over that memory, or whatever saves a model would take it for tied. A
+    parameter that is sharded, or whose storage was replaced since, is copied in and out instead.
 
     With `pads`, up to three zeros stand before a large parameter that would else not be aligned.
     """
@@ -37,9 +37,10 @@ class Flat:
         self._places, size = [], 0
         for p, shape in zip(params, self._shapes, strict=True):
             count = shape.numel() // agents
-            start = size + (-size % (_ALIGNMENT // dtype.itemsize) if pads and count >= _LEAST_PADDED else 0)
-            size = start + count
-            self._places.append((start, size, memory_order(p, stacked)))
+            if pads and count >= _LEAST_PADDED:
+                size += -size % (_ALIGNMENT // dtype.itemsize)
+            self._places.append((size, size + count, memory_order(p, stacked)))
+            size += count
         self._numbers = sum(stop - start for start, stop, _ in self._places)
         self._views: dict[int, tuple[Tensor, list[Tensor]]] = {}
         self.index = {p: k for k, p in enumerate(params)}
@@ -51,16 +52,17 @@ class Flat:
         self._own = self.views(self.x)
         for p, view in zip(self.params, self._own, strict=True):
             view.copy_(local(p.detach()))
-            if p.requires_grad and interchangeable(p, view) and view.data_ptr() % _ALIGNMENT == 0:
-                p.data = torch.from_dlpack(view)
+            if _can_move(p, view):
+                with torch.cuda.device_of(view):  # DLPack takes tensors of the current GPU only
+                    p.data = torch.from_dlpack(view)
 
-    def without_gaps(self, rows: Tensor) -> Tensor:
+    def unpadded(self, rows: Tensor) -> Tensor:
         if self._numbers == rows.shape[1]:
             return rows
         return torch.cat([rows[:, start:stop] for start, stop, _ in self._places], 1)
 
-    def with_gaps(self, rows: Tensor) -> Tensor:
-        """Rows that have all numbers and no gaps, in this layout. Any others are returned as they are."""
+    def padded(self, rows: Tensor) -> Tensor:
+        """Unpadded rows in this layout. Any others are returned as they are."""
         if rows.shape[1] != self._numbers or self._numbers == self.x.shape[1]:
             return rows
         result, first = rows.new_zeros(len(rows), self.x.shape[1]), 0
@@ -88,12 +90,12 @@ class Flat:
         return view if self.stacked else view[None]
 
     def in_memory_order(self, param: Tensor, tensor: Tensor) -> Tensor:
-        """A tensor shaped as `param`, with the axis of agents and then its own axes in the order of the layout."""
+        """A tensor shaped as `param`, as [local agents, its axes in the order of the layout]."""
         order = self._places[self.index[param]][2]
         return self.with_axis(local(tensor)).permute(0, *(1 + axis for axis in order))
 
     def stand_in(self, param: Tensor) -> Tensor:
-        """The tensor, [local agents, ...], that holds a parameter's values between `gather` and `scatter`."""
+        """What holds a parameter's values, [local agents, ...], between `gather` and `scatter`."""
         return self.with_axis(self._own[self.index[param]])
 
     def values(self) -> Tensor:
@@ -110,7 +112,7 @@ class Flat:
         return slice(places[0][0], places[-1][1]) if places else slice(0, 0)
 
     def is_current(self) -> bool:
-        """Whether the parameters still have the shape, dtype and device that they were laid out with."""
+        """Whether the parameters' shapes, dtypes and devices are still those of the layout."""
         return self._kinds == [(p.shape, p.dtype, p.device) for p in self.params]
 
     def gather(self) -> Tensor:
@@ -129,8 +131,9 @@ class Flat:
                 local(p).copy_(view)
 
     def gradients(self, out: Tensor, grads: Iterable[Tensor | None] | None = None) -> Tensor:
-        """Fill `out` with the gradients. A missing one counts as zero, and a sparse one is made dense."""
-        for grad, view in zip((p.grad for p in self.params) if grads is None else grads, self.views(out), strict=True):
+        """Fill `out` with the gradients. A missing one counts as 0, and a sparse one is made dense."""
+        grads = (p.grad for p in self.params) if grads is None else grads
+        for grad, view in zip(grads, self.views(out), strict=True):
             if grad is None:
                 view.zero_()
             else:
@@ -145,7 +148,7 @@ class Flat:
 
     @contextlib.contextmanager
     def holding(self, values: Tensor) -> Iterator[Tensor]:
-        """Have the parameters hold `values` inside the block, which is given those that they get back."""
+        """Have the parameters hold `values` in the block, which is given what they get back."""
         saved = self.values().clone()
         try:
             self.assign(values)
@@ -155,7 +158,7 @@ class Flat:
 
 
 class LayoutOnly(Flat):
-    """For a method that never mixes the parameters: they stay where they are, and `x` is only a shape and a dtype."""
+    """For a method that never mixes the parameters. They stay put, and `x` is only a shape."""
 
     def _take_values(self) -> None:
         pass
@@ -176,18 +179,20 @@ class LayoutOnly(Flat):
         return values
 
     def is_finite(self) -> bool:
-        return bool(torch.stack([local(p.detach()).sum(dtype=self.x.dtype) for p in self.params]).sum().isfinite())
+        sums = [local(p.detach()).sum(dtype=self.x.dtype) for p in self.params]
+        return bool(torch.stack(sums).sum().isfinite())
 
     @torch.no_grad()
     def assign(self, values: Tensor) -> None:
         for p, view in zip(self.params, self.split(values.expand_as(self.x)), strict=True):
-            local(p.data).copy_(view)  # as with a shared storage, a graph that awaits its backward pass stays usable
+            local(p.data).copy_(view)  # a graph that awaits its backward pass stays usable
 
 
-def memory_order(param: Tensor, stacked: bool) -> list[int]:
-    """One agent's axes from the slowest to the fastest in memory, as `channels_last` permutes them."""
-    one = param[0] if stacked else local(param)
-    return list(range(one.ndim)) if one.is_contiguous() else sorted(range(one.ndim), key=lambda k: -one.stride()[k])
+def _can_move(param: Tensor, view: Tensor) -> bool:
+    # cuDNN keeps a recurrent layer's weights in one storage, and would else repack them at each pass.
+    is_packed = param.is_cuda and not is_sharded(param) and param.untyped_storage().nbytes() > param.nbytes
+    is_aligned = view.data_ptr() % _ALIGNMENT == 0
+    return param.requires_grad and is_aligned and not is_packed and interchangeable(param, view)
 
 
 def interchangeable(param: Tensor, view: Tensor) -> bool:

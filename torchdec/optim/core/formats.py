@@ -1,30 +1,32 @@
-"""A method's part of `state_dict()`: plain containers and tensors, which load with `weights_only=True`.
+"""A method's part of `state_dict()`: containers and tensors, which load with `weights_only=True`.
 
 Format 2, under the key "torchdec":
 
     format      2
     method      the class's name
     agents      [first, one past the last] of the agents that the state belongs to
-    shared      what is the same on all agents: `steps`, `exchanges`, the method's `scalars`, push-sum `weights`,
-                and the last `start` if the members have changed
+    shared      what is the same on all agents: `steps`, `exchanges`, the method's `scalars`,
+                push-sum `weights`, and the last `start` if the members have changed
     traffic     the network's counts
     vectors     {name: {parameter number: [agents, *parameter shape]}}
-    extra       {name: [agents, ...]}: an estimator's tables, a sketch's factors, or a message under way
+    extra       {name: [agents, ...]}: an estimator's tables, a sketch's factors, a message under way
     references  {stream: [agents, slots, size]}, what quantized messages have added up to
     inner       the same for a wrapped torchdec method, if there is one
-    checksums   of the model's tensors; `shard`, if they are sharded; `fits_all`, if every agent has this state
+    checksums   of the model's tensors
+    shard       this process's place in its agent, if the parameters are sharded
+    fits_all    true if every agent has this state
 
-torch.distributed.checkpoint drops all keys but "state" and "param_groups". It therefore gets this state in the first
-group too, inside a tuple, which it stores whole.
+torch.distributed.checkpoint drops all keys but "state" and "param_groups". It therefore gets this
+state in the first group too, inside a tuple, which it stores whole.
 
-Format 1 has `draws` for `exchanges`, and the scalars beside it. PG-EXTRA, P2D2 and DDA had other vectors, which
-their `_upgrade` converts.
+Format 1 has `draws` for `exchanges`, and the scalars beside it. PG-EXTRA, P2D2 and DDA had other
+vectors, which their `_upgrade` converts.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -35,17 +37,6 @@ KEY = "torchdec"
 DISTRIBUTED_CHECKPOINT = ("torch.distributed.checkpoint.state_dict",)
 
 State = dict[str, Any]
-
-
-class Start(NamedTuple):
-    """When a method last started from its current point, and with which agents; None for all."""
-
-    step: int = 0
-    agents: list[int] | None = None
-
-
-#: The state no longer fits that of any other agent, so the method must start again.
-BROKEN = Start(0, [])
 
 
 def key_in_group(shard: list[int] | None) -> str:
@@ -75,12 +66,12 @@ def check_origin(state: State | None, method: str, agents: range, shard: list[in
         raise InputError(
             f"the state is of shard {state.get('shard')}, not of {shard}; save and load one file a process"
         )
-    differs_by_agent = (state["vectors"] or state["extra"] or state.get("references")) and not state.get("fits_all")
-    if stop - first != len(agents) or (differs_by_agent and first != agents.start):
+    fits_all = state.get("fits_all") or not any(map(state.get, ("vectors", "extra", "references")))
+    if stop - first != len(agents) or not (fits_all or first == agents.start):
         raise InputError(
-            f"the state belongs to {named(range(first, stop))}, and this process holds {named(agents)}; "
-            f"{method} keeps a different state on each agent, so save and load one file a process, or use "
-            "torchdec.lightning or torchdec.huggingface"
+            f"the state belongs to {named(range(first, stop))}, and this process holds "
+            f"{named(agents)}; {method} keeps a different state on each agent, so save and load one "
+            "file a process, or use torchdec.lightning or torchdec.huggingface"
         )
     return dict(state)
 

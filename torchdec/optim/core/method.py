@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TypedDict
 
 import torch
 from torch import Tensor
@@ -14,19 +14,35 @@ from torch.optim.optimizer import ParamsT
 from torchdec._utils.errors import InputError, number
 from torchdec._utils.torch_private import has_versions, version_of
 from torchdec.network import Network
-from torchdec.network.internal import Change
 from torchdec.optim.core.base import Decentralized
+from torchdec.optim.core.mixer import Mixing
 from torchdec.optim.core.plain import Groups
 from torchdec.prox.internal import Span
+
+
+class Options(TypedDict, total=False):
+    """What a subclass passes on to `Method`."""
+
+    rounds: int
+    acceleration: str | None
+    broadcast: bool
+    force: bool
 
 
 class Method(Decentralized):
     """Subclass this to add a method: declare `supports` and `vectors`, and write `update`.
 
-    `vectors` maps names to "zeros" or "start", for state that begins at 0 or at the starting point, or to
-    "scratch". Each is a tensor [local agents, size] in `self.vector`, and state goes into `state_dict()`, as do
-    the numbers in the dict `self.scalars`. Vectors listed in `message` lie side by side in `self.vector.message`,
-    so one `mix` of that sends them together.
+    `vectors` maps names to kinds, which say how a vector begins and what a change of members does:
+
+        "zeros"    begins at 0, and is reset to 0
+        "start"    begins at the starting point, and is reset to the current point
+        "kept"     begins at 0; each agent keeps its own, and one that joins has 0
+        "shared"   begins at 0; equal on all agents, and handed to whoever joins
+        "scratch"  holds nothing between steps
+
+    Each is a tensor [local agents, size] in `self.vector`. All but scratch go into `state_dict()`,
+    as do the numbers in the dict `self.scalars`. Vectors listed in `message` lie side by side in
+    `self.vector.message`, so one `mix` of that sends them together.
 
     Args:
         params: The parameters or parameter groups, which share one learning rate.
@@ -37,8 +53,8 @@ class Method(Decentralized):
         broadcast: Start from agent 0's parameters.
         force: Run in a setting that the method does not support.
 
-    Numbers that a subclass stores as attributes before it calls this constructor are checked to be the same on
-    all agents.
+    Numbers that a subclass stores as attributes before it calls this constructor are checked to be
+    the same on all agents.
 
     Example:
         >>> class Diffusion(Method):
@@ -64,13 +80,12 @@ class Method(Decentralized):
         self.vectors = {**self.vectors, "gradient": "scratch"}
         self._versions: list[object] | None = None
         groups = Groups(params, {"lr": number("lr", lr, above=0)})
-        super().__init__(
-            groups, network, settings, rounds=rounds, acceleration=acceleration, broadcast=broadcast, force=force
-        )
+        mixing = Mixing(rounds, acceleration)
+        super().__init__(groups, network, settings, mixing, broadcast, force=force)
         self.lr  # noqa: B018  (refuses groups with different rates now)
 
     def update(self, x: Tensor, g: Tensor) -> None:
-        """One iteration: given the gradient g at x, move x in place to where the next gradient is wanted.
+        """Given the gradient g at x, move x in place to where the next gradient is wanted.
 
         Both are [local agents, size], and g may be overwritten.
         """
@@ -89,22 +104,22 @@ class Method(Decentralized):
         return rates.pop()
 
     def mix(self, x: Tensor) -> Tensor:
-        """x ← P x in place, for a vector, or for `self.vector.message` if the method declares one."""
-        return self._mix(x)
+        """x ← P x in place, for a vector, or for `self.vector.message` if there is one."""
+        return self._mixer.mix(x)
 
     def difference(self, x: Tensor, out: Tensor | None = None) -> Tensor:
-        """(P − I) x for what `mix` takes, in `out` or a new tensor. Add this up where a sum must not drift."""
+        """(P − I) x, in `out` or a new tensor. Add this up where a sum must not drift."""
         if out is x:
             raise InputError("difference cannot write over its input; give another `out`, or none")
-        return self._difference(x, torch.empty_like(x) if out is None else out)
+        return self._mixer.difference(x, torch.empty_like(x) if out is None else out)
 
     def weights(self) -> Tensor:
-        """The push-sum weights v, as a column [local agents, 1]. They start at 1. Do not change them."""
-        return self._weights()
+        """The push-sum weights v, [local agents, 1]. They start at 1. Do not change them."""
+        return self._mixer.weights()
 
     def mix_weights(self) -> Tensor:
         """v ← P v, with this step's links; returns the new `weights`. Nothing is sent for it."""
-        return self._mix_weights()
+        return self._mixer.mix_weights()
 
     def prox(self, x: Tensor, step: float) -> Tensor:
         """Apply the parameters' hooks in place to x or one of the vectors."""
@@ -112,7 +127,7 @@ class Method(Decentralized):
             hook.apply(parts, [step] * len(parts))
         return x
 
-    def take_choices(self, chosen: Mapping[str, Any]) -> None:
+    def take_choices(self, chosen: Mapping[str, object]) -> None:
         vars(self).update({name: value for name, value in chosen.items() if name in vars(self)})
         super().take_choices(chosen)
 
@@ -130,7 +145,7 @@ class Method(Decentralized):
         if not self._hooks:
             return
         flat = self._flat
-        long_lived = x is flat.x or any(x is vector for vector in vars(self._vectors).values())
+        long_lived = x is flat.x or any(x is vector for vector in vars(self._state.vectors).values())
         views = flat.views(x) if long_lived else flat.split(x)
         for hook in self._hooks:
             parts = [flat.with_axis(views[flat.index[p]]) for p in hook.params if p in flat.index]
@@ -142,24 +157,25 @@ class Method(Decentralized):
         return self.output(x)
 
     def _gradient(self) -> Tensor:
-        return self._vectors.gradient.zero_() if self._overflow else self._flat.gradients(self._vectors.gradient)
+        out = self._state.vectors.gradient
+        return out.zero_() if self._skips_local_step else self._flat.gradients(out)
 
     def _iterate(self) -> None:
         self._notice_edits()
         x = self._flat.gather()
         if not self.steps:
-            self._begin()  # the model may have been loaded since the optimizer was built
+            self._state.begin_at(x)  # the model may have been loaded since the optimizer was built
         version = version_of(x)
         self.update(x, self._gradient())
         if version_of(x) == version:
             raise InputError(f"{type(self).__name__}.update must change x in place; end it with x.copy_(new_x)")
-        self._exchanges += 1
+        self._mixer.exchanges += 1
         self._flat.scatter()
         self._remember_versions()
 
-    def _regroup(self, change: Change) -> None:
+    def _start_again(self) -> None:
+        super()._start_again()
         self._versions = None
-        super()._regroup(change)
 
     def _load_extra_state(self, state: dict[str, Tensor]) -> None:
         self._versions = None
@@ -170,8 +186,9 @@ class Method(Decentralized):
     def _notice_edits(self) -> None:
         if not (self.steps and self._versions):
             return
-        if any(version_of(p) != seen for p, seen in zip(self._flat.params, self._versions, strict=False)):
+        seen = zip(self._flat.params, self._versions, strict=False)
+        if any(version_of(p) != version for p, version in seen):
             self._warn_once(
-                f"the parameters were changed between steps, but {type(self).__name__} carries on from iterates of "
-                "its own; load its state_dict as well, or build a new optimizer"
+                f"the parameters were changed between steps, but {type(self).__name__} carries on "
+                "from iterates of its own; load its state_dict as well, or build a new optimizer"
             )

@@ -1,161 +1,109 @@
-"""The lowest layer of every method: its flat buffers, its vectors and its streams of messages."""
+"""A method's traffic: its streams of messages, its mixing polynomial and its push-sum weights."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
-from operator import attrgetter
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from torchdec._utils.devices import upload
-from torchdec._utils.torch_private import HOOK_TABLES
 from torchdec.network import Network
 from torchdec.network.internal import Channel, polynomial
-from torchdec.optim.core import vectors as _vectors
-from torchdec.optim.core.flat import Flat
-from torchdec.optim.core.vectors import ByParameter, Kind, Vectors
 
 
-def _live(name: str) -> Any:
-    return property(attrgetter(f"optimizer.{name}"), lambda self, value: setattr(self.optimizer, name, value))
+@dataclass
+class Mixing:
+    """The arguments of a method that have these names."""
+
+    rounds: int = 1
+    acceleration: str | None = None
+    message_dtype: torch.dtype | None = None
+    bits: int | None = None
 
 
-class Mixing(Optimizer):
-    """An optimizer around another, which holds the parameter groups, on a network."""
+class Mixer:
+    """Applies P, a polynomial of the graph's matrix W. With `positive`, W is first made W ⪰ 0.
 
-    #: The name and kind of each vector.
-    vectors: Mapping[str, Kind] = {}
-    #: Vectors that travel in one message, `self.vector.message`.
-    message: ClassVar[tuple[str, ...]] = ()
+    Attributes:
+        exchanges: The steps that have communicated, by which a time-varying graph takes turns.
+        channels: By stream. "model" carries the model; the messages of any other begin at 0.
+        all_weights: The push-sum weights of all live agents; None while they are 1.
+    """
 
-    _needs_positive_mixing: ClassVar[bool] = False  # W ⪰ 0
-    _needs_equal_rates: ClassVar[bool] = True
-    _layout: ClassVar[type[Flat]] = Flat
-    _pads: ClassVar[bool] = False  # not where a user's code sees the flat vectors
-    _channel: Channel  # for the model
-    _second_channel: Channel  # for a second stream of messages, which begins at 0
-    _has_second_stream = False
+    def __init__(self, network: Network, options: Mixing, positive: bool) -> None:
+        self._network, self._positive = network, positive
+        self.options = options
+        self.exchanges = 0
+        self.channels: dict[str, Channel] = {}
+        self.all_weights: Tensor | None = None
 
-    param_groups, state, defaults = _live("param_groups"), _live("state"), _live("defaults")
+    def fit_to_graph(self) -> None:
+        options, topology = self.options, self._network.topology
+        self.polynomial = polynomial(
+            topology, options.rounds, options.acceleration, positive=self._positive, bits=options.bits
+        )
 
-    def __init__(self, optimizer: Optimizer, network: Network, settings: dict[str, Any]) -> None:
-        self.optimizer = optimizer
-        self.network = network
-        super().__setstate__({})  # Optimizer's hook tables, without groups of its own
-        vars(self).update({name: getattr(optimizer, name) for name in HOOK_TABLES if hasattr(optimizer, name)})
-        self._settings = settings
-        self._steps = 0
-        self._exchanges = 0  # the steps that communicated
-        self._scalars: dict[str, Any] = {}
-        self._all_weights: Tensor | None = None  # of push-sum, for all live agents
-        self._vectors = self.v = Vectors()  # v is another name for `vector`
-        self._streams: dict[str, Channel] = {}
-        self._warned: set[str] = set()
+    def open(self, streams: Sequence[str], like: Tensor, vectors: int) -> None:
+        """New channels. Streams share one, and so its buffers, unless it has references."""
+        channel, channels = None, {}
+        for stream in streams:
+            if channel is None or channel.references is not None:
+                channel = self._network.open_channel(like, vectors, self.options.message_dtype, self.options.bits)
+                if stream != "model":
+                    channel.set_references(like.new_zeros(()), same_on_all=True)
+            channels[stream] = channel
+        self.channels, self._like = channels, like.new_empty(0)
 
-    # What a method writes
+    def mix(self, x: Tensor, stream: str = "model") -> Tensor:
+        """x ← P x."""
+        return self.channels[stream].mix(x, self.polynomial, self.exchanges)
 
-    def _fit_to_graph(self) -> None:
-        """Work out what follows from the settings and the graph. Both change when agents come or go."""
-        rounds, acceleration, bits = (self._settings[name] for name in ("rounds", "acceleration", "bits"))
-        positive = self._needs_positive_mixing
-        self._polynomial = polynomial(self.network.topology, rounds, acceleration, positive=positive, bits=bits)
-
-    def _drop_exchange(self) -> None:
-        """Give up an exchange that is under way, because the layout or the group is about to change."""
-
-    def _open_channels(self) -> None:
-        like = self._vectors.message if self.message else self._flat.x
-        options = {name: self._settings[name] for name in ("message_dtype", "bits")}
-        options["vectors"] = len(self.message) or 1
-        self._channel = self._second_channel = self.network.open_channel(like, **options)
-        self._streams = {"model": self._channel}
-        if self._has_second_stream and self._channel.references is not None:  # else they can share the buffers
-            self._second_channel = self._streams["second"] = self.network.open_channel(like, **options)
-            self._second_channel.set_references(like.new_zeros(()), same_on_all=True)
-
-    # What a method uses
-
-    def _mix(self, x: Tensor, channel: Channel | None = None) -> Tensor:
-        return (channel or self._channel).mix(x, self._polynomial, self._exchanges)
-
-    def _scaled_difference(self, x: Tensor, out: Tensor, channel: Channel | None = None) -> float:
+    def scaled_difference(self, x: Tensor, out: Tensor, stream: str = "model") -> float:
         """Fill `out` so that (P − I) x is `out` times the number returned."""
-        return (channel or self._channel).difference(x, self._polynomial, self._exchanges, out)
+        return self.channels[stream].difference(x, self.polynomial, self.exchanges, out)
 
-    def _difference(self, x: Tensor, out: Tensor) -> Tensor:
+    def difference(self, x: Tensor, out: Tensor) -> Tensor:
         """out ← (P − I) x."""
-        factor = self._scaled_difference(x, out)
+        factor = self.scaled_difference(x, out)
         return out if factor == 1 else out.mul_(factor)
 
-    def _weights(self) -> Tensor:
-        """The local agents' push-sum weights v, as a column. A method divides by them to undo imbalance."""
-        local, x = self.network.members.local, self._flat.x
-        return upload(self._weights_of_all()[local.start : local.stop, None], x.device, x.dtype)
+    def weights(self) -> Tensor:
+        """The local agents' push-sum weights v, as a column. Dividing by them undoes imbalance."""
+        local = self._network.members.local
+        column = self._weights_of_all()[local.start : local.stop, None]
+        return upload(column, self._like.device, self._like.dtype)
 
-    def _mix_weights(self, exchange: int | None = None) -> Tensor:
+    def mix_weights(self, exchange: int | None = None) -> Tensor:
         """v ← P v; returns the new local weights. They follow from the graph, so none is sent."""
-        rounds = () if self.network.members.cut_off else self._polynomial.rounds
-        first = len(rounds) * (self._exchanges if exchange is None else exchange)
+        rounds = () if self._network.members.cut_off else self.polynomial.rounds
+        first = len(rounds) * (self.exchanges if exchange is None else exchange)
         v = self._weights_of_all().numpy()
         for turn, (_, gain) in enumerate(rounds, start=first):
-            v = gain * (self.network.topology.matrix(turn) @ v) + (1 - gain) * v
-        self._all_weights = torch.from_numpy(v)
-        return self._weights()
+            v = gain * (self._network.topology.matrix(turn) @ v) + (1 - gain) * v
+        self.all_weights = torch.from_numpy(v)
+        return self.weights()
 
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warnings.warn(message, stacklevel=2)
+    def abandon(self) -> None:
+        """Discard what is under way. Done on all agents, that keeps their average."""
+        for channel in self.channels.values():
+            channel.abandon()
 
-    # The layout
+    def references(self) -> dict[str, Tensor]:
+        """What each stream's quantized messages have added up to."""
+        found = {stream: channel.references for stream, channel in self.channels.items()}
+        return {stream: each for stream, each in found.items() if each is not None}
+
+    def set_references(self, saved: dict[str, Tensor], x: Tensor, *, same_on_all: bool = False) -> None:
+        """Where none fits, the model's is x. That costs a few rounds of coarser messages."""
+        for stream, references in self.references().items():
+            if stream in saved and saved[stream].shape == references.shape:
+                self.channels[stream].set_references(saved[stream])
+            elif stream == "model":
+                self.channels[stream].set_references(x[:, None], same_on_all=same_on_all)
 
     def _weights_of_all(self) -> Tensor:
-        if self._all_weights is None:
-            self._all_weights = torch.ones(self.network.members.agents, dtype=torch.float64)
-        return self._all_weights
-
-    def _parameters(self) -> list[Tensor]:
-        return [p for group in self.param_groups for p in group["params"]]
-
-    def _kept(self) -> ByParameter:
-        """Views of the vectors that are state."""
-        params = self._parameters()
-        return {
-            name: _vectors.by_parameter(getattr(self._vectors, name), self._flat, params)
-            for name, kind in self.vectors.items()
-            if kind != "scratch"
-        }
-
-    def _lay_out(self, params: list[Tensor]) -> None:
-        """Build the buffers and the channels, and carry over what state there is."""
-        is_first = not hasattr(self, "_flat")
-        earlier = {} if is_first else self._kept()
-        if not is_first:
-            self._drop_exchange()
-        pads = self._pads and self._settings["bits"] is None  # quantizing would leave noise in the gaps
-        self._flat = self._layout(params, len(self.network.members.local), self.network.stacked, pads)
-        _vectors.allocate(self._vectors, list(self.vectors), self.message, self._flat.x)
-        self._begin()
-        _vectors.restore(self._kept(), earlier)
-        self._open_channels()
-        self._refer_to_model(same_on_all=is_first and self._settings["broadcast"])
-
-    def _open_checks(self) -> None:
-        """Set up what the agents compare with their neighbours on the side."""
-
-    def _refer_to_model(self, same_on_all: bool) -> None:
-        if "model" in self._references():
-            with torch.no_grad():
-                self._channel.set_references(self._flat.gather()[:, None], same_on_all=same_on_all)
-
-    def _references(self) -> dict[str, Tensor]:
-        return {name: each.references for name, each in self._streams.items() if each.references is not None}
-
-    def _begin(self) -> None:
-        for name, kind in self.vectors.items():
-            if kind == "start":
-                getattr(self._vectors, name).copy_(self._flat.x)
+        if self.all_weights is None:
+            self.all_weights = torch.ones(self._network.members.agents, dtype=torch.float64)
+        return self.all_weights

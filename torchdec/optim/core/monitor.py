@@ -15,12 +15,12 @@ class _Writer(Protocol):
 
 
 def log(optimizer: Decentralized, writer: _Writer | None = None, step: int | None = None) -> dict[str, float]:
-    """Measure how far the agents disagree and what they have sent. All processes call this together.
+    """Measure how far the agents disagree and what they have sent. All call this together.
 
     Args:
         optimizer: Any torchdec method.
-        writer: A `SummaryWriter`, or None on the processes that have none. Tags begin with "torchdec/". With
-            peers it also gets `live_agents`.
+        writer: A `SummaryWriter`, or None on the processes that have none. Tags begin with
+            "torchdec/". With peers it also gets `live_agents`.
         step: The step to log at; by default the optimizer's own count.
 
     Returns:
@@ -33,17 +33,15 @@ def log(optimizer: Decentralized, writer: _Writer | None = None, step: int | Non
         {'consensus_error': 0.0, 'rounds': 0, 'bytes_sent': 0}
     """
     network = optimizer.network
-    if network.company is not None:
-        optimizer.flat_solution()  # new parameters are admitted here, which must not happen inside the collective
+    optimizer.flat_solution()  # which admits new parameters, and must not inside the collective
 
     def disagreement(members: Members) -> float:
         x = optimizer.flat_solution()
         squares = torch.linalg.vector_norm(x - members.mean(x), dim=1, dtype=torch.float64) ** 2
         return float(members.mean(squares).sqrt())
 
-    values = {"consensus_error": network.meet("log()", disagreement), **vars(network.traffic)}
+    values = {"consensus_error": network.session.meet("log()", disagreement), **vars(network.traffic)}
     if writer is not None:
-        live = {} if network.company is None else {"live_agents": network.members.agents}
-        for name, value in (values | live).items():
+        for name, value in (values | network.session.metrics()).items():
             writer.add_scalar(f"torchdec/{name}", value, optimizer.steps if step is None else step)
     return values

@@ -1,133 +1,124 @@
-"""The layer of every method that saves and loads its state. `_state` has the format."""
+"""Saving and loading a method's state. `formats` has the format."""
 
 from __future__ import annotations
 
 import copy
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchdec._utils.errors import InputError
-from torchdec._utils.tensors import checksums, local
-from torchdec._utils.torch_private import caller_among
+from torchdec._utils.introspection import is_called_from
+from torchdec._utils.tensors import checksums, is_sharded, local
+from torchdec._utils.torch_private import map_tensors
 from torchdec.network import Network
-from torchdec.optim.checks.other_tools import shard_of
-from torchdec.optim.core import agreement as _agreement
-from torchdec.optim.core import formats as _state
-from torchdec.optim.core import vectors as _vectors
-from torchdec.optim.core.formats import Start
-from torchdec.optim.core.mixer import Mixing
-from torchdec.optim.core.start import Overwritten
-from torchdec.optim.core.vectors import ByParameter
+from torchdec.optim.core import formats
+from torchdec.optim.core.formats import KEY, State
+from torchdec.optim.core.mixer import Mixer
+from torchdec.optim.core.replica import Replica
+from torchdec.optim.core.state import BROKEN, ByParameter, MethodState, Start, restore
 
 
-class Saving(Mixing):
-    def __init__(self, optimizer: Optimizer, network: Network, settings: dict[str, Any]) -> None:
-        super().__init__(optimizer, network, settings)
-        self._module: torch.nn.Module | None = None  # whose buffers and frozen weights go with the parameters
-        self._last_start = Start()
-        self._was_loaded = False  # since the agents last compared their states
-        self._overwritten = Overwritten()
-        self._is_like_all = False  # as where a DDP gives all agents one gradient
+@dataclass
+class Saving:
+    """For the method of this `name`, around this `optimizer`."""
 
-    def state_dict(self) -> dict[str, Any]:
-        """The wrapped optimizer's state, with the method's under "torchdec". It sends nothing."""
-        self._refresh()
-        result = self.optimizer.state_dict()
-        shared = {"steps": self._steps, "exchanges": self._exchanges, "scalars": copy.deepcopy(self._scalars)}
-        if self._all_weights is not None:
-            shared["weights"] = self._all_weights.clone()
-        if self._last_start != Start():
-            shared["start"] = self._last_start._asdict()
+    name: str
+    optimizer: Optimizer
+    network: Network
+    replica: Replica
+    state: MethodState
+    mixer: Mixer
+
+    def vectors(self) -> ByParameter:
+        return self.state.by_parameter(self.replica.flat, self.replica.parameters())
+
+    def save(self, extra: dict[str, Tensor]) -> State:
+        state, network, result = self.state, self.network, self.optimizer.state_dict()
+        shared = {"steps": state.steps, "exchanges": self.mixer.exchanges, "scalars": state.scalars}
+        if self.mixer.all_weights is not None:
+            shared["weights"] = self.mixer.all_weights
+        if state.start != Start():
+            shared["start"] = state.start._asdict()
+        tensors = {"vectors": self.vectors(), "extra": extra, "references": self.mixer.references()}
         ours = {
-            "format": _state.FORMAT,
-            "method": type(self).__name__,
-            "agents": [self.network.local_agents.start, self.network.local_agents.stop],
-            "shared": shared,
-            "traffic": dataclasses.asdict(self.network.traffic),
-            "vectors": {name: {k: t.clone() for k, t in parts.items()} for name, parts in self._kept().items()},
-            "extra": {name: tensor.clone() for name, tensor in self._extra_state().items()},
-            "references": {name: tensor.clone() for name, tensor in self._references().items()},
+            "format": formats.FORMAT,
+            "method": self.name,
+            "agents": [network.local_agents.start, network.local_agents.stop],
+            "shared": copy.deepcopy(shared),
+            "traffic": dataclasses.asdict(network.traffic),
+            **map_tensors(Tensor.clone, tensors),
         }
-        if not self.network.stacked:
-            ours["checksums"] = checksums(self._model_tensors())
-        if self._is_like_all:
+        if not network.stacked:
+            ours["checksums"] = checksums(self.replica.tensors())
+        if self.replica.is_inside_ddp:
             ours["fits_all"] = True
-        if shard := shard_of(self._parameters()):
+        if shard := self._shard():
             ours["shard"] = shard
-        if _state.KEY in result:
-            ours["inner"] = result[_state.KEY]
-        if caller_among(_state.DISTRIBUTED_CHECKPOINT, depth=8):
-            result["param_groups"][0][_state.key_in_group(shard)] = (ours,)
-        return {**result, _state.KEY: ours}
+        if KEY in result:
+            ours["inner"] = result[KEY]
+        if is_called_from(formats.DISTRIBUTED_CHECKPOINT, depth=9):
+            result["param_groups"][0][formats.key_in_group(shard)] = (ours,)
+        return {**result, KEY: ours}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore what `state_dict` returned on the same agents. A state that is refused changes nothing."""
-        shard = shard_of(self._parameters())
-        state_dict = _state.out_of_group(state_dict, shard)
-        ours = _state.check_origin(state_dict.get(_state.KEY), type(self).__name__, self.network.local_agents, shard)
+    def load_wrapped(self, state_dict: State, upgrade: Callable[[ByParameter, list[State]], ByParameter]) -> State:
+        """Check all of it, load the wrapped optimizer's part, and return the method's for `load`."""
+        shard, flat = self._shard(), self.replica.flat
+        state_dict = formats.out_of_group(state_dict, shard)
+        ours = formats.check_origin(state_dict.get(KEY), self.name, self.network.local_agents, shard)
         if ours["format"] == 1:
-            ours["shared"] = _state.upgraded_shared(ours["shared"])
-            ours["vectors"] = self._upgrade(ours["vectors"], state_dict["param_groups"])
-        _state.check_vectors(ours, self._kept(), [self._flat.with_axis(local(p)).shape for p in self._parameters()])
-        inner = {key: value for key, value in state_dict.items() if key != _state.KEY}
+            ours["shared"] = formats.upgraded_shared(ours["shared"])
+            ours["vectors"] = upgrade(ours["vectors"], state_dict["param_groups"])
+        shapes = [flat.with_axis(local(p)).shape for p in self.replica.parameters()]
+        formats.check_vectors(ours, self.vectors(), shapes)
+        inner = {key: value for key, value in state_dict.items() if key != KEY}
         if "inner" in ours:
-            inner[_state.KEY] = ours["inner"]
+            inner[KEY] = ours["inner"]
         self.optimizer.load_state_dict(inner)
-        for channel in self._streams.values():
-            channel.abandon()
-        self._refresh()
-        self._overwritten.restore(self._model_tensors(), ours.get("checksums", ()) if ours["shared"]["steps"] else ())
+        self.mixer.abandon()
+        return ours
+
+    @torch.no_grad()
+    def load(self, ours: State) -> None:
         shared = ours["shared"]
-        self._steps = shared["steps"]
-        self._exchanges = shared["exchanges"]
-        self._scalars.clear()
-        self._scalars.update(copy.deepcopy(shared["scalars"]))
-        self._all_weights = shared["weights"].cpu().clone() if "weights" in shared else None
-        self._last_start, self._was_loaded = Start(**shared.get("start", {})), True
-        if self._last_start.agents != self._live_agents():  # trackers sum to 0 only over those that began them
-            self._last_start, self._all_weights = _state.BROKEN, None
+        if shared["steps"]:
+            self.replica.undo_broadcast(ours.get("checksums", ()))
+        self._load_counters(ours)
+        self.state.start = Start(**shared.get("start", {}))
+        self.mixer.all_weights = shared["weights"].cpu().clone() if "weights" in shared else None
+        if self.state.start.agents != live_agents(self.network):
+            # Trackers sum to 0 only over the agents that began them.
+            self.state.start, self.mixer.all_weights = BROKEN, None
+        restore(self.vectors(), ours["vectors"])
+        self.mixer.set_references(ours.get("references", {}), self.replica.flat.gather())
+
+    def take_over(self, state_dict: State, rows: Tensor, is_own: Tensor) -> None:
+        """From a method with other agents. Each local one takes one of the `rows`, its own or not."""
+        optimizer, ours = self.replica.optimizer, state_dict[KEY]
+        moments = map_tensors(lambda t: t[rows] if t.ndim else t, state_dict["state"])
+        optimizer.load_state_dict({"state": moments, "param_groups": optimizer.state_dict()["param_groups"]})
+        self._load_counters(ours)
+        lasting = {name: ours["vectors"][name] for name in self.state.of_kind("kept", "shared")}
+        restore(self.vectors(), map_tensors(lambda t: t[rows], lasting))
+        for vector in self.state.of_kind("kept").values():
+            vector[~is_own] = 0
+
+    def _load_counters(self, ours: State) -> None:
+        state, shared = self.state, ours["shared"]
+        state.steps, self.mixer.exchanges = shared["steps"], shared["exchanges"]
+        state.scalars.clear()
+        state.scalars.update(copy.deepcopy(shared["scalars"]))
+        state.was_loaded = True
         vars(self.network.traffic).update(ours["traffic"])
-        _vectors.restore(self._kept(), ours["vectors"])
-        self._load_extra_state(ours["extra"])
-        self._load_references(ours.get("references", {}))
 
-    def _load_references(self, references: dict[str, Tensor]) -> None:
-        for name, channel in self._streams.items():
-            saved = references.get(name)
-            # Without them a run goes on from other references, which costs a few rounds of coarser messages.
-            if saved is not None and channel.references is not None and saved.shape == channel.references.shape:
-                channel.set_references(saved)
-            elif name == "model":
-                self._refer_to_model(same_on_all=False)
+    def _shard(self) -> list[int] | None:
+        sharded = next(filter(is_sharded, self.replica.parameters()), None)
+        return None if sharded is None else list(sharded.device_mesh.get_coordinate() or ())
 
-    def __getstate__(self) -> dict[str, Any]:
-        raise InputError(f"{type(self).__name__} is tied to its network and cannot be copied; use state_dict()")
 
-    def _model_tensors(self) -> list[Tensor]:
-        return [*self._parameters(), *_agreement.other_tensors(self._module, self._parameters())]
-
-    def _live_agents(self) -> list[int] | None:
-        """None for all."""
-        network = self.network
-        return None if network.members.agents == network.agents else network.live_agents
-
-    def _refresh(self) -> None:
-        """Follow what the user may have done since the last call."""
-        raise NotImplementedError
-
-    # What a method writes
-
-    def _extra_state(self) -> dict[str, Tensor]:
-        """State beyond the vectors, each with a leading axis of local agents."""
-        return {}
-
-    def _load_extra_state(self, state: dict[str, Tensor]) -> None:
-        """Restore `_extra_state`."""
-
-    def _upgrade(self, saved: ByParameter, groups: list[dict[str, Any]]) -> ByParameter:
-        """The vectors of a state of format 1 as today's."""
-        return saved
+def live_agents(network: Network) -> list[int] | None:
+    """None for all."""
+    return None if network.members.agents == network.agents else network.live_agents

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -24,8 +24,8 @@ class Supports:
         exact: Whether it reaches the optimum with a constant step.
         needs_mu: Whether it needs a strongly convex objective.
         centralised: Whether it ignores the graph, as a baseline.
-        survives: Whether it can start again from its current point when agents come or go. Its vectors are then
-            set as at the first step, while `steps` and `scalars` go on.
+        survives: Whether it can start again from its current point when agents come or go. Each
+            vector is then treated as its kind says, while `steps` and `scalars` go on.
     """
 
     prox: bool | Literal["penalties"] = False
@@ -72,6 +72,6 @@ class Supports:
         return obstacle and f"{obstacle}, which this directed graph has once it loses an agent"
 
 
-def refusal(method: str, obstacle: str, able: Sequence[str], opt_in: str) -> str:
+def refusal(method: str, obstacle: str, able: Collection[str], opt_in: str) -> str:
     others = f"These do: {', '.join(sorted(able))}" if able else "No method does"
     return f"{method} does not support {obstacle}. {others}. To run it anyway, set {opt_in}."

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import LBFGS, Optimizer, SparseAdam
 
-from torchdec._utils.errors import InputError, integer, number, switch
-from torchdec._utils.random import coin
+from torchdec._utils.errors import InputError
 from torchdec._utils.tensors import local
 from torchdec.network import Network
+from torchdec.optim.checks.finite import FiniteGradients
 from torchdec.optim.checks.other_tools import copy_of_a_parameter, refuse_outer_wrappers
-from torchdec.optim.core.base import Decentralized
+from torchdec.optim.core.base import Closure, Decentralized, Ingredients
+from torchdec.optim.core.choices import Arguments
 from torchdec.optim.core.flat import interchangeable
-from torchdec.optim.core.ingredients import Ingredients
-from torchdec.optim.parts.second_iterate import SecondIterate, is_schedule_free
+from torchdec.optim.core.mixer import Mixing
+from torchdec.optim.core.second_iterate import SecondIterate, is_schedule_free
 from torchdec.prox import internal as prox
 from torchdec.topology import Topology
 
@@ -27,79 +29,122 @@ _NOT_ENTRYWISE = ("LBFGS", "Adafactor", "Muon")
 class Wrapper(Decentralized):
     takes_optimizer = True
     _pads = True
-    #: Whether it mixes a schedule-free optimizer's second iterate, or has no need to.
-    _takes_second_iterate: ClassVar[bool] = True
+    #: Whether it can mix a schedule-free optimizer's second iterate.
+    _mixes_second_iterate: ClassVar[bool] = True
+    #: Whether it hands the optimizer one dense gradient of its own making.
+    _replaces_gradients: ClassVar[bool] = False
 
-    def __init__(self, optimizer: Optimizer, network: Network, settings: Mapping[str, object], **options: Any) -> None:
-        if not isinstance(optimizer, Optimizer):
-            raise InputError(
-                f"{type(self).__name__} wraps an optimizer instance, such as torch.optim.SGD(model.parameters()), "
-                f"got {optimizer!r}"
-            )
-        kind = type(optimizer).__name__
-        if kind in _NOT_ENTRYWISE and getattr(network, "stacked", False):
-            raise InputError(f"{kind} would treat the axis of agents as part of the model; use one agent a process")
-        refuse_outer_wrappers(type(self).__name__, optimizer)
-        self._has_second_iterate = is_schedule_free(optimizer) and not self._keeps_agents_equal
-        can_mix = self._takes_second_iterate and getattr(getattr(network, "whole", None), "doubly_stochastic", True)
-        if self._has_second_iterate and not can_mix:
-            raise InputError(
-                f"{kind} keeps a second iterate, which {type(self).__name__} cannot mix here; use LowRank, or else "
-                "GradientTracking or Gossip on a doubly stochastic graph"
-            )
-        self._closure: Callable[[], Any] | None = None
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        network: Network,
+        settings: Mapping[str, object],
+        mixing: Mixing,
+        broadcast: bool,
+        model: nn.Module | None,
+        force: bool = False,
+    ) -> None:
+        self._has_second_iterate = is_schedule_free(optimizer) and not self._is_replicated
+        if isinstance(network, Network):  # else it is refused below
+            self._check_optimizer(optimizer, network)
+            self._finite = FiniteGradients(network.stacked)
+        self._closure: Closure | None = None
         self._staged: dict[Tensor, Tensor] = {}
-        super().__init__(optimizer, network, settings, **options)
+        self._may_keep_a_copy = not (self._is_replicated or self._has_second_iterate)
+        super().__init__(optimizer, network, settings, mixing, broadcast, model, force)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Callable[[], None]:
         """`train` and `eval` exist if the wrapped optimizer has them, as a schedule-free one does."""
         if name in ("train", "eval") and "optimizer" in vars(self):
             return getattr(self.optimizer, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-    @classmethod
-    def first_argument(cls, ingredients: Ingredients, arguments: dict[str, Any]) -> Optimizer:
-        # A fused kernel rounds the end of a tensor otherwise than its body, which would part agents that are equal.
-        return ingredients.optimizer(arguments.pop("lr"), may_fuse=not cls._keeps_agents_equal)
+    @contextlib.contextmanager
+    def solution(self, average: bool = False, model: nn.Module | None = None) -> Iterator[None]:
+        self._finite.report()
+        with super().solution(average, model):
+            yield
+
+    def is_finite(self) -> bool:
+        return not self._finite.has_diverged() and super().is_finite()
 
     @classmethod
-    def choose_blindly(cls, ingredients: Ingredients, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def first_argument(cls, ingredients: Ingredients, arguments: Arguments) -> Optimizer:
+        # A fused kernel rounds a tensor's end otherwise than its body, so replicas would drift apart.
+        return ingredients.optimizer(arguments.pop("lr"), may_fuse=not cls._is_replicated)
+
+    @classmethod
+    def choose_blindly(cls, ingredients: Ingredients, topology: Topology, given: Arguments) -> Arguments:
         return {**super().choose_blindly(ingredients, topology, given), "lr": ingredients.usual_rate()}
 
-    def _open_channels(self) -> None:
-        super()._open_channels()
-        self._second_iterate = None
-        if self._has_second_iterate:
-            channel = self.network.open_channel(self._flat.x, message_dtype=self._settings["message_dtype"])
-            self._second_iterate = SecondIterate(self._flat, channel)
-
-    def _take_step(self) -> Any:
-        exchange = self._exchanges
-        result = super()._take_step()
-        if self._exchanges > exchange and not self._keeps_agents_equal and self._second_iterate is not None:
-            self._second_iterate.mix(self.optimizer, self._polynomial, exchange)
-        return result
-
-    def _look_around(self) -> None:
-        super()._look_around()
-        mixes_all = self._keeps_agents_equal or self._has_second_iterate or self.network.agents == 1
-        if not mixes_all and (name := copy_of_a_parameter(self.optimizer, self._flat.params)):
-            self._warn_once(
-                f"{type(self.optimizer).__name__} seems to keep a copy of the parameters in its state {name!r}, which "
-                f"{type(self).__name__} does not mix, so the agents may never agree; LowRank has no need to"
+    def _check_optimizer(self, optimizer: Optimizer, network: Network) -> None:
+        method, kind = type(self).__name__, type(optimizer).__name__
+        if not isinstance(optimizer, Optimizer):
+            raise InputError(
+                f"{method} wraps an optimizer instance, such as torch.optim.SGD(model.parameters()), got {optimizer!r}"
+            )
+        if self._replaces_gradients and isinstance(optimizer, LBFGS | SparseAdam):
+            raise InputError(
+                f"{method} hands the optimizer one dense gradient a step, which {kind} cannot use; "
+                "wrap it in Gossip or FlexATC"
+            )
+        if kind in _NOT_ENTRYWISE and network.stacked:
+            raise InputError(f"{kind} would treat the axis of agents as part of the model; use one agent a process")
+        refuse_outer_wrappers(method, optimizer)
+        can_mix = self._mixes_second_iterate and network.whole.doubly_stochastic
+        if self._has_second_iterate and not can_mix:
+            raise InputError(
+                f"{kind} keeps a second iterate, which {method} cannot mix here; use LowRank, or else "
+                "GradientTracking or Gossip on a doubly stochastic graph"
             )
 
-    def _evaluate(self, closure: Callable[[], Any] | None) -> Any:
-        if isinstance(self.optimizer, LBFGS):  # it calls the closure as often as it likes
-            self._closure = closure
-            return None
-        return super()._evaluate(closure)
+    def _connect(self) -> None:
+        super()._connect()
+        if self._has_second_iterate:
+            channel = self.network.open_channel(self._flat.x, 1, self._mixer.options.message_dtype)
+            self._second_iterate = SecondIterate(self._flat, channel)
 
-    def _local_step(self) -> Any:
-        """The wrapped optimizer's step, left out after an overflow. Afterwards the flat x is up to date."""
+    def _prepare_gradients(self) -> None:
+        super()._prepare_gradients()
+        if not self._skips_local_step and self._closure is None:
+            self._clean_gradients()
+
+    def _clean_gradients(self) -> None:
+        self._finite.clean(self._flat.params, self.network.members.numbers, self._state.steps + 1)
+
+    def _take_step(self) -> object:
+        exchange = self._mixer.exchanges
+        result = super()._take_step()
+        if self._has_second_iterate and self._mixer.exchanges > exchange:
+            self._second_iterate.mix(self.optimizer, self._mixer.polynomial, exchange)
+        if self._may_keep_a_copy:
+            self._may_keep_a_copy = False
+            if self.network.agents > 1 and (name := copy_of_a_parameter(self.optimizer, self._flat.params)):
+                self._warn_once(
+                    f"{type(self.optimizer).__name__} seems to keep a copy of the parameters in its "
+                    f"state {name!r}, which {type(self).__name__} does not mix, so the agents may never "
+                    "agree; LowRank has no need to"
+                )
+        return result
+
+    def _evaluate(self, closure: Closure | None) -> object:
+        if not isinstance(self.optimizer, LBFGS):
+            return super()._evaluate(closure)
+        self._closure = closure  # which it calls as often as it likes
+        return None
+
+    def _closure_with_clean_gradients(self) -> Any:
+        assert self._closure is not None
+        loss = self._closure()
+        self._clean_gradients()
+        return loss
+
+    def _local_step(self) -> object:
+        """The wrapped optimizer's step, unless that is skipped. Afterwards x is up to date."""
         loss = None
-        if not self._overflow:
-            loss = self.optimizer.step() if self._closure is None else self.optimizer.step(self._closure)
+        if not self._skips_local_step:
+            closure = () if self._closure is None else (self._closure_with_clean_gradients,)
+            loss = self.optimizer.step(*closure)
         elif isinstance(self.optimizer, Decentralized):  # its neighbours wait for it too
             vars(self.optimizer)["found_inf"] = True
             self.optimizer.step()
@@ -109,7 +154,7 @@ class Wrapper(Decentralized):
         return loss
 
     def _local_step_along(self, direction: Tensor, is_used: Callable[[Tensor, Tensor], bool]) -> None:
-        """The local step, with `direction` in place of the gradients of the parameters that some agent uses.
+        """The local step, with `direction` as the gradient of the parameters that some agent uses.
 
         The others get no weight decay or momentum, as without a network.
         """
@@ -144,37 +189,10 @@ class Wrapper(Decentralized):
 
     def _prox(self, resting: Collection[Tensor] = ()) -> None:
         """Apply the hooks to the flat x, with the wrapped optimizer's effective step."""
-        if not self._hooks or self._overflow:
+        if not self._hooks or self._skips_local_step:
             return
         outer = prox.steps.claimed[:-1]  # a method around this one applies its hooks itself
         hooks = [hook for hook in self._hooks if not any(hook in theirs for theirs in outer)]
         hooks = [hook for hook in hooks if not (resting and all(p in resting for p in hook.params))]
-        inner = self.optimizer
-        while isinstance(inner, Wrapper):
-            inner = inner.optimizer
+        inner = self._replica.optimizer
         prox.apply_hooks(inner, hooks, prox.hooked(inner), self._flat.stand_in)
-
-
-class Skips:
-    """Which steps communicate: each with probability p, or every ⌊1/p⌋-th. All agents choose alike."""
-
-    def __init__(self, p: float, periodic: bool, seed: int) -> None:
-        self.p = number("p", p, above=0, most=1)
-        self._seed = integer("seed", seed, least=0)
-        self._period = int(1 / self.p + 1e-9) if switch("periodic", periodic) else None
-        if self._period:
-            self.p = 1 / self._period
-
-    def communicates(self, step: int) -> bool:
-        if self._period:
-            return (step + 1) % self._period == 0
-        return self.p == 1 or coin(self._seed, "communicate", step, self.p)
-
-
-def refuse_own_gradients(method: str, optimizer: Optimizer) -> None:
-    """For methods that replace the gradient by a dense one."""
-    if isinstance(optimizer, LBFGS | SparseAdam):
-        raise InputError(
-            f"{method} hands the optimizer one dense gradient a step, which {type(optimizer).__name__} "
-            "cannot use; wrap it in Gossip or FlexATC"
-        )

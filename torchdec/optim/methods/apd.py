@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from torchdec._utils.errors import number
 from torchdec.network import Network
-from torchdec.optim.core.method import Method
+from torchdec.optim.core.choices import Arguments, Curvature
+from torchdec.optim.core.method import Method, Options
 from torchdec.optim.core.supports import Supports
-from torchdec.optim.tuning.search import Array, Curvature, search
+from torchdec.optim.tuning.search import Array, search
 from torchdec.topology import Topology
 
 
@@ -70,7 +70,14 @@ class APD(_AcceleratedPush):
     supports = Supports(directed=True, survives=True)
 
     def __init__(
-        self, params: ParamsT, network: Network, *, lr: float, c: float = 0.25, w1: float = 0.01, **options: Any
+        self,
+        params: ParamsT,
+        network: Network,
+        *,
+        lr: float,
+        c: float = 0.25,
+        w1: float = 0.01,
+        **options: Unpack[Options],
     ) -> None:
         self.c, self.w1 = number("c", c, above=0, most=1), number("w1", w1, least=0)
         super().__init__(params, network, lr=lr, **options)
@@ -80,7 +87,7 @@ class APD(_AcceleratedPush):
         return alpha, 0.0, self.c / (alpha + self.w1)
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         c = given.get("c", 0.25)
 
         def recursion(lr: float, lam: Array, h: Array, x: Array, z: Array, correction: Array) -> tuple[Array, ...]:
@@ -120,7 +127,7 @@ class APDSC(_AcceleratedPush):
         alpha: float = 5.0,
         c: float = 0.25,
         beta: float | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         self.mu, self.alpha = number("mu", mu, above=0), number("alpha", alpha, least=1)
         self.c = number("c", c, above=0, most=1)
@@ -132,7 +139,7 @@ class APDSC(_AcceleratedPush):
         return self.alpha, beta, self.c / self.alpha
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         mu, c, fixed = given.get("mu", curvature.mu), given.get("c", 0.25), given.get("alpha")
 
         def recursion(lr: float, lam: Array, h: Array, x: Array, z: Array, correction: Array) -> tuple[Array, ...]:

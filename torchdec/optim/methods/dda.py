@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from torchdec._utils.errors import InputError, number, switch
 from torchdec.network import Network
-from torchdec.optim.core.method import Method
+from torchdec.optim.core.choices import Arguments, Curvature
+from torchdec.optim.core.formats import State
+from torchdec.optim.core.method import Method, Options
+from torchdec.optim.core.state import ByParameter, absorb
 from torchdec.optim.core.supports import Supports
-from torchdec.optim.core.vectors import ByParameter, absorb
-from torchdec.optim.tuning.search import Array, Curvature, search
+from torchdec.optim.tuning.search import Array, search
 from torchdec.topology import Topology
 
 
@@ -25,15 +25,15 @@ class DDA(Method):
         u ← Pₜ (q u − a s),       q = 1 − a μ
         t ← q t + a,              x = prox(u, t)
 
-    The paper's aₜ and z grow geometrically and overflow. This is its recursion divided by 1 + μ Aₜ, which has
-    the same iterates and stays bounded.
+    The paper's aₜ and z grow geometrically and overflow. This is its recursion divided by 1 + μ Aₜ,
+    which has the same iterates and stays bounded.
 
     Args:
         params: The parameters.
         network: The agents and their graph, which must be undirected.
         lr: The paper's a.
         mu: A lower bound on the strong convexity of every local loss; 0 always serves.
-        averaged: Output the weighted average of the iterates, as in the theorems, instead of the last.
+        averaged: Output the theorems' weighted average of the iterates, instead of the last.
         options: `broadcast` and `force`, as for `torchdec.optim.Method`.
 
     Example:
@@ -42,17 +42,24 @@ class DDA(Method):
         >>> x.square().sum().backward()
         >>> optimizer.step()
 
-    Liu, Zhou, Pei, Zhang and Shi, "Decentralized Composite Optimization in Stochastic Networks", Algorithm 1:
-    https://arxiv.org/abs/2106.14075
+    Liu, Zhou, Pei, Zhang and Shi, "Decentralized Composite Optimization in Stochastic Networks",
+    Algorithm 1: https://arxiv.org/abs/2106.14075
     """
 
     supports = Supports(prox=True, time_varying=True, survives=True)
-    # Under a penalty u grows with t, until float32 would round a step away. `carry` keeps what u has yet to take in.
+    # Under a penalty u grows with t, until float32 rounds a step away. `carry` keeps what is lost.
     vectors = {"u": "start", "carry": "zeros", "s": "zeros", "h": "zeros"}
     message = ("u", "s")
 
     def __init__(
-        self, params: ParamsT, network: Network, *, lr: float, mu: float = 0.0, averaged: bool = False, **options: Any
+        self,
+        params: ParamsT,
+        network: Network,
+        *,
+        lr: float,
+        mu: float = 0.0,
+        averaged: bool = False,
+        **options: Unpack[Options],
     ) -> None:
         self.mu = number("mu", mu, least=0)
         self.averaged = switch("averaged", averaged)
@@ -62,15 +69,15 @@ class DDA(Method):
             self.vectors = {**self.vectors, "average": "start"}
         super().__init__(params, network, lr=lr, **options)
 
-    def _lay_out(self, params: list[Tensor]) -> None:
-        super()._lay_out(params)
+    def _connect(self) -> None:
+        super()._connect()
         self._spread = torch.empty_like(self.vector.message)
 
     def _start_again(self) -> None:
         super()._start_again()
         self.scalars["t"] = 0.0
 
-    def _upgrade(self, saved: ByParameter, groups: list[dict[str, Any]]) -> ByParameter:
+    def _upgrade(self, saved: ByParameter, groups: list[State]) -> ByParameter:
         return {**saved, "carry": {k: torch.zeros_like(u) for k, u in saved["u"].items()}}
 
     def update(self, x: Tensor, g: Tensor) -> None:
@@ -91,7 +98,7 @@ class DDA(Method):
         return self.vector.average if self.averaged else x
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         mu = given.get("mu", max(0.0, curvature.mu_local))
 
         def recursion(lr: float, lam: Array, h: Array, u: Array, correction: Array) -> tuple[Array, ...]:

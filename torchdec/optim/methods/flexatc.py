@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,14 +12,16 @@ from torch.optim import Optimizer
 from torchdec._utils.errors import InputError, number, one_of
 from torchdec.network import Network
 from torchdec.network.internal import Polynomial, shrinkage
-from torchdec.optim.checks.rates import divisors
+from torchdec.optim.core.choices import Arguments, Curvature
+from torchdec.optim.core.formats import State
+from torchdec.optim.core.mixer import Mixing
 from torchdec.optim.core.supports import Supports
-from torchdec.optim.core.wrapper import Skips, Wrapper
+from torchdec.optim.core.wrapper import Wrapper
 from torchdec.optim.parts.combination import Combination
-from torchdec.optim.tuning.search import LEAST_CORRECTION, ROUND_COST, Curvature, polynomials
+from torchdec.optim.parts.rates import divisors
+from torchdec.optim.parts.skips import Skips
+from torchdec.optim.tuning.search import LEAST_CORRECTION, ROUND_COST, polynomials
 from torchdec.topology import Topology
-
-Group = dict[str, Any]
 
 
 class FlexATC(Wrapper):
@@ -30,18 +31,18 @@ class FlexATC(Wrapper):
         x ← prox(A z),   y ← y − p B z        at a step that communicates
         x ← prox(z)                           at the others
 
-    `variant="ed"` has A = I − c (I − P) and B = c (I − P): NIDS, MG-ED with more rounds, ProxSkip with
-    p < 1, LED with c = 1 and `periodic`. `variant="gt"` has A = P² and B = (I − P)²: ATC-GT, MG-SONATA and
-    local-GT. P is shifted towards I as far as I − A² − B ⪰ 0 needs. y is kept divided by the learning rate,
-    so schedules work, as long as all agents follow the same one.
+    `variant="ed"` has A = I − c (I − P) and B = c (I − P): NIDS, MG-ED with more rounds, ProxSkip
+    with p < 1, LED with c = 1 and `periodic`. `variant="gt"` has A = P² and B = (I − P)²: ATC-GT,
+    MG-SONATA and local-GT. P is shifted towards I as far as I − A² − B ⪰ 0 needs. y is kept divided
+    by the learning rate, so schedules work, as long as all agents follow the same one.
 
     Args:
         optimizer: The optimizer whose step is x − η g.
         network: The agents and their graph, which must be fixed and undirected.
         variant: "ed" or "gt".
         c: The weight of the neighbours in "ed", in (0, 1].
-        A, B: Your own, in place of a variant: the coefficients of I, P, P², ..., such as [0.5, 0.5] and [0.5, -0.5]
-            for NIDS. Each power takes one mix. They are used as given, and refused if they break Assumption 3.
+        A, B: Your own, in place of a variant: the coefficients of I, P, P², ..., such as [0.5, 0.5]
+            and [0.5, -0.5] for NIDS. Each power takes one mix. They must meet Assumption 3.
         p: The share of steps that communicate. The others send nothing.
         periodic: Communicate every ⌊1/p⌋ steps instead of at random.
         rounds: Exchanges in P.
@@ -59,12 +60,12 @@ class FlexATC(Wrapper):
         >>> model(torch.ones(4)).sum().backward()
         >>> optimizer.step()
 
-    Guo, Shi, Xu and Cao, "Local Adapt-Then-Combine Algorithms for Distributed Nonsmooth Optimization",
-    Algorithm 1: https://arxiv.org/abs/2602.16148
+    Guo, Shi, Xu and Cao, "Local Adapt-Then-Combine Algorithms for Distributed Nonsmooth
+    Optimization", Algorithm 1: https://arxiv.org/abs/2602.16148
     """
 
     supports = Supports(prox=True, stochastic=True, survives=True)
-    _takes_second_iterate = False  # the correction would have to be split between the two
+    _mixes_second_iterate = False  # the correction would have to be split between the two
 
     def __init__(
         self,
@@ -98,32 +99,24 @@ class FlexATC(Wrapper):
             self.vectors = {**self.vectors, "total": "scratch"}
         if variant == "gt" or (own is not None and len(own.terms) > 1):
             self.vectors = {**self.vectors, "twice": "scratch"}
-            self._has_second_stream = True
-        super().__init__(
-            optimizer,
-            network,
-            {"variant": variant, "c": c, "A and B": own, "p": p, "periodic": periodic, "seed": seed},
-            rounds=rounds,
-            acceleration=acceleration,
-            message_dtype=message_dtype,
-            bits=bits,
-            broadcast=broadcast,
-            model=model,
-            force=force,
-        )
+            self._streams = ("model", "second")
+        settings = {"variant": variant, "c": c, "A and B": own, "p": p, "periodic": periodic, "seed": seed}
+        mixing = Mixing(rounds, acceleration, message_dtype, bits)
+        super().__init__(optimizer, network, settings, mixing, broadcast, model, force)
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Theorem 2: the error falls at the slower of η μ and p² σ, σ being B's least non-zero eigenvalue."""
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
+        """Theorem 2: the error falls at the slower of η μ and p² σ, for B's least eigenvalue σ > 0."""
         lr = given.get("lr", min(1.9 / curvature.L_local, 2 / (curvature.L_local + curvature.mu)))
         variant, p = given.get("variant", "ed"), given.get("p", 1.0)
         mixes, central = (1 if variant == "ed" else 2), min(1.0, lr * curvature.planned_mu)
         own = Combination.of(given.get("A"), given.get("B"))
-        best: tuple[float, dict[str, Any]] = math.inf, {}
+        best: tuple[float, Arguments] = math.inf, {}
         for mixing, steps in polynomials(topology, given if own is None else {"rounds": 1, **given}):
             values = steps.at(topology.spectrum.eigenvalues).real
             if own is None:
-                least = (_gain(variant, given.get("c", 0.5), steps, topology) * (1 - values.max())) ** mixes
+                gain = _gain(variant, given.get("c", 0.5), steps, topology)
+                least = (gain * (1 - values.max())) ** mixes
             else:
                 least = own.at(values)[1].min()
             sigma = max(float(least), 1e-300)
@@ -140,21 +133,22 @@ class FlexATC(Wrapper):
         settings = self._settings
         self._skips = Skips(settings["p"], settings["periodic"], settings["seed"])
         topology = self.network.topology
-        self._gain = _gain(self._variant, settings["c"], self._polynomial, topology)
+        if self._own is None:
+            self._gain = _gain(self._variant, settings["c"], self._mixer.polynomial, topology)
         if self._own is None or self._force or topology.agents == 1:
             return
-        fault = self._own.fault(self._polynomial.at(topology.spectrum.eigenvalues))
+        fault = self._own.fault(self._mixer.polynomial.at(topology.spectrum.eigenvalues))
         if fault and topology.agents == self.network.agents:
             raise InputError(f"{fault}; to run it anyway, set force")
         if fault:  # that the survivors' graph is another must not end the run
             self._warn_once(f"among the agents that are left, {fault}")
 
-    def _iterate(self) -> Any:
+    def _iterate(self) -> object:
         z, correction, once = self._flat.x, self.vector.correction, self.vector.once
         loss = self._local_step()
         groups = self.param_groups
         rates = divisors(groups, self.scalars.setdefault("peak_rates", []))
-        if not self._overflow:  # the correction offsets a gradient, and there was none
+        if not self._skips_local_step:  # the correction offsets a gradient, and there was none
             for group, own, offset in self._by_group(groups, z, correction):
                 own.add_(offset, alpha=float(group.get("lr", 1.0)))
         if self._skips.communicates(self.steps):
@@ -162,16 +156,16 @@ class FlexATC(Wrapper):
                 b, scale = self._combine(z, self._own), 1.0  # B z = scale · b
             elif self._variant == "ed":
                 b = once
-                scale = -self._gain * self._scaled_difference(z, out=b)
+                scale = -self._gain * self._mixer.scaled_difference(z, out=b)
                 z.sub_(b, alpha=scale)
             else:
                 b = self.vector.twice
-                self._difference(z, out=once)
-                scale = self._gain**2 * self._scaled_difference(once, out=b, channel=self._second_channel)
+                self._mixer.difference(z, out=once)
+                scale = self._gain**2 * self._mixer.scaled_difference(once, out=b, stream="second")
                 z.add_(once, alpha=2 * self._gain).add_(b, alpha=scale)
             for (_, offset, change), rate in zip(self._by_group(groups, correction, b), rates, strict=True):
                 offset.sub_(change, alpha=self._skips.p * scale / rate)
-            self._exchanges += 1
+            self._mixer.exchanges += 1
         self._prox()
         self._flat.scatter()
         return loss
@@ -182,13 +176,13 @@ class FlexATC(Wrapper):
         total = vector.total.zero_()
         for k, (a, b) in enumerate(own.terms):
             out = vector.twice if k % 2 else vector.once
-            factor *= self._scaled_difference(power, out=out, channel=self._second_channel if k else None)
+            factor *= self._mixer.scaled_difference(power, out=out, stream="second" if k else "model")
             power = out
             z.add_(power, alpha=a * factor)
             total.add_(power, alpha=b * factor)
         return total
 
-    def _by_group(self, groups: list[Group], first: Tensor, second: Tensor) -> list[tuple[Group, Tensor, Tensor]]:
+    def _by_group(self, groups: list[State], first: Tensor, second: Tensor) -> list[tuple[State, Tensor, Tensor]]:
         """Each parameter group with its columns of two vectors."""
         if len(groups) == 1:
             return [(groups[0], first, second)]

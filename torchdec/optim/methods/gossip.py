@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec._utils.errors import InputError, switch
 from torchdec.network import Network
+from torchdec.optim.core.choices import Arguments, Curvature
+from torchdec.optim.core.mixer import Mixing
 from torchdec.optim.core.supports import Supports
-from torchdec.optim.core.wrapper import Skips, Wrapper
-from torchdec.optim.tuning.search import Curvature, imbalance, polynomials
+from torchdec.optim.core.wrapper import Wrapper
+from torchdec.optim.parts.skips import Skips
+from torchdec.optim.tuning.search import imbalance, polynomials
 from torchdec.topology import Topology
-from torchdec.topology.internal import keeps_balance
 
 
 class Gossip(Wrapper):
@@ -23,8 +22,8 @@ class Gossip(Wrapper):
 
         x ← prox(P (x − η g))
 
-    It sends the least of all methods, but with a constant step it stalls short of the optimum where the
-    agents' data differ. Where W is only column-stochastic it runs push-sum.
+    It sends the least of all methods, but with a constant step it stalls short of the optimum where
+    the agents' data differ. Where W is only column-stochastic it runs push-sum.
 
     Args:
         optimizer: The optimizer whose step is the local step.
@@ -52,6 +51,7 @@ class Gossip(Wrapper):
     """
 
     supports = Supports(prox=True, directed=True, time_varying=True, stochastic=True, exact=False, survives=True)
+    _unsent: Tensor | None  # the message that was under way when a loaded state was saved
 
     def __init__(
         self,
@@ -74,75 +74,74 @@ class Gossip(Wrapper):
         self._overlap = switch("overlap", overlap)
         if overlap and (rounds != 1 or acceleration is not None):
             raise InputError(f"overlap=True runs one plain round, got rounds={rounds}, acceleration={acceleration}")
-        if isinstance(network, Network):
-            may_tilt = network.company is not None and not keeps_balance(network.whole)
-            self.vectors = {"surplus": "scratch"} if may_tilt or not network.topology.doubly_stochastic else {}
-        self._unsent: Tensor | None = None  # a message that was under way when a loaded state was saved
-        super().__init__(
-            optimizer,
-            network,
-            {"p": p, "overlap": overlap, "periodic": periodic, "seed": seed},
-            rounds=rounds,
-            acceleration=acceleration,
-            message_dtype=message_dtype,
-            bits=bits,
-            broadcast=broadcast,
-            model=model,
-            force=force,
-        )
+        settings = {"p": p, "overlap": overlap, "periodic": periodic, "seed": seed}
+        mixing = Mixing(rounds, acceleration, message_dtype, bits)
+        super().__init__(optimizer, network, settings, mixing, broadcast, model, force)
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
-        return {"lr": 0.5 / (curvature.L_local * imbalance(topology)), **next(polynomials(topology, given))[0]}
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
+        mixing, _ = next(polynomials(topology, given))
+        return {"lr": 0.5 / (curvature.L_local * imbalance(topology)), **mixing}
 
-    def _fit_to_graph(self) -> None:
-        super()._fit_to_graph()
-        self._push_sum = not self.network.topology.doubly_stochastic
-        _, self._gain = self._polynomial.rounds[0]
-
-    def _iterate(self) -> Any:
-        x = self._flat.x
-        if self._push_sum:  # the parameters hold x / v, and the step is taken on x
-            torch.mul(self._flat.gather(), self._weights() - 1, out=self.vector.surplus)
-        loss = self._local_step()
-        if self._push_sum:
-            x.add_(self.vector.surplus)
+    def _iterate(self) -> object:
         communicates = self._skips.communicates(self.steps)
-        relays = self._channel.started and not self._push_sum and not self._hooks
-        if communicates and not self._overlap:
-            self._mix(x)
-            if self._push_sum:
-                self._mix_weights()
-        elif communicates and not relays:
-            self._receive()
-        if not self._push_sum:
+        x, mixer = self._flat.x, self._mixer
+        if self._surplus is not None:
+            loss = self._push_sum(self._surplus, communicates)
+        elif communicates and self._channel.started and not self._hooks:
+            loss = self._local_step()
+            self._channel.relay(x, self._gain, mixer.exchanges)
+        else:
+            loss = self._local_step()
+            if communicates:
+                self._receive()
             self._prox()
-        if communicates:
-            if relays:
-                self._channel.relay(x, self._gain, self._exchanges)
-            elif self._overlap:
-                self._channel.start(x, self._exchanges)
-            self._exchanges += 1
-        if self._push_sum:
-            x.div_(self._weights())
-            self._prox()
+            if communicates:
+                self._send()
+        mixer.exchanges += communicates
         self._flat.scatter()
         return loss
 
+    def _push_sum(self, surplus: Tensor, communicates: bool) -> object:
+        """The parameters hold x / v, and the step is taken on x."""
+        torch.mul(self._flat.gather(), self._mixer.weights() - 1, out=surplus)
+        loss = self._local_step()
+        self._flat.x.add_(surplus)
+        if communicates:
+            self._receive()
+            self._send()
+        self._flat.x.div_(self._mixer.weights())
+        self._prox()
+        return loss
+
     def _receive(self) -> None:
-        """x ← x + (W − I) m."""
-        exchange = self._exchanges - 1
+        """x ← P x; or, with overlap, x ← x + (W − I) m for the message m of the last exchange."""
+        exchange = self._mixer.exchanges - self._overlap
         if self._unsent is not None:
             self._channel.start(self._unsent, exchange)
             self._unsent = None
-        if self._channel.started:
+        if not self._overlap:
+            self._mixer.mix(self._flat.x)
+        elif self._channel.started:
             self._channel.finish(self._flat.x, self._gain)
-            if self._push_sum:
-                self._mix_weights(exchange)
+        else:
+            return
+        if self._surplus is not None:
+            self._mixer.mix_weights(exchange)
 
-    def _drop_exchange(self) -> None:
-        # Dropping the correction on all agents keeps the average too.
-        self._channel.abandon()
+    def _send(self) -> None:
+        if self._overlap:
+            self._channel.start(self._flat.x, self._mixer.exchanges)
+
+    def _fit_to_graph(self) -> None:
+        super()._fit_to_graph()
+        _, self._gain = self._mixer.polynomial.rounds[0]
+
+    def _connect(self) -> None:
+        super()._connect()
+        self._channel = self._mixer.channels["model"]
+        is_balanced = self.network.topology.doubly_stochastic
+        self._surplus = None if is_balanced else torch.empty_like(self._flat.x)
         self._unsent = None
 
     def _extra_state(self) -> dict[str, Tensor]:
@@ -150,6 +149,7 @@ class Gossip(Wrapper):
         return {} if message is None else {"sent": message}
 
     def _load_extra_state(self, state: dict[str, Tensor]) -> None:
-        sent, x = state.get("sent"), self._flat.x
-        sent = None if sent is None else self._flat.with_gaps(sent)  # format 1 has none
-        self._unsent = sent.to(x, copy=True) if self._overlap and sent is not None and sent.shape == x.shape else None
+        self._unsent, x = None, self._flat.x
+        if self._overlap and "sent" in state:
+            sent = self._flat.padded(state["sent"])  # format 1 has no padding
+            self._unsent = sent.to(x, copy=True) if sent.shape == x.shape else None

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,21 +10,23 @@ from torch.optim import Optimizer
 
 from torchdec._utils.tensors import local
 from torchdec.network import Network
+from torchdec.optim.core.choices import Arguments, Curvature
+from torchdec.optim.core.mixer import Mixing
 from torchdec.optim.core.supports import Supports
-from torchdec.optim.core.wrapper import Wrapper, refuse_own_gradients
+from torchdec.optim.core.wrapper import Wrapper
 from torchdec.optim.parts.usage import Usage
-from torchdec.optim.tuning.search import Array, Curvature, search
+from torchdec.optim.tuning.search import Array, search
 from torchdec.topology import Topology
 
 
 class GradientTracking(Wrapper):
-    """Give the optimizer a running estimate s of the mean gradient of all agents, and average the model.
+    """Give the optimizer a running estimate s of the agents' mean gradient, and average the model.
 
         s ← P (s + g − g_old)
         x ← P (prox(x − η s))
 
-    It reaches the optimum however much the agents' data differ, and is the wrapper to use around Adam. It
-    sends two vectors a round. Where W is only column-stochastic it runs push-sum.
+    It reaches the optimum however much the agents' data differ, and is the wrapper to use around
+    Adam. It sends two vectors a round. Where W is only column-stochastic it runs push-sum.
 
     Args:
         optimizer: The optimizer that receives s as its gradient.
@@ -45,13 +45,15 @@ class GradientTracking(Wrapper):
         >>> model(torch.ones(4)).sum().backward()
         >>> optimizer.step()
 
-    Ye, Xiong and Zhang, "PMGT-VR", Algorithm 1, with the gradient as the estimator: https://arxiv.org/abs/2012.15010
+    Ye, Xiong and Zhang, "PMGT-VR", Algorithm 1, with the gradient as the estimator:
+    https://arxiv.org/abs/2012.15010
     """
 
     supports = Supports(prox=True, directed=True, time_varying=True, stochastic=True, survives=True)
-    vectors = {"correction": "zeros", "s": "scratch"}  # correction = s − g_old sums to 0 over the agents
+    vectors = {"correction": "zeros", "s": "scratch"}  # correction = s − g_old, which sums to 0
     _needs_equal_rates = False
-    _has_second_stream = True
+    _replaces_gradients = True
+    _streams = ("model", "second")
 
     def __init__(
         self,
@@ -66,57 +68,47 @@ class GradientTracking(Wrapper):
         model: torch.nn.Module | None = None,
         force: bool = False,
     ) -> None:
-        refuse_own_gradients("GradientTracking", optimizer)
         self._usage = Usage()
-        super().__init__(
-            optimizer,
-            network,
-            {},
-            rounds=rounds,
-            acceleration=acceleration,
-            message_dtype=message_dtype,
-            bits=bits,
-            broadcast=broadcast,
-            model=model,
-            force=force,
-        )
+        mixing = Mixing(rounds, acceleration, message_dtype, bits)
+        super().__init__(optimizer, network, {}, mixing, broadcast, model, force)
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         return search(curvature, topology, given, tracking_recursion, mixes=2)
 
     def _iterate(self) -> None:
-        x, s, push_sum = self._flat.x, self.vector.s, not self.network.topology.doubly_stochastic
+        x, s, mixer = self._flat.x, self.vector.s, self._mixer
+        push_sum = not self.network.topology.doubly_stochastic
         self._track()
-        is_used = partial(self._usage.is_used, is_first_step=not self._steps)
-        self._local_step_along(s.div_(self._weights()) if push_sum else s, is_used)
+        is_used = partial(self._usage.is_used, is_first_step=not self.steps)
+        self._local_step_along(s.div_(mixer.weights()) if push_sum else s, is_used)
         self._prox(self._usage.resting)
         if push_sum:
-            self._mix(x.mul_(self._weights())).div_(self._mix_weights())
+            mixer.mix(x.mul_(mixer.weights())).div_(mixer.mix_weights())
         else:
-            self._mix(x)
-        self._exchanges += 1
+            mixer.mix(x)
+        mixer.exchanges += 1
         self._flat.scatter()
 
     def _extra_state(self) -> dict[str, Tensor]:
-        return self._usage.state(self._parameters(), len(self._flat.x))
+        return self._usage.state(self._replica.parameters(), len(self._flat.x))
 
     def _load_extra_state(self, state: dict[str, Tensor]) -> None:
-        self._usage.load(self._parameters(), state)
+        self._usage.load(self._replica.parameters(), state)
 
     def _track(self) -> None:
         """s ← P (correction + g), correction ← s − g, reading g where it lies."""
         flat, s, correction = self._flat, self.vector.s, self.vector.correction
-        if self._overflow:  # g = −correction stands in: the agent adds nothing, and the sum stays 0
-            correction.add_(self._mix(s.zero_(), self._second_channel))
+        if self._skips_local_step:  # with g = −correction the agent adds nothing, and the sum stays 0
+            correction.add_(self._mixer.mix(s.zero_(), "second"))
             return
-        grads = [p.grad.to_dense() if p.grad is not None and p.grad.is_sparse else local(p.grad) for p in flat.params]
+        grads = [0 if p.grad is None else local(p.grad).to_dense() for p in flat.params]
         parts = list(zip(grads, flat.views(s), flat.views(correction), strict=True))
         for g, s_part, correction_part in parts:
-            torch.add(correction_part, 0 if g is None else g, out=s_part)
-        self._mix(s, self._second_channel)
+            torch.add(correction_part, g, out=s_part)
+        self._mixer.mix(s, "second")
         for g, s_part, correction_part in parts:
-            torch.sub(s_part, 0 if g is None else g, out=correction_part)
+            torch.sub(s_part, g, out=correction_part)
 
 
 def tracking_recursion(lr: float, lam: Array, h: Array, x: Array, correction: Array) -> tuple[Array, ...]:

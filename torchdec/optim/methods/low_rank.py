@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,15 +12,15 @@ from torch.optim import Optimizer
 from torchdec._utils.errors import InputError, integer
 from torchdec._utils.tensors import is_sharded, local
 from torchdec.network import Network
-from torchdec.network.internal import Members
-from torchdec.optim.checks.comparison import Comparison
-from torchdec.optim.core import start as _start
+from torchdec.network.internal import ContactLost, Members
 from torchdec.optim.core.base import BATCHES
+from torchdec.optim.core.choices import Arguments, Curvature
 from torchdec.optim.core.flat import LayoutOnly
+from torchdec.optim.core.mixer import Mixing
 from torchdec.optim.core.supports import Supports
-from torchdec.optim.core.wrapper import Wrapper, refuse_own_gradients
-from torchdec.optim.parts.sketch import Sketch, Whole, add_gradient, parts_for
-from torchdec.optim.tuning.search import Curvature
+from torchdec.optim.core.wrapper import Wrapper
+from torchdec.optim.parts.repair import CHECKSUM_BITS, ReplicaCheck
+from torchdec.optim.parts.sketch import Sketch, Whole, add_gradient, lag, parts_for
 from torchdec.prox import Operator
 from torchdec.topology import Topology
 from torchdec.topology.internal import can_sum
@@ -43,27 +42,30 @@ class _SupportsSums(Supports):
 class _Message:
     """What the agents average at the steps of one side.
 
-    It holds every part, then for each part whether the agent had a gradient, and then whether it did not overflow.
+    It holds every part; `flags` for whether the agent had a gradient for each, and did not overflow;
+    and, between processes, the `bits` of a checksum.
     """
 
     def __init__(self, parts: Sequence[Whole], side: int, like: Tensor, network: Network) -> None:
-        sizes = [*(part.size(side) for part in parts), len(parts) + 1]
+        bits = CHECKSUM_BITS if network.members.size > 1 else 0
+        sizes = [*(part.size(side) for part in parts), len(parts) + 1, bits]
         self.rows = like.new_zeros(len(like), sum(sizes))
-        *self.parts, self.flags = self.rows.split(sizes, dim=1)
-        self.average = network.open_mean(self.rows)
+        *self.parts, self.flags, self.bits = self.rows.split(sizes, dim=1)
+        self.average = network.open_mean(self.rows, uncounted=bits)
 
 
 class LowRank(Wrapper):
-    """Give the optimizer the mean gradient of all agents, sent as a low-rank sketch with error feedback.
+    """Give the optimizer the agents' mean gradient, sent as a low-rank sketch with error feedback.
 
     For each weight, seen as a matrix, an agent keeps an error E, and all hold the same factor F:
 
         E ← E + g,    B = orth(F),    C = E B,    E ← E − C Bᵀ
         F ← the mean of C over the agents;    the optimizer gets F Bᵀ
 
-    The next step does the same on the transposes. Small tensors go whole, in the same message. The mean is exact and
-    uses only the graph's links, so the agents stay equal however much their data differ. As under
-    DistributedDataParallel, each dense `grad` holds the mean afterwards. A lone agent sketches nothing.
+    The next step does the same on the transposes. Small tensors go whole, in the same message. The
+    mean is exact and uses only the graph's links, so the replicas stay equal however much the data
+    differ. Should they drift apart, they are made equal again, with a warning. As under DDP, each
+    dense `grad` holds the mean afterwards. A lone agent sketches nothing.
 
     Args:
         optimizer: The optimizer that receives the mean gradient.
@@ -79,14 +81,16 @@ class LowRank(Wrapper):
         >>> model(torch.ones(64)).sum().backward()
         >>> optimizer.step()
 
-    The sketch is half a step of PowerSGD, by Vogels, Karimireddy and Jaggi: https://arxiv.org/abs/1905.13727
+    The sketch is half a step of PowerSGD, by Vogels, Karimireddy and Jaggi:
+    https://arxiv.org/abs/1905.13727
     """
 
     supports = _SupportsSums(prox=True, directed=True, stochastic=True, exact=False, survives=True)
     vectors = {"error": "zeros"}
     _layout = LayoutOnly
     _pads = False
-    _keeps_agents_equal = True
+    _is_replicated = _replaces_gradients = True
+    _streams = ()
 
     def __init__(
         self,
@@ -98,80 +102,77 @@ class LowRank(Wrapper):
         model: torch.nn.Module | None = None,
         force: bool = False,
     ) -> None:
-        refuse_own_gradients("LowRank", optimizer)
         self._rank = integer("rank", rank)
         self._parts: dict[Tensor, Whole] = {}
-        super().__init__(optimizer, network, {"rank": rank}, broadcast=broadcast, model=model, force=force)
+        super().__init__(optimizer, network, {"rank": rank}, Mixing(), broadcast, model, force)
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
-        return {"lr": 1 / curvature.L}
-
-    @classmethod
-    def curvature_of_model(cls, curvature: Curvature, params: Sequence[Tensor], given: Mapping[str, Any]) -> Curvature:
+    def curvature_of_model(cls, curvature: Curvature, params: Sequence[Tensor], given: Arguments) -> Curvature:
         """A sketch holds a direction back for some steps, and then takes all of them at once."""
-        parts = parts_for([p.detach()[:1].contiguous() for p in params], integer("rank", given.get("rank", _RANK)))
-        lag = max(part.lag for part in parts)
-        return dataclasses.replace(curvature, L=lag * curvature.L)
+        steps = lag([p.shape[1:] for p in params], integer("rank", given.get("rank", _RANK)))
+        return dataclasses.replace(curvature, L=steps * curvature.L)
 
     def cause_of_bias(self, batches: bool) -> str | None:
         if self._hooks and any(isinstance(part, Sketch) for part in self._parts.values()):
             return "with a prox the mean gradient does not vanish, so neither does the error of its sketch"
         return BATCHES if batches else None
 
-    def _share_start(self, tensors: list[Tensor], members: Members) -> None:
-        super()._share_start(tensors, members)
-        if not self._settings["broadcast"] and not _start.are_equal(tensors, members, self.network.stacked):
+    def _share_start(self, tensors: list[Tensor], members: Members, is_start: bool) -> None:
+        super()._share_start(tensors, members, is_start)
+        if not (self._broadcasts or self._replica.equals_others(tensors, members)):
             raise InputError(
-                "the agents' parameters differ, and LowRank sends only gradients, so they would never come to agree; "
-                "leave broadcast=True"
+                "the agents' parameters differ, and LowRank sends only gradients, so they would "
+                "never come to agree; leave broadcast=True"
             )
 
     def _iterate(self) -> None:
-        flat = self._flat
-        gradients = [None if self._overflow or not p.requires_grad else p.grad for p in flat.params]
+        flat, has_overflowed = self._flat, self._skips_local_step
+        gradients = [p.grad if p.requires_grad and not has_overflowed else None for p in flat.params]
         if self.network.members.agents > 1:
             gradients = self._means_of(gradients)
         self._local_step_with([g.to_dense() if g is not None and g.is_sparse else g for g in gradients])
         self._prox()
-        self._exchanges += 1
+        self._mixer.exchanges += 1
         if len(flat.x) > 1:  # a fused optimizer rounds the last few numbers of a tensor in another way
             for p in filter(lambda p: p.requires_grad, flat.params):
                 p[1:] = p[0]
-        if self._comparison is not None and self._comparison.after_step(True, self._checksum):
-            self._warn_once(
-                "the agents' parameters differ, and LowRank sends only gradients, so they will never agree again; "
-                "whatever loads or changes the model must do the same on all agents"
-            )
-
-    def _checksum(self) -> tuple[float, float]:
-        """The sum of an agent's parameters, and far more than rounding on other processors could move it."""
-        flat = self._flat
-        firsts = [flat.stand_in(p)[0] for p in flat.params]
-        total = torch.stack([p.sum().to(flat.x.dtype) for p in firsts]).sum()
-        norm = torch.stack([torch.linalg.vector_norm(p).to(flat.x.dtype) for p in firsts]).norm()
-        return float(total), 1e-2 * float(norm)
 
     def _means_of(self, gradients: list[Tensor | None]) -> list[Tensor | None]:
-        """None where no agent has a gradient, so that there is no weight decay or momentum, as without a network."""
-        side = self._exchanges % 2
-        message, flat = self._messages[side], self._flat
+        """None where no agent has a gradient, so that there is no weight decay or momentum."""
+        side, flat = self._mixer.exchanges % 2, self._flat
+        message, is_checked = self._messages[side], self._check.is_due(self._mixer.exchanges)
         for error, gradient in zip(flat.views(self.vector.error), gradients, strict=True):
             if gradient is not None:
                 add_gradient(error, local(gradient))
         for part, room in zip(self._parts.values(), message.parts, strict=True):
             part.write(side, room)
-        *used, stepped = self._average(message, [*(g is not None for g in gradients), not self._overflow])
-        if self.network.members.cut_off:  # without the mean there is no step
-            self._overflow = True
+        if is_checked:
+            self._check.write(message.bits)
+        flags = [*(g is not None for g in gradients), not self._skips_local_step]
+        *used, stepped = self._average(message, flags)
+        if is_checked and not self.network.members.cut_off:
+            self._repair(message)
+        # An agent that overflowed has added nothing, and follows the others. No mean, no step.
+        self._skips_local_step = self.network.members.cut_off or not stepped
+        if self.network.members.cut_off:
             return [None] * len(gradients)
-        self._overflow = not stepped  # an agent that overflowed has added nothing, and follows the others
         taken: set[int] = set()
-        means = [self._room_for(p, taken) if is_used else None for p, is_used in zip(flat.params, used, strict=True)]
+        means = [self._room_for(p, taken) if flag else None for p, flag in zip(flat.params, used, strict=True)]
         for (p, part), averaged, mean in zip(self._parts.items(), message.parts, means, strict=True):
             if mean is not None:
                 part.read(side, averaged[0], flat.in_memory_order(p, mean))
         return means
+
+    def _repair(self, message: _Message) -> None:
+        bases = [part.bases for part in self._parts.values() if isinstance(part, Sketch)]
+        try:
+            if agents := self._check.repair(message.bits, [each[None] for pair in bases for each in pair]):
+                self._warn_once(
+                    f"the parameters of {agents} had drifted from the others', and LowRank has made "
+                    "them equal again; whatever changes the model or the rates must do so on all agents"
+                )
+        except ContactLost as error:
+            self.network.members.give_up(error)
 
     def _average(self, message: _Message, flags: list[bool]) -> list[bool]:
         """Average the message, and tell for each flag whether any agent has it."""
@@ -194,12 +195,13 @@ class LowRank(Wrapper):
         taken.add(grad.data_ptr())  # two parameters can share one gradient
         return grad
 
-    def _open_channels(self) -> None:
+    def _connect(self) -> None:
         flat, earlier = self._flat, self._factors()
-        self._comparison = Comparison(self.network, flat.x.device) if self.network.members.size > 1 else None
+        self._check = ReplicaCheck(self._replica, self.network.members)
         errors = map(flat.in_memory_order, flat.params, flat.views(self.vector.error))
         self._parts = dict(zip(flat.params, parts_for(list(errors), self._rank), strict=True))
-        self._messages = [_Message(list(self._parts.values()), side, flat.x, self.network) for side in (0, 1)]
+        parts = list(self._parts.values())
+        self._messages = [_Message(parts, side, flat.x, self.network) for side in (0, 1)]
         self._load_extra_state(earlier)
 
     def _start_again(self) -> None:
@@ -210,7 +212,7 @@ class LowRank(Wrapper):
         """Views of the factors as [1, rank, length], by the parameter's number and the side."""
         return {
             f"factor {k} {side}": factor[None]
-            for k, p in enumerate(self._parameters())
+            for k, p in enumerate(self._replica.parameters())
             if isinstance(part := self._parts.get(p), Sketch)
             for side, factor in enumerate(part.factors)
         }

@@ -6,15 +6,14 @@ Ye, Luo, Zhou and Zhang, "Multi-Consensus Decentralized Accelerated Gradient Des
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdec.optim.core.choices import Arguments, Curvature
 from torchdec.optim.core.supports import Supports
 from torchdec.optim.parts.nesterov import Nesterov, contraction, momentum
-from torchdec.optim.tuning.search import Array, Curvature, search
+from torchdec.optim.tuning.search import Array, search
 from torchdec.topology import Topology
 
 
@@ -53,7 +52,7 @@ class Mudag(Nesterov):
         self._extrapolate(change.add_(z), out=y)
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         mu = given.get("mu", curvature.mu)
 
         def recursion(lr: float, lam: Array, h: Array, y: Array, x: Array, correction: Array) -> tuple[Array, ...]:
@@ -62,7 +61,7 @@ class Mudag(Nesterov):
             return new + momentum(lr, mu) * (new - x), new, new - descent
 
         # More rounds, not a smaller step, are the remedy: the centralised pace is the point of the method.
-        only = {"lr": 1 / curvature.L} if "rounds" not in given else {}
+        only: Arguments = {"lr": 1 / curvature.L} if "rounds" not in given else {}
         found = search(
             curvature, topology, {**only, **given}, recursion, rate=contraction, top=1 / curvature.L, positive=True
         )
@@ -94,7 +93,7 @@ class ProxMudag(Nesterov):
         self.mix(self._extrapolate(x, out=y))
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         mu = given.get("mu", curvature.mu)
 
         def recursion(lr: float, lam: Array, h: Array, y: Array, x: Array, correction: Array) -> tuple[Array, ...]:

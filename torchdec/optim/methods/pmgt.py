@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from torchdec._utils.errors import InputError
 from torchdec.network import Network
-from torchdec.network.internal import Members
-from torchdec.optim.core.ingredients import Ingredients
-from torchdec.optim.core.method import Method
+from torchdec.optim.core.base import Closure, Ingredients
+from torchdec.optim.core.choices import Arguments, Curvature
+from torchdec.optim.core.method import Method, Options
+from torchdec.optim.core.state import ByParameter
 from torchdec.optim.core.supports import Supports
 from torchdec.optim.methods.gradient_tracking import tracking_recursion
 from torchdec.optim.parts.estimators import Estimator
-from torchdec.optim.tuning.search import Array, Curvature, polynomials, search
+from torchdec.optim.tuning.search import Array, polynomials, search
 from torchdec.topology import Topology
 
 
@@ -26,14 +27,14 @@ class VarianceReduced(Method):
 
     convex_batch_size = 8
 
-    def __init__(self, estimator: Estimator, network: Network, *, lr: float, **options: Any) -> None:
+    def __init__(self, estimator: Estimator, network: Network, *, lr: float, **options: Unpack[Options]) -> None:
         if not isinstance(estimator, Estimator):
             raise InputError(f"{type(self).__name__} takes an estimator such as torchdec.SAGA, got {estimator!r}")
         self.estimator, self._kind = estimator, type(estimator).__name__
         super().__init__(estimator.params, network, lr=lr, **options)
 
     @classmethod
-    def first_argument(cls, ingredients: Ingredients, arguments: dict[str, Any]) -> Estimator:
+    def first_argument(cls, ingredients: Ingredients, arguments: Arguments) -> object:
         return ingredients.estimator()
 
     @classmethod
@@ -49,17 +50,16 @@ class VarianceReduced(Method):
     def cause_of_bias(self, batches: bool) -> str | None:
         return super().cause_of_bias(batches=False)  # the estimator's noise vanishes at the optimum
 
-    def _lay_out(self, params: list[Tensor]) -> None:
+    def _lay_out(self, params: list[Tensor], earlier: ByParameter, is_start: bool = True) -> None:
         if self.estimator.state:
             raise InputError("the parameters changed, and the estimator's tables no longer fit; build a new one")
-        super()._lay_out(params)
+        super()._lay_out(params, earlier, is_start)
+
+    def _connect(self) -> None:
+        super()._connect()
         self.estimator.bind(self._flat, self.network.members)
 
-    def _connect(self, members: Members, is_intact: bool) -> None:
-        self.estimator.weigh(members)
-        super()._connect(members, is_intact)
-
-    def _evaluate(self, closure: Callable[[], Any] | None) -> Any:
+    def _evaluate(self, closure: Closure | None) -> object:
         with torch.enable_grad():
             return None if closure is None else closure()
 
@@ -72,19 +72,20 @@ class VarianceReduced(Method):
     def _load_extra_state(self, state: dict[str, Tensor]) -> None:
         super()._load_extra_state(state)
         self.estimator.evaluations = state["evaluations"].cpu().numpy().copy()
-        self.estimator.state = {k: v.to(self._flat.x, copy=True) for k, v in state.items() if k != "evaluations"}
+        tables = {name: table for name, table in state.items() if name != "evaluations"}
+        self.estimator.state = {name: table.to(self._flat.x, copy=True) for name, table in tables.items()}
 
 
 class PMGT(VarianceReduced):
-    """Proximal multi-consensus gradient tracking on a variance-reduced estimate v: PMGT-SAGA or PMGT-LSVRG.
+    """PMGT-SAGA and PMGT-LSVRG: proximal multi-consensus tracking of a variance-reduced estimate v.
 
         s ← P (s + v − v_old)
         x ← P (prox(x − η s))
 
     Args:
-        estimator: A `SAGA`, an `LSVRG` or your own `Estimator`, which holds the parameters and the loss.
-        network: The agents and their graph, which must be fixed, with doubly stochastic weights. So the
-            directed "exponential" graph of the paper's Remark 2 will do.
+        estimator: A `SAGA`, an `LSVRG` or your own `Estimator`, with the parameters and the loss.
+        network: The agents and their graph, which must be fixed, with doubly stochastic weights. So
+            the directed "exponential" graph of the paper's Remark 2 will do.
         lr: η.
         options: `rounds`, `acceleration`, `broadcast` and `force`, as for `torchdec.optim.Method`.
 
@@ -107,7 +108,7 @@ class PMGT(VarianceReduced):
         self.mix(self.prox(x.sub_(s, alpha=self.lr), self.lr))
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         """Mix until disagreement halves, so that a step averages the noise of many agents' batches."""
         for mixing, steps in polynomials(topology, given):  # noqa: B007
             sizes = np.abs(steps.at(topology.spectrum.eigenvalues))
@@ -139,7 +140,7 @@ class GTVR(VarianceReduced):
         torch.sub(y, v, out=self.vector.correction)
 
     @classmethod
-    def choose(cls, curvature: Curvature, topology: Topology, given: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         def recursion(lr: float, lam: Array, h: Array, x: Array, correction: Array) -> tuple[Array, ...]:
             y = correction + h * x
             return lam * x - lr * y, lam * y - h * x

@@ -14,19 +14,19 @@ from torchdec._utils.errors import InputError, integer, number
 from torchdec._utils.random import batch, uniform
 from torchdec.network.internal import Members
 from torchdec.optim.core.flat import Flat
-from torchdec.optim.core.vectors import absorb
+from torchdec.optim.core.state import absorb
 from torchdec.optim.parts.rows import AutogradRows, Rows
 
 
 class Estimator:
-    """Subclass this to add an estimator for `PMGT` or `GTVR`: write `mean`, with the help of `gradient`.
+    """Subclass this to add an estimator for `PMGT` or `GTVR`: write `mean`, using `gradient`.
 
-    The base draws the batches, with replacement, and weights each agent by its share of all rows. The arguments are
-    `SAGA`'s.
+    The base draws the batches, with replacement, and weights each agent by its share of all rows.
+    The arguments are `SAGA`'s.
 
     Attributes:
-        state: What `mean` keeps between steps, by name: tensors [local agents, ...] in the dtype of x. It goes into
-            the method's `state_dict()`. It is empty at the first step, and may be so again after a change of members.
+        state: What `mean` keeps between steps, by name: tensors [local agents, ...] in the dtype of
+            x. It is saved. It is empty at the first step, and may be again after a change of members.
 
     Example:
         >>> class Minibatch(Estimator):
@@ -48,22 +48,25 @@ class Estimator:
         self.params, self._loss, self._given_rows = list(params), loss, rows
         self.batch_size, self.seed = integer("batch_size", batch_size), integer("seed", seed, least=0)
         self.state: dict[str, Tensor] = {}
+        self.evaluations = np.zeros(1, dtype=np.int64)  # gradients of single rows, by local agent
 
     def mean(self, x: Tensor, indices: Tensor, step: int) -> Tensor:
-        """An estimate of the mean gradient over each agent's rows at x, from the rows `indices`, [local agents, batch].
+        """An estimate of each agent's mean gradient at x, from its rows `indices`.
 
-        The result and x are [local agents, size]. The method goes on to change x, so clone it to keep it.
+        Those are [local agents, batch], and the result and x [local agents, size]. The method goes
+        on to change x, so clone it to keep it.
         """
         raise NotImplementedError
 
     def gradient(self, x: Tensor, indices: Tensor | None = None) -> Tensor:
-        """The mean gradient of these rows at any point x, or of all rows, as a new tensor. The rows are counted."""
+        """The mean gradient of these rows, or of all, at any x, as a new tensor. It is counted."""
         self.evaluations += self._counts if indices is None else indices.shape[1]
         return self._rows.mean(x, indices)
 
     # For the method that holds it. None of this is promised to users.
 
     def bind(self, flat: Flat, members: Members) -> None:
+        """For a new layout or new members. All processes call this together."""
         self._agents, given = members.numbers, self._given_rows
         with members.refusing_together():
             counts = list(given) if isinstance(given, Iterable) else [given] * len(self._agents)
@@ -71,14 +74,11 @@ class Estimator:
                 raise InputError(f"rows needs {len(self._agents)} counts, one a local agent, got {len(counts)}")
             self._counts = np.array([integer("rows", count) for count in counts])
         self._most = int(self._counts.max())
-        self._sizes = torch.from_numpy(self._counts)[:, None].to(flat.x)
-        self.weigh(members)
+        sizes = torch.from_numpy(self._counts)[:, None]
+        self._sizes = sizes.to(flat.x)
+        self._share = (sizes.double() * members.agents / members.sum(sizes.sum())).to(flat.x)
         self._rows = self._loss if isinstance(self._loss, Rows) else AutogradRows(self._loss, flat, self._counts)
-        self.evaluations = np.zeros(len(self._agents), dtype=np.int64)  # gradients of single rows
-
-    def weigh(self, members: Members) -> None:
-        counts = torch.from_numpy(self._counts)[:, None]
-        self._share = (counts.double() * members.agents / members.sum(counts.sum())).to(self._sizes)
+        self.evaluations = self.evaluations + np.zeros_like(self._counts)
 
     def estimate(self, x: Tensor, step: int, out: Tensor) -> Tensor:
         indices = torch.from_numpy(batch(self.seed, step, self._agents, self._counts, self.batch_size))
@@ -92,13 +92,14 @@ class Estimator:
 class SAGA(Estimator):
     """Keeps each row's last gradient: v = mean over the batch of (new − stored) + mean of all stored.
 
-    The table holds a model-sized vector for each row, and a step takes one backward pass for each row of the
-    batch. For a large model use `LSVRG`. The trainer's linear models store one number a row and output.
+    The table holds a model-sized vector for each row, and a step takes one backward pass for each
+    row of the batch. For a large model use `LSVRG`. The trainer's linear models store one number
+    for each row and output.
 
     Args:
         params: The parameters.
-        loss: Maps a tensor of row numbers to one loss for each, at the parameters' current values. With
-            `Network(agents=N)` both are shaped [local agents, batch]. Include any smooth penalty in each.
+        loss: Maps a tensor of row numbers to one loss for each, at the parameters' current values.
+            With `Network(agents=N)` both are [local agents, batch]. Put any smooth penalty in each.
         rows: How many rows this agent has, or a sequence with one count for each local agent.
         batch_size: Rows drawn a step on each agent, with replacement.
         seed: The seed of the draws.
@@ -132,7 +133,8 @@ class _Snapshots(Estimator):
     """v = g_batch(x) − g_batch(w) + g_all(w), for a snapshot w."""
 
     def _reduced(self, x: Tensor, indices: Tensor) -> Tensor:
-        return self.gradient(x, indices).sub_(self.gradient(self.state["snapshot"], indices)).add_(self.state["mean"])
+        change = self.gradient(x, indices).sub_(self.gradient(self.state["snapshot"], indices))
+        return change.add_(self.state["mean"])
 
     def _snapshot(self, x: Tensor, due: np.ndarray) -> None:
         if due.any():

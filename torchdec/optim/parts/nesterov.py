@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from torchdec._utils.errors import number
 from torchdec.network import Network
-from torchdec.optim.core.method import Method
+from torchdec.optim.core.method import Method, Options
 
 
 def contraction(lr: float, mu: float) -> float:
@@ -26,7 +26,7 @@ def momentum(lr: float, mu: float) -> float:
 class Nesterov(Method):
     """A method whose parameters hold the extrapolated point y, and whose output is the vector "x"."""
 
-    def __init__(self, params: ParamsT, network: Network, *, lr: float, mu: float, **options: Any) -> None:
+    def __init__(self, params: ParamsT, network: Network, *, lr: float, mu: float, **options: Unpack[Options]) -> None:
         self.mu = number("mu", mu, above=0 if self.supports.needs_mu and not options.get("force") else None, least=0)
         super().__init__(params, network, lr=lr, **options)
 

@@ -12,7 +12,7 @@ from torchdec._utils.devices import upload
 from torchdec._utils.random import generator
 
 _CHUNK = 2**15  # numbers that are converted at a time, where a tensor has another dtype or layout
-_THIN = 4  # a matrix with at most this many rows or columns for each of the rank gains little from a sketch
+_THIN = 4  # a matrix with a side of at most this many times the rank gains little from a sketch
 _THIN_SHARE = 0.02  # of the model, which thin matrices may take up as they are
 _NOISE = 1e-5  # of a factor
 
@@ -20,15 +20,12 @@ _NOISE = 1e-5  # of a factor
 class Whole:
     """One parameter's part. This one sends all of the error.
 
-    Tensors have the axis of local agents first, and then the parameter's own axes in the order of its memory. A `side`
-    is 0 or 1, by turns.
+    Tensors have the axis of local agents first, and then the parameter's own axes in the order of
+    its memory. A `side` is 0 or 1, by turns.
 
     Attributes:
         error: The gradients that have not been applied yet.
-        lag: The steps that it takes to send all directions of the error once.
     """
-
-    lag = 1.0
 
     def __init__(self, error: Tensor) -> None:
         self.error = error
@@ -42,27 +39,27 @@ class Whole:
         message.view(self.error.shape).copy_(self.error)
 
     def read(self, side: int, mean: Tensor, gradient: Tensor) -> None:
-        """Take what was sent off the error, and turn the agents' mean message, [size], into the gradient."""
+        """Take what was sent off the error, and turn the mean message, [size], into the gradient."""
         self.error.zero_()
         gradient.copy_(mean.view(self.error.shape[1:]))
 
 
 class Sketch(Whole):
-    """Half a step of the power iteration on the error, seen as a matrix of its first axis by all others.
+    """Half a step of the power iteration on the error, as a matrix of its first axis by the rest.
 
     Attributes:
-        factors: For each side, [rank, its length], the mean of its latest messages. All agents have the same.
+        factors: For each side, [rank, its length], the mean of its latest messages.
+        bases: For each side, the orthonormal rows that were last made of its factor.
     """
 
     def __init__(self, error: Tensor, rank: int, number: int) -> None:
         super().__init__(error)
         matrix = error.view(len(error), error.shape[1], -1)
-        self.lag = min(matrix.shape[1:]) / rank
         self._matrices = matrix, matrix.mT
         self.factors = [error.new_zeros(rank, length) for length in matrix.shape[1:]]
         self._noise = [_directions(factor, number, side) for side, factor in enumerate(self.factors)]
         self._sent = [error.new_empty(len(error), *factor.shape) for factor in self.factors]
-        self._bases = [torch.empty_like(factor) for factor in self.factors]
+        self.bases = [torch.empty_like(factor) for factor in self.factors]
 
     def size(self, side: int) -> int:
         return self.factors[side].numel()
@@ -73,7 +70,7 @@ class Sketch(Whole):
         message.copy_(self._sent[side].flatten(1))
 
     def read(self, side: int, mean: Tensor, gradient: Tensor) -> None:
-        factor, basis = self.factors[side], self._bases[1 - side]
+        factor, basis = self.factors[side], self.bases[1 - side]
         factor.copy_(mean.view_as(factor))
         sent, bases, error = self._sent[side], basis.expand(len(self.error), -1, -1), self._matrices[0]
         left, right = (sent, bases) if side == 0 else (bases, sent)
@@ -86,37 +83,45 @@ class Sketch(Whole):
     def _orthonormal(self, side: int) -> Tensor:
         """Orthonormal rows that span a factor.
 
-        Where the factor lacks some of its rank, rounding would choose them, and differently on different processors.
-        A little noise, the same on all agents, chooses instead. It also starts the iteration from a factor of 0.
+        Where the factor is rank-deficient, rounding would choose them, and not alike on all
+        processors. A little noise, the same on all agents, chooses instead, as it does at the start.
         """
         factor = self.factors[side].double()
         size = torch.linalg.vector_norm(factor).mul_(_NOISE).clamp_(min=1e-100)
         basis, _ = torch.linalg.qr(torch.addcmul(factor, self._noise[side], size).T)
-        return self._bases[side].copy_(basis.T)
+        return self.bases[side].copy_(basis.T)
 
 
 def parts_for(errors: Sequence[Tensor], rank: int) -> list[Whole]:
-    """A sketch for each matrix that gains enough from one.
+    sketched = _shorter_sides([error.shape[1:] for error in errors], rank)
+    return [Sketch(error, rank, k) if k in sketched else Whole(error) for k, error in enumerate(errors)]
 
-    Thin matrices go whole, the smallest first, while they are a small share of the model. A classifier's last layer
-    is one, and it is where skewed labels need the full rank.
+
+def lag(shapes: Sequence[torch.Size], rank: int) -> float:
+    """The steps that it takes to send all directions of every error once."""
+    return max(_shorter_sides(shapes, rank).values(), default=rank) / rank
+
+
+def _shorter_sides(shapes: Sequence[torch.Size], rank: int) -> dict[int, int]:
+    """By their numbers, those of the matrices that gain enough from a sketch.
+
+    Thin matrices go whole, the smallest first, while they are a small share of the model. A
+    classifier's last layer is one, and it is where skewed labels need the full rank.
     """
-    allowance = _THIN_SHARE * sum(error[0].numel() for error in errors)
-    parts = [Whole(error) for error in errors]
-    for k in sorted(range(len(errors)), key=lambda k: errors[k].numel()):
-        shape = errors[k].shape[1:]
+    allowance, sides = _THIN_SHARE * sum(shape.numel() for shape in shapes), {}
+    for k, shape in sorted(enumerate(shapes), key=lambda item: item[1].numel()):
         short = min(shape[0], math.prod(shape[1:])) if shape else 1
         if short <= rank:
             continue
         if short <= _THIN * rank and shape.numel() <= allowance:
             allowance -= shape.numel()
         else:
-            parts[k] = Sketch(errors[k], rank, k)
-    return parts
+            sides[k] = short
+    return sides
 
 
 def add_gradient(error: Tensor, gradient: Tensor) -> None:
-    """error ← error + gradient, without the whole copy that torch makes of a gradient in another dtype."""
+    """error ← error + gradient, without the whole copy that torch makes of another dtype."""
     if gradient.dtype == error.dtype or gradient.is_sparse or gradient.numel() <= _CHUNK:
         error.add_(gradient)
     else:

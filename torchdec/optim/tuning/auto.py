@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 from torchdec._utils.errors import InputError, integer, number
 from torchdec.network import Network
 from torchdec.network.internal import check_bits
 from torchdec.optim.core.base import Decentralized, method_class
-from torchdec.optim.tuning.choices import Choices
-from torchdec.optim.tuning.search import Curvature
+from torchdec.optim.core.choices import Arguments, Choices, Curvature
 
 
 def auto(method: type[Decentralized], network: Network, curvature: Curvature, **fixed: Any) -> dict[str, Any]:
@@ -44,8 +43,9 @@ def auto(method: type[Decentralized], network: Network, curvature: Curvature, **
     if "batch_size" in fixed:
         curvature = method.curvature_of_batches(curvature, fixed["batch_size"])
     # Hosts may round differently, so one decides.
-    found = method.choose(curvature, network.topology, fixed)
+    found = method.choose(curvature, network.topology, cast(Arguments, fixed))
     chosen = network.agree("auto", lambda members: members.gather(found)[0])
     kept = {name: value for name, value in fixed.items() if name != "batch_size" and value != "auto"}
-    network.choices[method] = Choices(method.choose, curvature, fixed, {k: chosen[k] for k in chosen if k not in kept})
-    return chosen | kept
+    free = {name: value for name, value in chosen.items() if name not in kept}
+    network.choices[method] = Choices(method.choose, curvature, fixed, free)
+    return {**chosen, **kept}

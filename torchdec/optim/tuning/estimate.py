@@ -12,7 +12,7 @@ from torchdec._utils.errors import InputError
 from torchdec._utils.random import generator
 from torchdec.network import Network
 from torchdec.network.internal import Members
-from torchdec.optim.tuning.search import Curvature
+from torchdec.optim.core.choices import Curvature
 
 _LANCZOS_STEPS = 24
 

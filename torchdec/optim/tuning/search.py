@@ -1,72 +1,34 @@
 """Choosing a step size and a mixing polynomial from the curvature and the graph's spectrum.
 
-On a quadratic, a method splits into one small linear recursion, a mode, for each eigenvalue λ of the mixing
-polynomial and each curvature h. The mode at λ = 1 is the centralised method. The others must die out, and the
-slower of the two kinds sets the rate. `search` takes the setting that costs least for that rate.
+On a quadratic, a method splits into one small linear recursion, a mode, for each eigenvalue λ of
+the mixing polynomial and each curvature h. The mode at λ = 1 is the centralised method. The others
+must die out, and the slower kind sets the rate. `search` takes the setting that costs least for it.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from torchdec._utils.errors import number
 from torchdec.network.internal import Polynomial, polynomial
+from torchdec.optim.core.choices import Arguments, Curvature, may_accelerate
 from torchdec.topology import Topology
 
 Array = np.ndarray
 Recursion = Callable[..., tuple[Array, ...]]
 
 ROUND_COST = 0.25  # of a round, in gradient evaluations
-# The least p² σ for FlexATC. Until its correction is learnt, in 1 / (p² σ) steps, agents drift to their own optima.
-# Matching a tiny η μ would keep them there for most of a run, while most of the error could fall far faster.
+# The least p² σ for FlexATC. Until its correction is learnt, in 1 / (p² σ) steps, agents drift to
+# their own optima. Matching a tiny η μ would keep them there for most of a run.
 LEAST_CORRECTION = 1e-3
 _MOST_ROUNDS = 5000
-# The slowest mode pairs the worst eigenvalue with the worst curvature, and carries little of the error. On a9a
-# the objective still falls at the centralised pace when that mode is four times slower.
+# The slowest mode pairs the worst eigenvalue with the worst curvature, and carries little of the
+# error. On a9a the objective keeps the centralised pace when that mode is four times slower.
 _SLOWER_MODES = 4
 _STEP_RATIO = 2**-0.25
-
-
-@dataclass(frozen=True)
-class Curvature:
-    """Bounds on the second derivatives of a convex problem, which `torchdec.auto` works from.
-
-    Attributes:
-        L: The smoothness of the mean loss.
-        mu: Its strong convexity, 0 if there is none or it is not known.
-        L_local: The largest smoothness of one agent's loss; by default L.
-        mu_local: The least curvature of one agent's loss, which may be negative; by default mu.
-        L_row: The largest smoothness of one row's loss, for mini-batches; by default L_local.
-    """
-
-    L: float
-    mu: float = 0.0
-    L_local: float = math.nan
-    mu_local: float = math.nan
-    L_row: float = math.nan
-
-    def __post_init__(self) -> None:
-        number("mu", self.mu, least=0, most=number("L", self.L, above=0))
-        for name, default in (("L_local", "L"), ("mu_local", "mu"), ("L_row", "L_local")):
-            value = getattr(self, name)
-            value = value if value == value else getattr(self, default)
-            object.__setattr__(self, name, number(name, value, above=None if name == "mu_local" else 0))
-
-    @property
-    def planned_mu(self) -> float:
-        """Internal: the curvature to plan for. Near its optimum, a problem without a known μ still has some."""
-        return self.mu or 1e-4 * self.L
-
-    def with_batches(self, size: int) -> Curvature:
-        """Internal: the smoothness that a mini-batch has in expectation."""
-        return dataclasses.replace(self, L=self.L + self.L_row / size, L_local=self.L_local + self.L_row / size)
 
 
 def imbalance(topology: Topology) -> float:
@@ -83,10 +45,11 @@ def imbalance(topology: Topology) -> float:
 def nonconvex_step(curvature: Curvature, topology: Topology) -> float:
     """The longest step for Nesterov's method with one round a step, where local losses are not convex.
 
-    Modes give every agent the same curvature. Where curvatures differ, a move of the mean pulls the agents apart,
-    and their gradients push the mean on. That takes η² · variance / (1 − λ)³ from the damping 2 √(μη) of the mean,
-    and this step keeps half of the damping. The variance is the largest that curvatures with the mean μ can have.
-    It is spread evenly over the eigenvalues, as it is not known where in the graph the odd agents are.
+    Modes give every agent the same curvature. Where curvatures differ, a move of the mean pulls the
+    agents apart, and their gradients push the mean on. That takes η² · variance / (1 − λ)³ from the
+    mean's damping 2 √(μη), and this step keeps half of the damping. The variance is the largest that
+    curvatures with the mean μ can have. It is spread evenly over the eigenvalues, as it is not known
+    where in the graph the odd agents are.
     """
     below = curvature.planned_mu - curvature.mu_local
     above = min(curvature.L_local - curvature.planned_mu, (topology.agents - 1) * below)
@@ -96,24 +59,15 @@ def nonconvex_step(curvature: Curvature, topology: Topology) -> float:
     return (curvature.planned_mu / feedback**2) ** (1 / 3)
 
 
-def may_accelerate(topology: Topology, given: Mapping[str, Any]) -> bool:
-    """Not with quantized messages, whose error it amplifies until that grows from step to step."""
-    return topology.fixed and topology.symmetric and given.get("bits") is None
-
-
-def polynomials(
-    topology: Topology, given: Mapping[str, Any], positive: bool = False
-) -> Iterator[tuple[dict[str, Any], Polynomial]]:
+def polynomials(topology: Topology, given: Arguments, positive: bool = False) -> Iterator[tuple[Arguments, Polynomial]]:
     """The mixing settings to consider, from the fewest rounds up."""
     bits, has_spectrum = given.get("bits"), topology.fixed and topology.symmetric
     rounds = given.get("rounds", 1)
     while rounds <= _MOST_ROUNDS or "rounds" in given:
         default = "chebyshev" if rounds > 1 and may_accelerate(topology, given) else None
         acceleration = given.get("acceleration", default)
-        yield (
-            {"rounds": rounds, "acceleration": acceleration},
-            polynomial(topology, rounds, acceleration, positive=positive, bits=bits),
-        )
+        steps = polynomial(topology, rounds, acceleration, positive=positive, bits=bits)
+        yield {"rounds": rounds, "acceleration": acceleration}, steps
         if "rounds" in given or not has_spectrum:
             return
         rounds = max(rounds + 1, int(rounds * 1.15))
@@ -122,14 +76,14 @@ def polynomials(
 def search(
     curvature: Curvature,
     topology: Topology,
-    given: Mapping[str, Any],
+    given: Arguments,
     recursion: Recursion,
     *,
     rate: Callable[[float, float], float] = lambda lr, mu: lr * mu,
     top: float | None = None,
     mixes: int = 1,
     positive: bool = False,
-) -> dict[str, Any]:
+) -> Arguments:
     """The `lr`, `rounds` and `acceleration` with the least work for a given reduction of the error.
 
     Args:
@@ -147,7 +101,7 @@ def search(
     lowest = min(curvature.mu_local, curvature.planned_mu) if curvature.mu_local else curvature.planned_mu
     h = np.append(lowest, highest * np.array([0.01, 0.1, 0.25, 0.5, 0.75, 1.0]))
     steps = [given["lr"]] if "lr" in given else (top * _STEP_RATIO ** np.arange(120)).tolist()
-    best: tuple[float, dict[str, Any]] = math.inf, {}
+    best: tuple[float, Arguments] = math.inf, {}
     for mixing, mix in polynomials(topology, given, positive):
         work = 1 + ROUND_COST * mixes * mixing["rounds"]
         if work / min(1.0, rate(steps[0], curvature.planned_mu)) >= best[0]:
@@ -173,7 +127,8 @@ def _sample(values: np.ndarray) -> np.ndarray:
         return values.real.min() + np.ptp(values.real) * (1 + np.cos(np.linspace(0, np.pi, 16))) / 2
     directions = np.exp(-1j * np.linspace(0, np.pi, 12))
     edge = (values[:, None] * directions).real.argmax(axis=0)
-    return values[np.unique(np.concatenate([edge, np.abs(values - 1).argsort()[:8], np.abs(values).argsort()[-8:]]))]
+    slowest, largest = np.abs(values - 1).argsort()[:8], np.abs(values).argsort()[-8:]
+    return values[np.unique(np.concatenate([edge, slowest, largest]))]
 
 
 def _radius(recursion: Recursion, lr: float, lam: np.ndarray, h: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 
 from torchdec._utils.errors import InputError, integer, number, one_of
 from torchdec._utils.limits import MAX_AGENTS, MAX_COUNT
-from torchdec.network.internal import rules_of
+from torchdec.network.internal import Rules
 from torchdec.training.config.targets import target
 
 _PACKAGE = Path(__file__).resolve().parents[2]
@@ -92,7 +92,7 @@ def checked(composed: DictConfig, choices: Mapping[str, Any], overrides: Sequenc
         number(name, values[name] or 0.0)
     if config.tol is not None:
         number("tol", config.tol, least=0)
-    rules_of(config.min_agents, config.patience, config.timeout)
+    Rules.checked(config.min_agents, config.patience, config.timeout)
     one_of("dtype", config.dtype or "float32", ("float32", "float64"))
     if config.resume and config.out is None:
         raise InputError("resume=true needs out=<the folder of the run>")

@@ -1,11 +1,11 @@
-"""Checkpoints: one file a process, keyed by agent, so that any spread of the agents can resume from them.
+"""Checkpoints: one file a process, keyed by agent, so that any spread of the agents can resume.
 
-Format 1 is a `torch.save` of plain containers and tensors, named step-<step>.agents-<first>-<last>.pt:
+Format 1 is a `torch.save` of containers and tensors, named step-<step>.agents-<first>-<last>.pt:
 
     format     1
     step       the steps taken
     agents     [first, one past the last]
-    run        what all agents share: settings, fingerprints, chosen values, the optimum and the metrics so far
+    run        what all agents share: settings, fingerprints, chosen values, optimum and metrics
     model      the agents' state_dicts, stacked
     optimizer  their optimizer's state_dict
 
@@ -29,10 +29,12 @@ import torch
 from torch import Tensor
 
 from torchdec._utils.errors import InputError
-from torchdec.network.internal import Members
+from torchdec.network.internal import Session
 from torchdec.training.storage.files import save_tensors
 
 _log = logging.getLogger("torchdec.training")
+
+Checkpoint = dict[str, Any]
 
 FORMAT = 1
 _NAME = re.compile(r"step-(\d+)\.agents-(\d+)-(\d+)\.pt")
@@ -56,22 +58,23 @@ class _File(NamedTuple):
 class Checkpoints:
     """Keeps the newest checkpoint and the one before it."""
 
-    def __init__(self, folder: Path, members: Members) -> None:
-        self._folder, self._members = folder / "checkpoints", members
+    def __init__(self, folder: Path, session: Session) -> None:
+        self._folder = folder / "checkpoints"
+        self._members, self._cohort = session.setup, session.cohort.live
         #: The step of the newest checkpoint that all agents have.
         self.newest: int | None = None
         self.saved_at = time.monotonic()
 
-    def save(self, step: int, state: Mapping[str, Any]) -> None:
+    def save(self, step: int, state: Mapping[str, object]) -> None:
         members, local = self._members, self._members.local
         with members.refusing_together():
             path = self._folder / f"step-{step:09d}.agents-{local[0]}-{local[-1]}.pt"
             save_tensors(path, {"format": FORMAT, "step": step, "agents": [local.start, local.stop], **state})
         for path in self._folder.iterdir():  # only now that every process has written
             match = _NAME.match(path.name)
-            # A frozen agent may yet finish its file.
-            is_anothers_draft = match and members.survives and path.suffix != ".pt" and int(match[2]) not in local
-            if match and int(match[1]) < (self.newest or 0) and not is_anothers_draft:
+            # A frozen agent outside the cohort may yet finish its draft.
+            is_done = match and (path.suffix == ".pt" or int(match[2]) in self._cohort)
+            if match and is_done and int(match[1]) < (self.newest or 0):
                 path.unlink(missing_ok=True)
         self.newest, self.saved_at = step, time.monotonic()
         _log.info("saved the checkpoint of step %d in %s", step, self._folder)
@@ -79,7 +82,7 @@ class Checkpoints:
     def exist(self) -> bool:
         return any(self._members.gather(self._names()))
 
-    def load(self) -> dict[str, Any] | None:
+    def load(self) -> Checkpoint | None:
         """The local agents' part of the newest step that is whole for all agents, if there is one."""
         members, holders = self._members, defaultdict(list)
         for rank, names in enumerate(members.gather(self._names())):
@@ -92,9 +95,8 @@ class Checkpoints:
                 parts = {file: part for file in files if (part := self._fetch(file, holders[file])) is not None}
                 with members.refusing_together():
                     states = {file: _parsed(file, content) for file, content in parts.items()}
-                damaged = [
-                    name for names in members.gather([f.name for f, s in states.items() if s is None]) for name in names
-                ]
+                own = [file.name for file, state in states.items() if state is None]
+                damaged = [name for names in members.gather(own) for name in names]
                 if not damaged:
                     self.newest = step
                     return self._merged(states)
@@ -103,8 +105,8 @@ class Checkpoints:
                 warnings.warn(f"the checkpoint of step {step} {fault}; trying the one before", stacklevel=1)
         return None
 
-    def load_any(self) -> dict[str, Any] | None:
-        """One agent's part of the newest file on this disk. Unless it is this agent's own, it `is_borrowed`."""
+    def load_any(self) -> Checkpoint | None:
+        """One agent's part of the newest file here. If not this agent's own, it `is_borrowed`."""
         local = self._members.local
         files = sorted(map(_File.named, self._names()), key=lambda file: (-file.step, not file.overlap(local)))
         for file in files:
@@ -124,7 +126,7 @@ class Checkpoints:
         return sorted(path.name for path in self._folder.glob("*.pt") if _NAME.fullmatch(path.name))
 
     def _fetch(self, file: _File, holders: list[int]) -> bytes | None:
-        """The file's bytes if it has local agents: from this disk or, where ranks have moved, from another's."""
+        """The file's bytes if it has local agents; from another disk, where ranks have moved."""
         members = self._members
         needing = [rank for rank in range(members.size) if file.overlap(members.agents_of(rank))]
         travels, content = not set(needing) <= set(holders), None
@@ -137,7 +139,7 @@ class Checkpoints:
             content = members.share(content, holders[0])
         return content if members.rank in needing else None
 
-    def _merged(self, states: Mapping[_File, Any]) -> dict[str, Any]:
+    def _merged(self, states: Mapping[_File, Checkpoint | None]) -> Checkpoint:
         local = self._members.local
         rows = [slice(f.overlap(local).start - f.agents.start, f.overlap(local).stop - f.agents.start) for f in states]
         merged = _joined(list(states.values()), rows)
@@ -155,8 +157,8 @@ def _cover(files: Sequence[_File], first: int, agents: int) -> list[_File] | Non
     return None
 
 
-def _parsed(file: _File, content: bytes) -> dict[str, Any] | None:
-    """The state in a file, or None if it is damaged. Nothing but tensors and containers is ever unpickled."""
+def _parsed(file: _File, content: bytes) -> Checkpoint | None:
+    """The state in a file, or None if it is damaged. Only tensors and containers are unpickled."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if archive.testzip() is not None:  # torch.load does not look at the checksums
@@ -167,11 +169,8 @@ def _parsed(file: _File, content: bytes) -> dict[str, Any] | None:
         return None
     if version != FORMAT:
         raise InputError(f"{file.name} has checkpoint format {version}, and this torchdec reads {FORMAT}; upgrade it")
-    return (
-        dict(state)
-        if (state.get("step"), state.get("agents")) == (file.step, [file.agents.start, file.agents.stop])
-        else None
-    )
+    named = file.step, [file.agents.start, file.agents.stop]
+    return dict(state) if (state.get("step"), state.get("agents")) == named else None
 
 
 def _joined(trees: list[Any], rows: list[slice]) -> Any:

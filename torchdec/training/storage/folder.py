@@ -16,7 +16,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from torchdec._utils.errors import InputError
-from torchdec.network.internal import Members
+from torchdec.network.internal import Members, Session
 from torchdec.training.config.settings import Config
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.files import save_tensors, write_atomically, writing
@@ -54,23 +54,23 @@ def stored_result(path: Path) -> dict[str, Any]:
 
 class Folder:
     """Attributes:
-    restarted: Whether an earlier attempt of this launch began the run, or, with peers, any that did not end.
+    resume: Whether any process was asked to resume.
+    restarted: Whether an earlier start of this launch began the run.
     """
 
-    def __init__(self, path: Path, resume: bool, members: Members) -> None:
-        self.path, self._members = path, members
+    def __init__(self, path: Path, resume: bool, session: Session) -> None:
+        self.path = path
+        self._members = members = session.setup
         self._note = f"run-{zlib.crc32(str(path).encode()):08x}"
-        self.restarted = any(members.gather(torchrun.recall(self._note)))
-        self._writes = members.survives or torchrun.leads_host()
-        is_taken = self.holds(*_CONTENTS)
-        if members.survives:  # as things were at the start of the run, which an agent that joins it reads
-            found = members.gather([is_taken, self.holds("result.json"), resume])
-            is_taken, has_ended, resume = map(any, zip(*found, strict=True))
-            self.restarted |= is_taken and not has_ended
+        self._writes = session.cohort.rank == 0 or torchrun.leads_host()
+        # As things were at the start of the run, also for an agent that joins it later.
+        own = resume, bool(torchrun.recall(self._note)), self.holds(*_CONTENTS), self.holds("result.json")
+        self.resume, is_noted, is_taken, has_ended = map(any, zip(*members.gather(own), strict=True))
+        self.restarted = is_noted or session.is_restart(is_taken and not has_ended)
         with members.refusing_together():
             if path.exists() and not path.is_dir():
                 raise InputError(f"out={path} is a file, not a folder")
-            if is_taken and not (resume or self.restarted):
+            if is_taken and not (self.resume or self.restarted):
                 raise InputError(f"{path} already holds a run; add resume=true to carry on with it, or set another out")
 
     def holds(self, *names: str) -> bool:
@@ -82,13 +82,13 @@ class Folder:
         with self._members.refusing_together():
             if self.holds("config.yaml"):
                 try:
-                    stored: Any = OmegaConf.load(self.path / "config.yaml")
+                    stored = OmegaConf.load(self.path / "config.yaml")
                     agents = int(stored.agents)
                 except Exception as error:
                     raise InputError(f"{self.path / 'config.yaml'} is damaged; set agents yourself") from error
         return next(filter(None, self._members.gather(agents)), None)
 
-    def begin(self, config: Config, chosen: Mapping[str, Any]) -> None:
+    def begin(self, config: Config, chosen: Mapping[str, object]) -> None:
         """Claim the folder, and store the settings with the values chosen for `auto`."""
         torchrun.remember(self._note, "begun")
         stored = dataclasses.asdict(config)
@@ -100,7 +100,7 @@ class Folder:
                 (self.path / "result.json").unlink(missing_ok=True)  # it described an earlier end
 
     def finish(
-        self, result: Mapping[str, Any], tensors: Mapping[str, Mapping[str, Any]], recipe: Mapping[str, Any]
+        self, result: Mapping[str, object], tensors: Mapping[str, Mapping[str, object]], recipe: Mapping[str, object]
     ) -> None:
         """Write the result, these files of tensors and the recipe for new rows, on every host."""
         plain = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.items()}

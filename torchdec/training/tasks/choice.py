@@ -30,7 +30,7 @@ def task_for(
     if rows not in loaded:
         if len(loaded) == _MOST_LOADED:
             del loaded[next(iter(loaded))]
-        loaded[rows] = load_shards(config, network.set_up, classification=classification)
+        loaded[rows] = load_shards(config, network.session.setup, classification=classification)
     return task_on(config, network, device, loaded[rows], convex_batch_size)
 
 
@@ -42,7 +42,7 @@ def task_on(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
         model = build("model", config.model, shape=shards.features.shape[1:], classes=len(shards.classes or ()))
-    with network.apart():
+    with network.unjoined():
         if isinstance(model, LinearModel):
             ConvexTask.fill_defaults(config, classification, convex_batch_size)
             return ConvexTask(config, network, shards, model, device)

@@ -24,7 +24,7 @@ Metrics = dict[str, Any]
 
 
 class Task:
-    """Data, gradients and evaluation. The defaults here are those of a problem whose optimum is not known.
+    """Data, gradients and evaluation. The defaults are those of a problem of unknown optimum.
 
     Attributes:
         model: All local agents' models.
@@ -58,7 +58,7 @@ class Task:
         if config.l2_last is not None:
             self._l2_of_all[-1] = config.l2_last
         self.l2 = self._l2_of_all[list(self.members.numbers)].to(device)
-        self._weigh(range(network.agents) if network.company else self.members.live)
+        self._weigh(network.session.setup.live)
 
     @property
     def members(self) -> Members:
@@ -66,15 +66,14 @@ class Task:
 
     @property
     def tests_average(self) -> bool:
-        """Whether this process tests the averaged model. Where all have the same test rows, one does."""
+        """Whether this process tests the mean model. Where all have the same test rows, one does."""
         return self.shards.has_own_tests or self.members.rank == 0
 
     def follow_members(self) -> None:
-        """With peers, make the objective that of the rows of those now alive. All call this together."""
-        if self.network.company is not None:
-            self.shards.rows = int(self.members.sum(torch.tensor(self.shards.counts.sum())))
-            self._weigh(self.members.live)
-            self._reweigh()
+        """Make the objective that of the live agents' rows. All call this together."""
+        self.shards.rows = int(self.members.sum(torch.tensor(self.shards.counts.sum())))
+        self._weigh(self.members.live)
+        self._reweigh()
 
     def _weigh(self, live: Sequence[int]) -> None:
         self.mean_l2 = float(self._l2_of_all[list(live)].mean())
@@ -97,14 +96,14 @@ class Task:
         return []
 
     def prepare(self, saved: Mapping[str, Any] | None) -> None:
-        """Do the slow part of the set-up, or take its result from what `shared_state` gave a checkpoint."""
+        """Do the slow part of the set-up, or take its result from a checkpoint's `shared_state`."""
 
     def shared_state(self) -> dict[str, Any]:
         """What a checkpoint keeps for all agents."""
         return {"optimum": None}
 
     def agents_are_within(self, tol: float, row: Metrics) -> bool:
-        """Whether every agent's own model was within `tol` of the minimum at the latest evaluation, `row`."""
+        """Whether each agent's model was within `tol` of the minimum at the last evaluation, `row`."""
         return False
 
     def is_bouncing(self, history: Sequence[Metrics]) -> bool:
@@ -125,7 +124,7 @@ class Task:
         raise NotImplementedError
 
     def margins(self, *, of_tests: bool) -> Tensor:
-        """The averaged model's margins or logits, [rows, outputs], on the test rows or on the local training rows."""
+        """The mean model's margins or logits, [rows, outputs], on the test or local training rows."""
         raise NotImplementedError
 
     def next_evaluation(self, step: int) -> int:
@@ -139,9 +138,8 @@ class Task:
     def _summary(self, sums: list[Tensor | float], x: Tensor, mean: Tensor) -> tuple[list[float], Metrics]:
         """Add up these local sums, and give the metrics that every model has."""
         spread = torch.linalg.vector_norm(x - mean, dtype=torch.float64) ** 2
-        *totals, disagreement = self.members.sum(
-            torch.tensor([*map(float, sums), float(spread)], dtype=torch.float64)
-        ).tolist()
+        own = torch.tensor([*map(float, sums), float(spread)], dtype=torch.float64)
+        *totals, disagreement = self.members.sum(own).tolist()
         weights = [p for p in self.single.parameters() if p.ndim > 1]
         zeros = sum(p.numel() - int(p.count_nonzero()) for p in weights)
         return totals, {

@@ -6,17 +6,19 @@ from collections.abc import Mapping
 
 from torchdec._utils.errors import InputError, integer, listed
 from torchdec.network import Network
+from torchdec.network.internal import Rules
 from torchdec.training.config.settings import Config
 
 
-class Fates:
-    """An agent that dies at step s takes the first s steps. Nobody can wait here, so a dead end is refused at once."""
+class FaultSchedule:
+    """An agent that dies at step s takes s steps. Nobody can wait here, so a dead end is refused."""
 
     def __init__(self, config: Config, network: Network) -> None:
-        deaths, returns = (_by_step(name, getattr(config, name), network.agents) for name in ("deaths", "returns"))
-        if (deaths or returns) and (network.set_up.size > 1 or network.company is not None):
-            raise InputError("deaths and returns are for the simulator in one process; among several, kill one")
-        needed = network.agents // 2 + 1 if config.min_agents is None else config.min_agents
+        deaths = _by_step("deaths", config.deaths, network.agents)
+        returns = _by_step("returns", config.returns, network.agents)
+        if deaths or returns:
+            network.session.expect_simulated_faults()
+        needed = Rules(config.min_agents).quorum(network.agents)
         self._live: dict[int, list[int]] = {}
         live = set(range(network.agents))
         for step in sorted({*deaths, *returns}):
@@ -37,9 +39,6 @@ class Fates:
                 raise InputError(f"deaths: at step {step}, {obstacle}")
             if step < (config.steps or 0):
                 self._live[step] = sorted(live)
-
-    def __bool__(self) -> bool:
-        return bool(self._live)
 
     def live_from(self, step: int) -> list[int] | None:
         """The agents from this step on, if they change here."""

@@ -1,0 +1,153 @@
+"""The failure detector: a thread that reads the others' statuses, and notes who answers."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Collection, Mapping
+
+from torchdec.network.membership.identity import Identity
+from torchdec.network.membership.mailbox import Mailbox
+from torchdec.network.membership.messages import LogTransfer, Mismatch, PeerStatus, Position, decode, encode
+from torchdec.network.membership.setup_log import SetupLog
+
+_log = logging.getLogger("torchdec.network")
+
+FAILURES_TO_QUARANTINE = 4
+_QUARANTINE_SECONDS = 120.0
+
+
+class Monitor:
+    """Keeps the statuses and the log of the set-up current, and calls `on_news` with the lock held.
+
+    Attributes:
+        own: This agent's status. The script's thread sets its `position` without the lock, and
+            everything else by `update`.
+        peers: The latest status of each other agent that has sent one.
+        strangers: The agents whose messages cannot be read, and why.
+        changed: The lock of all these, notified whenever they may have changed.
+        sent_position: The position that the others have last been told.
+        awake_since: When this process last woke from a freeze. No wait counts the time before.
+    """
+
+    def __init__(self, identity: Identity, patience: float, log: SetupLog, on_news: Callable[[], None]) -> None:
+        self._identity, self._setup_log, self._on_news = identity, log, on_news
+        self.mailbox = Mailbox(identity, patience)
+        self.own = PeerStatus(identity.agent, self.mailbox.incarnation, [0] * len(identity.addresses))
+        self.peers: dict[int, PeerStatus] = {}
+        self.strangers: dict[int, Mismatch] = {}
+        self.changed = threading.Condition()
+        self.sent_position: Position | None = None
+        self.awake_since = time.monotonic()
+        self.is_stopped = False
+        self._received: dict[int, bytes] = {}
+        self._logs_sent: dict[int, tuple[int, int, int]] = {}
+        self._failures: dict[int, tuple[int, float]] = {}  # by incarnation: how many, and when
+        self.thread = threading.Thread(target=self._watch, daemon=True)
+        self.update()
+
+    def update(self, *, urgent: bool = True, **fields: object) -> None:
+        """Change this agent's status, and send it."""
+        with self.changed:
+            own = self.own
+            vars(own).update(fields, serial=own.serial + 1, log_length=len(self._setup_log.entries))
+            snapshot = PeerStatus(**vars(own))
+            self.sent_position = snapshot.position
+            self.mailbox.send_status(encode(snapshot, self._identity), urgent=urgent)
+
+    def wake(self) -> None:
+        self.mailbox.news.set()
+
+    def wait(self) -> None:
+        """With the lock held, wait for news, or for one heartbeat at most."""
+        self.changed.wait(self.mailbox.timing.heartbeat)
+
+    def blame(self, newcomers: Mapping[int, int], failures: int) -> None:
+        """Count failed groups against these agents' incarnations. Too many quarantine one."""
+        for incarnation, agent in newcomers.items():
+            earlier, _ = self._failures.get(incarnation, (0, 0.0))
+            self._failures[incarnation] = earlier + failures, time.monotonic()
+            if self._is_quarantined(incarnation):
+                _log.warning("agent %d cannot connect to agent %d over gloo, for now", self.own.agent, agent)
+        self.wake()
+
+    def acquit(self, incarnations: Collection[int]) -> None:
+        for incarnation in incarnations:
+            self._failures.pop(incarnation, None)
+
+    def _watch(self) -> None:
+        mailbox, last = self.mailbox, time.monotonic()
+        while not self.is_stopped:
+            mailbox.news.wait(mailbox.pause)
+            mailbox.news.clear()
+            now = time.monotonic()
+            if now - last > mailbox.timing.patience / 2:  # this process was frozen, or Python busy
+                self.awake_since = now
+            last = now
+            suspected = self._suspected()
+            # In this order, since an agent that finishes says so before its store goes.
+            incarnations = mailbox.reach(self.awake_since, suspected)
+            statuses = mailbox.statuses()
+            with self.changed:
+                if self.is_stopped:
+                    return
+                for agent, signed in statuses.items():
+                    self._read(agent, signed)
+                self._note_reach(incarnations)
+                if not suspected.issuperset(self._suspected()):
+                    self.wake()
+                for status in self.peers.values():
+                    self._exchange_logs(status)
+                self._on_news()
+                self.changed.notify_all()
+
+    def _suspected(self) -> set[int]:
+        """Those that some agent which answers does not reach."""
+        heard = [status for agent, status in self.peers.items() if self.own.reach[agent]]
+        agents = range(len(self.own.reach))
+        return {a for status in heard for a in agents if a != status.agent and not status.reach[a]}
+
+    def _is_quarantined(self, incarnation: int) -> bool:
+        failures, latest = self._failures.get(incarnation, (0, 0.0))
+        return failures >= FAILURES_TO_QUARANTINE and time.monotonic() < latest + _QUARANTINE_SECONDS
+
+    def _note_reach(self, incarnations: dict[int, int]) -> None:
+        answering = (incarnations.get(agent, 0) for agent in range(len(self.own.reach)))
+        reach = [0 if self._is_quarantined(each) else each for each in answering]
+        if reach != self.own.reach:
+            self.update(reach=reach)
+
+    def _read(self, agent: int, signed: bytes) -> None:
+        if not signed or signed == self._received.get(agent):
+            return
+        self._received[agent] = signed
+        status = decode(signed, PeerStatus, self._identity)
+        if isinstance(status, PeerStatus) and status.agent != agent:
+            status = Mismatch("list of peers (TORCHDEC_PEERS)", status.state == "working")
+        if isinstance(status, Mismatch):
+            if agent not in self.strangers:
+                _log.warning("agent %d ignores agent %d, whose %s differs", self.own.agent, agent, status.what)
+            self.strangers[agent] = status
+            return
+        self.strangers.pop(agent, None)
+        known = self.peers.get(agent)
+        if known is None or known.incarnation != status.incarnation or known.serial < status.serial:
+            self.peers[agent] = status
+
+    def _exchange_logs(self, status: PeerStatus) -> None:
+        """Take the log from an agent that has more of it, or send it to one that seeks with less."""
+        agent, entries = status.agent, self._setup_log.entries
+        occasion = status.incarnation, status.attempt, len(entries)
+        wants_more = status.log_length < len(entries) and status.state == "seeking"
+        if not self.own.hears(status):
+            self._logs_sent.pop(agent, None)
+        elif status.log_length > len(entries) and (signed := self.mailbox.attachment(agent)):
+            transfer = decode(signed, LogTransfer, self._identity)
+            if isinstance(transfer, LogTransfer) and transfer.recipient == self.own.incarnation:
+                self._setup_log.extend(transfer.entries)
+                self.update()
+        elif wants_more and self._logs_sent.get(agent) != occasion:
+            self._logs_sent[agent] = occasion
+            transfer = LogTransfer(status.incarnation, entries)
+            self.mailbox.send_attachment(agent, encode(transfer, self._identity))

@@ -1,0 +1,83 @@
+"""Noticing that replicas have drifted apart, and making them equal again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchdec._utils.devices import upload
+from torchdec._utils.errors import listed
+from torchdec._utils.tensors import local
+from torchdec._utils.torch_private import map_tensors
+from torchdec.network.internal import Members, share_tree
+from torchdec.optim.checks.neighbours import STEPS_BETWEEN_CHECKS
+from torchdec.optim.core.replica import Replica
+from torchdec.optim.core.schedule import rates_of, set_rates
+
+CHECKSUM_BITS = 24
+_LONGEST_PERIOD = 1024
+
+
+class ReplicaCheck:
+    """Compares the parameters' checksums every 32 steps, within a mean that is taken anyway.
+
+    Each bit of the checksum travels as a number. If all agents have the same, every mean is 0 or 1.
+    So all learn of a difference at the same step. Where one comes back at every check, as between
+    processors that round differently, the checks grow rarer, since each repair sends the model.
+    """
+
+    def __init__(self, replica: Replica, members: Members) -> None:
+        self._replica, self._members = replica, members
+        self._repairs_in_a_row = 0
+
+    def is_due(self, exchanges: int) -> bool:
+        period = STEPS_BETWEEN_CHECKS * 2 ** max(0, self._repairs_in_a_row - 1)
+        return self._members.size > 1 and (exchanges + 1) % min(period, _LONGEST_PERIOD) == 0
+
+    def write(self, bits: Tensor) -> None:
+        self._checksum = self._replica.checksum()
+        own = torch.tensor([self._checksum >> k & 1 for k in range(CHECKSUM_BITS)])
+        bits.copy_(upload(own, bits.device))
+
+    def repair(self, mean_bits: Tensor, extra: Iterable[Tensor]) -> str | None:
+        """If replicas differ, give all the commonest, with its `extra` state. Returns whose did."""
+        if set(mean_bits[0].tolist()) <= {0, 1}:
+            self._repairs_in_a_row = 0
+            return None
+        self._repairs_in_a_row += 1
+        members, optimizer = self._members, self._replica.optimizer
+        checksums = members.gather(self._checksum)
+        donor = checksums.index(max(checksums, key=checksums.count))
+        flat = self._replica.flat
+        tensors = [*(p.data for p in flat.params), *extra]
+        own = tensors, [optimizer.state.get(p, {}) for p in flat.params], rates_of(optimizer)
+        own = map_tensors(lambda tensor: _first_row(tensor, flat.stacked), own)
+        values, states, rates = share_tree(members, own, donor, flat.x.device)
+        if members.rank != donor:
+            for tensor, value in zip(tensors, values, strict=True):
+                local(tensor).copy_(value)
+            for param, state in zip(flat.params, states, strict=True):
+                _load(optimizer.state[param], state, len(flat.x) if flat.stacked else None)
+            set_rates(optimizer, rates)
+        ranks = [rank for rank, each in enumerate(checksums) if each != checksums[donor]]
+        return listed([members.live[agent] for rank in ranks for agent in members.agents_of(rank)])
+
+
+def _first_row(tensor: Tensor, stacked: bool) -> Tensor:
+    """The local agents are equal, so one stands for all."""
+    return tensor[:1] if stacked and tensor.ndim else local(tensor)
+
+
+def _load(state: dict[str, object], values: dict[str, object], rows: int | None) -> None:
+    for name in state.keys() - values.keys():
+        del state[name]
+    for name, value in values.items():
+        own = state.get(name)
+        if isinstance(own, Tensor) and isinstance(value, Tensor):
+            local(own).copy_(value)
+        elif rows and isinstance(value, Tensor) and value.ndim:
+            state[name] = value.repeat_interleave(rows, 0)
+        else:
+            state[name] = value
