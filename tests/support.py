@@ -22,9 +22,8 @@ from torchdec.training._run import run
 
 ROOT = Path(__file__).resolve().parents[1]
 
-# Processes fork from a server that has done the slow imports once.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["torch._dynamo", "torchdec.cli", "scipy.sparse.csgraph", "sklearn.datasets", "pytest"])
+CONTEXT.set_forkserver_preload(["tests.preloaded"])
 
 
 def spawn(processes, function, *arguments, lost=(), backend="gloo", seconds=600):
@@ -100,10 +99,8 @@ def torchrun(processes, *flags):
 
 
 def start(command, **options):
-    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
-    return subprocess.Popen(
-        list(map(str, command)), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment, **options
-    )
+    words = list(map(str, command))
+    return subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
 
 
 def finish(process, seconds=600):

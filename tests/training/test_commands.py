@@ -140,8 +140,8 @@ def unbroken(rank):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the workers through /proc")
-@pytest.mark.parametrize("in_write", [True, False])
-def test_torchrun_carries_on_after_a_worker_is_killed(in_write):
+@pytest.mark.parametrize(("in_write", "launcher"), [(True, faults.FORKING), (False, faults.TORCHRUN)])
+def test_torchrun_carries_on_after_a_worker_is_killed(in_write, launcher):
     spawn(2, unbroken)
-    faults.killed_run(Path("run"), random.Random(5), in_write)
+    faults.killed_run(Path("run"), random.Random(5), in_write, launcher)
     assert faults.outcome(Path("run")) == faults.outcome(Path("unbroken"))

@@ -1,0 +1,21 @@
+"""What the fork server does once, so that the tests' processes need not."""
+
+import gc
+import importlib
+
+SLOW_IMPORTS = [
+    "torch._dynamo",
+    "torch.distributed.tensor",
+    "scipy.optimize",
+    "scipy.sparse.csgraph",
+    "sklearn.datasets",
+    "sklearn.linear_model",
+    "tensorboard.backend.event_processing.event_accumulator",
+    "tensorboard.plugins.hparams.summary_v2",
+    "pytest",
+    "torchdec.cli",
+]
+
+for name in SLOW_IMPORTS:
+    importlib.import_module(name)
+gc.freeze()  # or a child's first full collection walks, and so copies, the whole heap
