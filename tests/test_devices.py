@@ -1,5 +1,6 @@
 """The trainer and the wrappers on a pretended GPU, and what is refused on real ones."""
 
+import contextlib
 import os
 from functools import partial
 from unittest import mock
@@ -14,6 +15,7 @@ from tests.support import spawn, train, weights
 from torchdec import FlexATC, Gossip, GradientTracking, InputError, LowRank, Network
 from torchdec.network.transport.members import Members
 from torchdec.optim.core.base import Decentralized
+from torchdec.training import _run
 
 
 def test_the_stand_in_sees_mixed_devices_and_waits():
@@ -142,3 +144,49 @@ def test_mps_is_refused_by_name():
 
     with pytest.raises(InputError, match="Apple's mps"):
         Gossip(SGD([OnMPS(torch.zeros(2))]), Network())
+
+
+def test_weights_that_cudnn_has_packed_stay_in_their_storage():
+    with pretending():
+        packed = torch.zeros(8, device="cuda")
+        params = [torch.nn.Parameter(part) for part in packed.split(4)]
+        optimizer = Gossip(SGD(params, 0.5), Network())
+        sum(p.sum() for p in params).backward()
+        optimizer.step()
+        assert packed.tolist() == [-0.5] * 8
+
+
+def test_a_gpu_that_is_not_the_current_one_is_selected_where_that_matters():
+    def from_dlpack(view):
+        assert selected == [0], "DLPack refuses another GPU's tensor"
+        return view
+
+    @contextlib.contextmanager
+    def device_of(tensor):
+        selected.append(tensor.get_device())
+        yield
+        selected.pop()
+
+    selected = []
+    another = mock.patch.multiple(torch.cuda, device_of=device_of, current_device=lambda: 1)
+    with pretending(), another, mock.patch("torch.from_dlpack", from_dlpack):
+        Gossip(SGD([torch.zeros(4, device="cuda").requires_grad_()]), Network())
+    two_gpus = {"is_available": lambda: True, "device_count": lambda: 2, "current_device": lambda: selected[-1]}
+    with mock.patch.multiple(torch.cuda, **two_gpus, set_device=lambda device: selected.append(device.index)):
+        assert (_run._device("cuda:1"), selected) == (torch.device("cuda", 1), [1])
+        with pytest.raises(InputError, match="this host has 2 GPUs"):
+            _run._device("cuda:2")
+
+
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
+@pytest.mark.filterwarnings("error:RNN module weights")
+def test_an_lstm_on_the_second_gpu_trains_as_without_a_wrapper():
+    models = [torch.nn.LSTM(4, 4).to("cuda:1") for _ in range(2)]
+    models[1].load_state_dict(models[0].state_dict())
+    extra = torch.zeros(4, device="cuda:1", requires_grad=True)
+    optimizers = Gossip(SGD([extra, *models[0].parameters()], 0.1), Network()), SGD(models[1].parameters(), 0.1)
+    for model, optimizer in zip(models, optimizers, strict=True):
+        for _ in range(2):
+            model(torch.ones(3, 4, device="cuda:1"))[0].sum().backward()
+            optimizer.step()
+    torch.testing.assert_close(models[0].state_dict(), models[1].state_dict())

@@ -18,7 +18,7 @@ from typing import Literal
 
 from torchdec import __version__
 from torchdec._utils.errors import InputError, listed
-from torchdec.network.internal import LAUNCH_VARIABLE, GroupNote, Notes, require_linux
+from torchdec.network.internal import LAUNCH_VARIABLE, GroupNote, Notes, check_platform
 
 __all__: list[str] = []
 
@@ -42,7 +42,7 @@ def main() -> None:
     parser.add_argument("arguments", nargs=argparse.REMAINDER, help="are passed on")
     given = parser.parse_args()
     try:
-        require_linux("torchdec-run")
+        check_platform("torchdec-run")
     except InputError as error:
         parser.error(str(error))
     if not 1 <= given.agents <= _MOST_AGENTS:

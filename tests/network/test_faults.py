@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -83,3 +84,24 @@ def test_events_go_to_logging(caplog):
         "saved the checkpoint of step 3 in run/checkpoints",
         "run finished after 3 steps",
     ]
+
+
+def drops_a_channel(rank):
+    network, x = Network("complete"), torch.full((1, 4), float(rank))
+    channel = network.open_channel(x)
+    if rank == 0:
+        channel.start(x, 0)
+        del channel  # which must not wait for the other's message, as that comes only after this
+        Path("dropped").touch()
+    else:
+        deadline = time.monotonic() + 10
+        while not Path("dropped").exists():
+            assert time.monotonic() < deadline, "the collector waits on the network"
+            time.sleep(0.01)
+        channel.start(x, 0)
+        channel.finish(x, 1.0)
+    return network.mix(x)[0, 0].item()
+
+
+def test_a_channel_that_is_collected_waits_for_nobody_and_its_message_still_arrives():
+    assert spawn(2, drops_a_channel) == [0.25, 0.25]

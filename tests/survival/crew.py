@@ -61,6 +61,11 @@ class Board:
         """The step at which the agents are to end, once the test has set it."""
         return self.rows[7, 0] or float("inf")
 
+    def hold_at(self, step):
+        """Wait for as long as the test holds the agents at this step."""
+        while step and self.rows[7, 1] == step:
+            time.sleep(0.005)
+
 
 class Crew(contextlib.ExitStack):
     """Runs function(agent, *arguments) as each agent, with the environment that torchdec-run would give it."""
@@ -114,6 +119,16 @@ class Crew(contextlib.ExitStack):
         best = optimum(live, by_rows)
         self.until(lambda: np.abs(self.board.rows[list(live), 3:] - best).max() < 1e-8)
 
+    def hold_at(self, step):
+        self.board.rows[7, 1] = step or 0
+        return self
+
+    def restart_when_held(self, victim, next_stop=None):
+        """Kill an agent once all are held, so at a known step, and start it again."""
+        self.until(lambda: all(self.board.steps(agent) == self.board.rows[7, 1] for agent in self.agents))
+        self.kill(victim)
+        return self.hold_at(next_stop).start(victim)
+
     def end_soon(self, steps=300):
         self.board.rows[7, 0] = max(map(self.board.steps, self.agents)) + steps
 
@@ -143,6 +158,7 @@ def _agent(agent, environment, folder, function, arguments):
     os.chdir(folder)
     os.environ.update(environment)
     logging.basicConfig(filename=f"log-{agent}", level=logging.INFO, format="%(asctime)s %(message)s")
+    logging.captureWarnings(True)
     torch.set_num_threads(1)
     torch.manual_seed(agent)
 

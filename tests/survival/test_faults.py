@@ -5,6 +5,7 @@ import itertools
 import os
 import signal
 import socket
+import threading
 import time
 from pathlib import Path
 from unittest import mock
@@ -293,7 +294,8 @@ def two_optimizers(agent):
             second.zero_grad()
             losses(y, agent).mean().backward()
             second.step()
-            network.mix(torch.ones(2))
+            board.rows[3 + agent, 3:] = y.detach().numpy()
+            board.rows[3 + agent, 0] = network.mix(torch.tensor(float(agent)))
 
 
 def test_a_script_with_two_optimizers_comes_back_into_the_others_turn():
@@ -303,6 +305,8 @@ def test_a_script_with_two_optimizers_comes_back_into_the_others_turn():
             crew.kill(victim)
             crew.start(victim)
         crew.until_at_optimum([0, 1, 2])
+        crew.until(lambda: np.abs(crew.board.rows[3:6, 3:] - optimum([0, 1, 2])).max() < 1e-8)  # the second's
+        crew.until(lambda: np.abs(crew.board.rows[3:6, 0] - 1).max() < 1e-6)  # a ring of three mixes to the mean
 
 
 def resumes(agent, stop):
@@ -401,5 +405,9 @@ def test_a_method_that_would_not_survive_is_refused_by_name_at_the_start():
     ],
 )
 def test_bad_settings_are_refused_before_anything_is_opened(options, message):
-    with pytest.raises(torchdec.InputError, match=message):
+    with (
+        mock.patch.object(socket, "socket", side_effect=AssertionError("a socket")),
+        mock.patch.object(threading.Thread, "start", side_effect=AssertionError("a thread")),
+        pytest.raises(torchdec.InputError, match=message),
+    ):
         torchdec.Network(**options)

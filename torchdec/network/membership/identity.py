@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import torch
+
 from torchdec._utils.errors import InputError, integer
 
 _HMAC_BYTES = 32
@@ -42,8 +44,10 @@ class Identity:
         return message if hmac.compare_digest(signed, self.sign(message)) else None
 
 
-def require_linux(what: str) -> None:
-    """Elsewhere gloo has another transport, whose waits cannot be broken off."""
+def check_platform(what: str) -> None:
+    """Beyond Linux, gloo has another transport, whose waits cannot be broken off."""
+    if not torch.distributed.is_available():
+        raise InputError(f"{what} needs torch.distributed, which this torch was built without")
     if sys.platform != "linux":
         raise InputError(
             f"{what} works on Linux only, and this is {sys.platform}; use a Linux container or "
@@ -59,7 +63,7 @@ def identity_of(peers: str | Sequence[str] | None, agent: int | None, secret: st
         if agent is not None or secret is not None or os.environ.get("TORCHDEC_AGENT"):
             raise InputError("an agent's number or a secret is given, but no peers; set TORCHDEC_PEERS=host:port,…")
         return None
-    require_linux("a run with peers (TORCHDEC_PEERS)")
+    check_platform("a run with peers (TORCHDEC_PEERS)")
     addresses = _addresses(peers)
     if agent is None:
         text = os.environ.get("TORCHDEC_AGENT", "").strip()

@@ -53,8 +53,7 @@ class Flat:
         for p, view in zip(self.params, self._own, strict=True):
             view.copy_(local(p.detach()))
             if _can_move(p, view):
-                with torch.cuda.device_of(view):  # DLPack takes tensors of the current GPU only
-                    p.data = torch.from_dlpack(view)
+                p.data = _with_own_storage(view)
 
     def unpadded(self, rows: Tensor) -> Tensor:
         if self._numbers == rows.shape[1]:
@@ -186,6 +185,12 @@ class LayoutOnly(Flat):
     def assign(self, values: Tensor) -> None:
         for p, view in zip(self.params, self.split(values.expand_as(self.x)), strict=True):
             local(p.data).copy_(view)  # a graph that awaits its backward pass stays usable
+
+
+def _with_own_storage(view: Tensor) -> Tensor:
+    is_elsewhere = view.is_cuda and view.get_device() != torch.cuda.current_device()
+    with torch.cuda.device_of(view) if is_elsewhere else contextlib.nullcontext():
+        return torch.from_dlpack(view)  # which takes tensors of the current GPU only
 
 
 def _can_move(param: Tensor, view: Tensor) -> bool:

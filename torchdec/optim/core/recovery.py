@@ -15,7 +15,6 @@ from torchdec._utils.tensors import checksum
 from torchdec.network import Network
 from torchdec.network.internal import Change, Members, Participant, share_tree
 from torchdec.optim.core.choices import Arguments, Choices
-from torchdec.optim.core.formats import State
 from torchdec.optim.core.mixer import Mixer
 from torchdec.optim.core.replica import Replica
 from torchdec.optim.core.saving import live_agents
@@ -207,15 +206,15 @@ class Recovery:
         replica, optimizer = self._replica, self._replica.optimizer
         own = (replica.tensors(), optimizer.state_dict()) if members.rank == donor else None
         received = share_tree(members, own, donor, replica.flat.x.device, needy)
-        if members.rank not in needy:
-            return
-        theirs: State = received[1]
-        for tensor, values in zip(replica.tensors(), received[0], strict=False):
-            tensor.data.copy_(values)  # a graph may await its backward pass
-        groups = optimizer.state_dict()["param_groups"]
-        if with_rates:
-            groups = [a | b for a, b in zip(groups, theirs["param_groups"], strict=True)]
-        optimizer.load_state_dict({**theirs, "param_groups": groups})
+        if members.rank in needy:
+            tensors, theirs = received
+            for tensor, values in zip(replica.tensors(), tensors, strict=False):
+                tensor.data.copy_(values)  # a graph may await its backward pass
+            groups = optimizer.state_dict()["param_groups"]
+            if with_rates:
+                groups = [a | b for a, b in zip(groups, theirs["param_groups"], strict=True)]
+            optimizer.load_state_dict({**theirs, "param_groups": groups})
+        members.gather(None)  # loading may take longer than a step may
 
     def _transfer_shared_vectors(self, members: Members, donor: int, stale: list[int]) -> None:
         vectors = self._state.of_kind("shared")
