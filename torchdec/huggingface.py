@@ -1,21 +1,23 @@
-"""transformers.Trainer and accelerate with torchdec in place of DDP. They need `pip install torchdec[huggingface]`."""
+"""transformers and accelerate with torchdec in place of DDP: `pip install torchdec[huggingface]`."""
 
 from __future__ import annotations
 
 import contextlib
 import os
+import shutil
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
 from torch.optim import Optimizer
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Sampler
 
 import torchdec
-from torchdec import _integration
+from torchdec._integrations import agent_file, loaders, weights, wrapping
 from torchdec._utils.errors import InputError, switch
 
 try:
@@ -27,6 +29,9 @@ except ModuleNotFoundError as error:
 
 __all__ = ["Trainer", "decentralize"]
 
+T = TypeVar("T")
+States = list[dict[str, object]]
+
 _MARK = "torchdec-agents"  # a file by which a checkpoint is known to have a file for each agent
 
 # To resume on several CPU processes, transformers 5.0 loads onto "cpu:0", which torch does not know by itself.
@@ -35,15 +40,15 @@ torch.serialization.register_package(1007, lambda _: None, lambda data, place: d
 
 def decentralize(
     accelerator: Accelerator,
-    method: _integration.Wrap = torchdec.LowRank,
-    topology: Any = "pairs",
+    method: wrapping.Wrap = torchdec.LowRank,
+    topology: object = "pairs",
     *,
     timeout: float = 1800.0,
 ) -> torchdec.Network:
-    """Have `accelerator.prepare` wrap optimizers in the method, instead of models in DDP. Returns the network.
+    """Have `accelerator.prepare` wrap optimizers in the method, instead of models in DDP.
 
-    `save_state` then stores the agents' mean model and each agent's own state, and `load_state` resumes from those.
-    Call both on all agents.
+    `save_model` and `save_state` then store the agents' mean model. The second adds each agent's
+    own state, from which `load_state` resumes. Call all three on all agents. Returns the network.
 
     Args:
         accelerator: One that has prepared nothing yet.
@@ -57,11 +62,11 @@ def decentralize(
 class _Decentralized:
     """Stands in for some of an accelerator's methods."""
 
-    def __init__(self, accelerator: Accelerator, method: _integration.Wrap, topology: Any, timeout: float) -> None:
-        _integration.check_method(method)
+    def __init__(self, accelerator: Accelerator, method: wrapping.Wrap, topology: object, timeout: float) -> None:
+        wrapping.check_method(method)
         if accelerator.distributed_type != DistributedType.NO and "MULTI_" not in str(accelerator.distributed_type):
             raise InputError(f"torchdec takes the place of DDP, and cannot be used with {accelerator.distributed_type}")
-        self.network = _integration.network_of(topology, timeout)
+        self.network = wrapping.network_of(topology, timeout)
         if self.network.agents != accelerator.num_processes:
             raise InputError(
                 f"there are {self.network.agents} agents, but accelerate sees {accelerator.num_processes} process; "
@@ -75,74 +80,86 @@ class _Decentralized:
         self.remedy = "do not prepare a loader of an agent's own rows"
         self._has_divided = False
         prepared = ("prepare", "prepare_model", "prepare_optimizer", "prepare_data_loader", "prepare_scheduler")
-        for name in (*prepared, "free_memory", "load_state"):
+        for name in (*prepared, "free_memory", "load_state", "save_model"):
             vars(accelerator)[name] = partial(getattr(self, f"_{name}"), getattr(accelerator, name))
         accelerator.register_save_state_pre_hook(self._before_saving)
 
     def save(self, folder: str, model: nn.Module, optimizers: Sequence[Optimizer]) -> None:
         scaler = self._accelerator.scaler
-        states, tool = [each.state_dict() for each in optimizers], {"scaler": scaler.state_dict()} if scaler else {}
-        own = _integration.own_state(self.network, model.state_dict(), states, tool)
+        states = [each.state_dict() for each in optimizers]
+        tool = {"scaler": scaler.state_dict()} if scaler else {}
+        own = agent_file.contents(self.network, model.state_dict(), states, tool)
         os.makedirs(folder, exist_ok=True)
         torch.save(own, self._own_path(folder))
         with open(os.path.join(folder, _MARK), "w", encoding="utf-8"):
             self.network.members.gather(None)  # the tool may now take the checkpoint for whole
 
-    def load(self, folder: str, model: nn.Module, optimizers: Sequence[Optimizer], plain: list[dict[str, Any]]) -> bool:
-        """After the tool has loaded the mean model. `plain` are the optimizers' states that it would have loaded."""
-        if not any(self.network.members.gather(os.path.exists(os.path.join(folder, _MARK)))):  # as DDP saved it
-            for optimizer, state in zip(optimizers, plain, strict=False):
-                method = _integration.method_in(optimizer)
-                (optimizer if "torchdec" in state or method is None else method.optimizer).load_state_dict(state)
+    def load(self, folder: str, model: nn.Module, optimizers: Sequence[Optimizer], plain: States) -> bool:
+        """After the tool has loaded the mean model. `plain` is what it has for the optimizers."""
+        if not any(self.network.members.gather(Path(folder, _MARK).exists())):
+            wrapping.load_ddp_states(optimizers, plain)
             return False
         read = partial(torch.load, map_location="cpu", weights_only=True)
-        own = _integration.read_own_state(self.network, self._own_path(folder), read)
+        own = agent_file.read(self.network, [self._own_path(folder)], read)
         for optimizer, state in zip(optimizers, own["optimizers"], strict=True):
             optimizer.load_state_dict(state)
-        _integration.assign(model, own["weights"])
+        weights.assign(model, own["weights"])
         if self._accelerator.scaler and "scaler" in own["tool"]:
             self._accelerator.scaler.load_state_dict(own["tool"]["scaler"])
         return True
 
+    def follow_rotation(self, parent: str, pattern: str) -> None:
+        """Remove the checkpoints that agent 0 no longer has: the tool does so on its disk only."""
+        folders = list(Path(parent).glob(pattern))
+        kept = self.network.members.gather([folder.name for folder in folders])[0]
+        for folder in folders:
+            if folder.name not in kept and (folder / _MARK).exists():
+                shutil.rmtree(folder, ignore_errors=True)  # the agents of one host all do
+
     def _own_path(self, folder: str) -> str:
         return os.path.join(folder, f"torchdec-agent-{self.network.local_agents[0]}.pt")
 
-    def _prepare(self, original: Callable[..., Any], *things: Any, **options: Any) -> Any:
+    def _prepare(self, original: Callable[..., T], *things: object, **options: object) -> T:
         for model in (each for each in things if isinstance(each, nn.Module) and each not in self._models):
             self._models.append(model)
             if self._accelerator.device_placement and not hasattr(model, "hf_device_map"):
                 model.to(self._accelerator.device)  # an optimizer may stand before its model
         return original(*things, **options)
 
-    def _prepare_model(self, original: Callable[..., nn.Module], model: nn.Module, *args: Any, **options: Any) -> Any:
-        self._models += [model] * (model not in self._models and not options.get("evaluation_mode"))
+    def _prepare_model(self, original: Callable[..., T], model: nn.Module, *args: object, **options: object) -> T:
+        if model not in self._models and not options.get("evaluation_mode"):
+            self._models.append(model)
         return original(model, *args[:1], **options | {"evaluation_mode": True})  # which is without DDP
 
-    def _prepare_scheduler(self, original: Callable[..., Any], scheduler: Any) -> Any:
+    def _prepare_scheduler(self, original: Callable[..., T], scheduler: object) -> T:
         accelerator, agents = self._accelerator, self.network.agents
         is_repeated = agents > 1 and accelerator.step_scheduler_with_optimizer and not accelerator.split_batches
         if is_repeated and not self._has_divided:
             warnings.warn(
-                f"accelerate steps a prepared scheduler {agents} times a step, as if it had divided the loader, and it "
-                f"has not; leave the scheduler unprepared, unless it is made for {agents} times your steps",
+                f"accelerate steps a prepared scheduler {agents} times a step, as if it had "
+                "divided the loader, and it has not; leave the scheduler unprepared, unless it is "
+                f"made for {agents} times your steps",
                 stacklevel=1,
             )
         return original(scheduler)
 
-    def _prepare_optimizer(self, original: Callable[..., Optimizer], optimizer: Optimizer, **options: Any) -> Optimizer:
+    def _prepare_optimizer(
+        self, original: Callable[..., Optimizer], optimizer: Optimizer, **options: object
+    ) -> Optimizer:
         model = nn.ModuleList(self._models) if self._models else None
-        prepared = original(_integration.wrapped(optimizer, self._method, self.network, model), **options)
-        self._optimizers += [prepared] * (prepared not in self._optimizers)
+        prepared = original(wrapping.wrapped(optimizer, self._method, self.network, model), **options)
+        if prepared not in self._optimizers:
+            self._optimizers.append(prepared)
         return prepared
 
-    def _prepare_data_loader(self, original: Callable[..., Any], loader: DataLoader[Any], **options: Any) -> Any:
+    def _prepare_data_loader(self, original: Callable[..., T], loader: DataLoader[object], **options: object) -> T:
         accelerator = self._accelerator
-        if not (self.own_data or isinstance(_integration.sampler_of(loader), torchdec.Sampler)):
+        if not (self.own_data or isinstance(loaders.sampler_of(loader), torchdec.Sampler)):
             if self.own_data is not None:
-                _integration.warn_if_not_common(loader.dataset, self.network, self.remedy)
+                loaders.warn_if_not_common(loader.dataset, self.network, self.remedy)
             self._has_divided = True
             return original(loader, **options)
-        _integration.check_batches(loader, self.network)
+        loaders.check_batches(loader, self.network)
         return prepare_data_loader(
             loader,
             accelerator.device,
@@ -154,33 +171,45 @@ class _Decentralized:
             data_seed=accelerator.dataloader_config.data_seed,
         )
 
-    def _free_memory(self, original: Callable[..., Any], *things: Any) -> Any:
+    def _free_memory(self, original: Callable[..., T], *things: object) -> T:
         self._models, self._optimizers = [], []
         return original(*things)
 
-    def _before_saving(self, models: list[nn.Module], weights: list[dict[str, Any]], folder: str) -> None:
+    def _before_saving(self, models: list[nn.Module], states: States, folder: str) -> None:
         self.save(folder, nn.ModuleList(self._models), self._optimizers)
-        for state in weights:
-            state.update(_integration.means_of(state, self.network))
+        for state in states:
+            state.update(weights.means_of(state, self.network))
+        project = self._accelerator.project_configuration
+        if project.automatic_checkpoint_naming and project.total_limit is not None:
+            self.follow_rotation(os.path.dirname(folder), "checkpoint_*")
 
-    def _load_state(self, original: Callable[..., None], *arguments: Any, **options: Any) -> None:
+    def _save_model(self, original: Callable[..., None], model: nn.Module, *args: object, **options: object) -> None:
+        # Replicas that are equal need no collective, so a script may save them on one agent alone.
+        methods = map(wrapping.method_in, self._optimizers)
+        has_buffers = model.state_dict().keys() & dict(model.named_buffers())
+        is_equal = not has_buffers and all(isinstance(each, torchdec.LowRank) for each in methods)
+        with contextlib.nullcontext() if is_equal else weights.holding_mean(model, self.network):
+            original(model, *args, **options)
+
+    def _load_state(self, original: Callable[..., None], *args: object, **options: object) -> None:
         folders: list[str] = []
         hook = self._accelerator.register_load_state_pre_hook(lambda _, folder: folders.append(folder))
         with hook, _held_back(self._optimizers) as plain:
-            original(*arguments, **options)
+            original(*args, **options)
         self.load(folders[0], nn.ModuleList(self._models), self._optimizers, plain)
 
 
 class Trainer(transformers.Trainer):
     """`transformers.Trainer` with one agent a process, and no DDP.
 
-    Evaluation, `save_model` and checkpoints use the agents' mean model. A checkpoint also has each agent's own state,
-    from which a run resumes. Each agent divides its loss by its own number of tokens.
+    Evaluation, `save_model` and checkpoints use the agents' mean model. A checkpoint also has each
+    agent's own state, from which a run resumes. Each agent divides its loss by its own number of
+    tokens.
 
     Args:
         method: A wrapper such as `torchdec.LowRank`, or a `functools.partial` of one with its options.
         topology: As for `torchdec.Network`.
-        own_data: Whether `train_dataset` holds this agent's own rows, so that it must not be divided again.
+        own_data: Whether `train_dataset` holds this agent's own rows, which must not be divided.
         args, kwargs: Those of `transformers.Trainer`.
 
     Attributes:
@@ -190,8 +219,8 @@ class Trainer(transformers.Trainer):
     def __init__(
         self,
         *args: Any,
-        method: _integration.Wrap = torchdec.LowRank,
-        topology: Any = "pairs",
+        method: wrapping.Wrap = torchdec.LowRank,
+        topology: object = "pairs",
         own_data: bool = False,
         **kwargs: Any,
     ) -> None:
@@ -201,17 +230,35 @@ class Trainer(transformers.Trainer):
         self._agents = _Decentralized(self.accelerator, method, topology, self.args.ddp_timeout)
         self._agents.own_data, self._agents.remedy = None, "give torchdec.huggingface.Trainer own_data=True"
         self._has_own_scaler = False
+        self._run_folder: str | None = None  # where the latest checkpoint went
         self.network = self._agents.network
 
-    def get_train_dataloader(self) -> DataLoader[Any]:
+    def train(self, *args: Any, **kwargs: Any) -> transformers.trainer_utils.TrainOutput:
+        result = super().train(*args, **kwargs)
+        self._follow_rotation()  # with save_total_limit=1, only the best is left in the end
+        return result
+
+    def get_train_dataloader(self) -> DataLoader[object]:
         self._agents.own_data = self._own_data
         try:
             return super().get_train_dataloader()
         finally:
             self._agents.own_data = None
 
+    def _get_train_sampler(self, *args: Any, **kwargs: Any) -> Sampler[object] | None:
+        sampler: Any = super()._get_train_sampler(*args, **kwargs)
+        if self._own_data and hasattr(sampler, "dp_size"):  # batch_rebalance divides the rows itself
+            return type(sampler)(
+                lengths=sampler.lengths,
+                effective_batch_size=sampler.effective_batch_size // sampler.dp_size,
+                dp_size=1,
+                grad_accum=sampler.grad_accum,
+                drop_last=sampler.drop_last,
+            )
+        return sampler
+
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
-        if "loss" in logs and self.optimizer and (method := _integration.method_in(self.optimizer)):
+        if "loss" in logs and self.optimizer and (method := wrapping.method_in(self.optimizer)):
             logs |= vars(method.network.traffic)
         super().log(logs, *args, **kwargs)
 
@@ -228,9 +275,46 @@ class Trainer(transformers.Trainer):
             super().save_model(*args, **kwargs)
 
     def _holding_mean(self) -> contextlib.AbstractContextManager[None]:
-        getattr(self.optimizer, "eval", lambda: None)()  # a schedule-free one moves the weights; each step undoes it
+        return weights.holding_mean(self._model_to_evaluate(), self.network)
+
+    def _model_to_evaluate(self) -> nn.Module:
+        """A schedule-free optimizer moves the weights for this; the next step undoes it."""
+        getattr(self.optimizer, "eval", lambda: None)()
         assert self.model is not None
-        return _integration.holding_mean(self.model, self.network)
+        return self.model
+
+    def _save_checkpoint(self, model: nn.Module, trial: Any) -> None:
+        super()._save_checkpoint(model, trial)
+        self._run_folder = self._get_output_dir(trial)
+        self._agree_on_best()
+        self._follow_rotation()
+
+    def _agree_on_best(self) -> None:
+        """transformers names it only on the agents whose disk has it."""
+        own = self.state.best_model_checkpoint
+        first = self.network.members.gather(own)[0]
+        keeps_own = first and own and self.args.should_save  # save_on_each_node rotates by it
+        self.state.best_model_checkpoint = own if keeps_own else first
+
+    def _follow_rotation(self) -> None:
+        if self._run_folder and self.args.save_total_limit:
+            self._agents.follow_rotation(self._run_folder, "checkpoint-*")
+
+    def _load_best_model(self) -> None:
+        model = self._model_to_evaluate()
+        if self.args.process_index == 0:  # whose disk has it
+            super()._load_best_model()
+        weights.copy_from_first_agent(model, self.network)
+
+    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: nn.Module | None = None) -> None:
+        folder = Path(resume_from_checkpoint)
+        with self.network.members.refusing_together():
+            if (folder / _MARK).exists() and not (folder / "trainer_state.json").exists():
+                raise InputError(
+                    f"cannot resume: {folder} has no trainer_state.json. Without a shared disk, "
+                    "train with save_on_each_node=True, or copy agent 0's files to each host"
+                )
+        super()._load_from_checkpoint(resume_from_checkpoint, model)
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         assert self.model is not None and self.optimizer is not None
@@ -243,6 +327,7 @@ class Trainer(transformers.Trainer):
             with _held_back([self.optimizer]) as plain:
                 super()._load_optimizer_and_scheduler(checkpoint)
             self._has_own_scaler = self._agents.load(checkpoint, self.model, [self.optimizer], plain)
+            self._agree_on_best()
 
     def _load_scaler(self, checkpoint: str | None) -> None:
         if not self._has_own_scaler:
@@ -250,9 +335,9 @@ class Trainer(transformers.Trainer):
 
 
 @contextlib.contextmanager
-def _held_back(optimizers: Sequence[Optimizer]) -> Iterator[list[dict[str, Any]]]:
-    """The tool gives every process the first one's states. Inside the block they go into a list instead."""
-    states: list[dict[str, Any]] = []
+def _held_back(optimizers: Sequence[Optimizer]) -> Iterator[States]:
+    """The tool would load agent 0's states on all agents. Inside the block they go into a list."""
+    states: States = []
     for optimizer in optimizers:
         vars(optimizer)["load_state_dict"] = states.append
     try:

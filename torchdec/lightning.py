@@ -2,40 +2,56 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import re
+import signal
+import warnings
 from collections.abc import Callable, Mapping
 from datetime import timedelta
+from functools import partial
+from pathlib import Path
 from typing import Any, Literal
+from weakref import WeakSet
 
 import torch
+from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.optim.swa_utils import AveragedModel
 from torch.utils.data import DistributedSampler
 
 import torchdec
-from torchdec import _integration
+from torchdec._integrations import agent_file, loaders, weights, wrapping
+from torchdec._integrations.checksums import differing
+from torchdec._integrations.signals import DeferredSignal
 from torchdec._utils.errors import InputError, switch
 
 try:
-    from lightning.pytorch import Trainer
+    from lightning.pytorch import LightningModule, Trainer
+    from lightning.pytorch.callbacks import Callback, LambdaCallback
+    from lightning.pytorch.plugins.environments import SLURMEnvironment
     from lightning.pytorch.strategies import DDPStrategy
     from lightning.pytorch.trainer.states import TrainerFn
+    from lightning.pytorch.utilities import move_data_to_device
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("torchdec.lightning needs Lightning: pip install 'torchdec[lightning]'") from error
 
 __all__ = ["Strategy"]
 
 _KEY = "torchdec"
+_fitted: WeakSet[nn.Module] = WeakSet()  # modules in which each agent has weights of its own
 
 
 class Strategy(DDPStrategy):
-    """Launches one agent a device as DDP would, and wraps the module's optimizers instead of the module.
+    """Launches one agent a device as DDP would, and wraps the module's optimizers, not the module.
 
-    A checkpoint holds the agents' mean model. Each agent writes its own state beside it, from which a run resumes.
+    Validation, tests, predictions and checkpoints use the agents' mean model. Each agent writes
+    its own state beside a checkpoint, from which a run resumes.
 
     Args:
         method: A wrapper such as `torchdec.LowRank`, or a `functools.partial` of one with its options.
         topology: As for `torchdec.Network`.
-        own_data: Whether each agent's loaders hold its own rows, so that Lightning must not divide them again.
+        own_data: Whether each agent's loaders hold its own rows, which Lightning must not divide.
         timeout: How long to wait for another agent, in seconds.
         start_method: As for `DDPStrategy`. A notebook needs "fork".
 
@@ -45,19 +61,24 @@ class Strategy(DDPStrategy):
 
     def __init__(
         self,
-        method: _integration.Wrap = torchdec.LowRank,
-        topology: Any = "pairs",
+        method: wrapping.Wrap = torchdec.LowRank,
+        topology: object = "pairs",
         *,
         own_data: bool = False,
         timeout: float = 1800.0,
         start_method: Literal["popen", "spawn", "fork", "forkserver"] = "popen",
     ) -> None:
-        _integration.check_method(method)
+        wrapping.check_method(method)
         super().__init__(timeout=timedelta(seconds=timeout), start_method=start_method)
         self._method, self._topology, self._seconds = method, topology, timeout
         self._own_data = switch("own_data", own_data)
         self._network: torchdec.Network | None = None
-        self._removed: list[Any] = []  # checkpoints that agent 0 has removed since the last one was saved
+        self._removed: list[str] = []  # checkpoints whose agent files may remain on other disks
+        self._requeue: DeferredSignal | None = None
+        self._resumed_random: list[Tensor] = []
+        self._is_validating = False
+        self._validation = contextlib.ExitStack()  # holds the mean model
+        self._until_teardown = contextlib.ExitStack()
 
     @property
     def network(self) -> torchdec.Network:
@@ -66,73 +87,207 @@ class Strategy(DDPStrategy):
         return self._network
 
     @property
-    def distributed_sampler_kwargs(self) -> dict[str, Any]:
-        return {"num_replicas": 1, "rank": 0} if self._own_data else super().distributed_sampler_kwargs
+    def _module(self) -> LightningModule:
+        assert self.lightning_module is not None
+        return self.lightning_module
+
+    @property
+    def _trainer(self) -> Trainer:
+        return self._module.trainer
+
+    @property
+    def _callbacks(self) -> list[Callback]:
+        return vars(self._trainer)["callbacks"]  # which Lightning's types leave out
+
+    # Setting up
+
+    @property
+    def distributed_sampler_kwargs(self) -> dict[str, int]:
+        if self._own_data:
+            return {"num_replicas": 1, "rank": 0}
+        return super().distributed_sampler_kwargs
 
     def setup_distributed(self) -> None:
         super().setup_distributed()
-        self._network = self._network or _integration.network_of(self._topology, self._seconds)
+        self._network = self._network or wrapping.network_of(self._topology, self._seconds)
+
+    def setup(self, trainer: Trainer) -> None:
+        if not trainer.ckpt_path:
+            self._first_agents_path(None)  # meets any agent that has found one
+        # These must precede the hooks of other callbacks, and a strategy's own come last.
+        first = LambdaCallback(
+            on_train_batch_end=lambda *_: self._requeue.after_batch() if self._requeue else None,
+            on_validation_end=lambda *_: self._release_mean(),
+            on_exception=lambda *_: self._release_mean(),
+        )
+        self._callbacks.insert(0, first)
+        self._until_teardown.callback(lambda: first in self._callbacks and self._callbacks.remove(first))
+        if trainer.state.fn == TrainerFn.FITTING:
+            _fitted.add(self._module)
+        elif all(self.network.members.gather(self._module in _fitted)):  # else agent 0's, as in DDP
+            self._until_teardown.enter_context(weights.holding_mean(self._module, self.network))
+        super().setup(trainer)
+
+    def teardown(self) -> None:
+        self._requeue = None
+        self._until_teardown.close()
+        super().teardown()
 
     def configure_ddp(self) -> None:
-        """The model stays bare, and so do loaders of own rows, which a DistributedSampler of one would shuffle."""
-        connector: Any = getattr(self._trainer, "_accelerator_connector", None)
+        """The model stays bare. So do loaders of own rows: a DistributedSampler would shuffle."""
+        connector = getattr(self._trainer, "_accelerator_connector", None)
         if self._own_data and connector is not None:
             connector.use_distributed_sampler = False
 
     def setup_optimizers(self, trainer: Trainer) -> None:
         super().setup_optimizers(trainer)
-        model = self.lightning_module
-        self.optimizers = [_integration.wrapped(each, self._method, self.network, model) for each in self.optimizers]
+        wrap = partial(wrapping.wrapped, method=self._method, network=self.network, model=self._module)
+        self.optimizers = list(map(wrap, self.optimizers))
 
-    def process_dataloader(self, dataloader: Any) -> Any:
+    def process_dataloader(self, dataloader: Any) -> object:
         if self._trainer.training:
-            sampler = _integration.sampler_of(dataloader)
+            sampler = loaders.sampler_of(dataloader)
             if isinstance(sampler, DistributedSampler) and sampler.num_replicas > 1:
                 if isinstance(getattr(sampler.dataset, "_sampler", None), torchdec.Sampler):
                     raise InputError("Lightning would divide torchdec.Sampler's share again; set own_data=True")
-                _integration.warn_if_not_common(dataloader.dataset, self.network, "give Strategy own_data=True")
+                loaders.warn_if_not_common(dataloader.dataset, self.network, "give Strategy own_data=True")
             limit = self._trainer.limit_train_batches
-            _integration.check_batches(dataloader, self.network, limit if isinstance(limit, int) else None)
+            loaders.check_batches(dataloader, self.network, limit if isinstance(limit, int) else None)
         return dataloader
 
-    def optimizer_step(self, optimizer: Optimizer, closure: Callable[[], Any], model: Any = None, **kwargs: Any) -> Any:
+    # Training and validation
+
+    def on_train_start(self) -> None:
+        loop, resumed, self._resumed_random = self._trainer.fit_loop, self._resumed_random, []
+        if resumed and loop.restarting and loop.epoch_loop.restarted_on_last:
+            # Lightning has drawn a seed to reopen the loader, for an epoch with no batch left.
+            _set_random_state(resumed, self.root_device)
+        slurm = self.cluster_environment
+        if isinstance(slurm, SLURMEnvironment) and slurm.auto_requeue and not self._requeue:
+            number = slurm.requeue_signal
+            if number and callable(signal.getsignal(number)):
+                self._requeue = DeferredSignal(number, self.network)
+
+    def optimizer_step(
+        self,
+        optimizer: Optimizer,
+        closure: Callable[[], object],
+        model: nn.Module | None = None,
+        **kwargs: object,
+    ) -> object:
+        trainer = self._trainer
+        if getattr(trainer.fit_loop, "_skip_backward", False):  # SWA only updates BatchNorm
+            return closure()
         result = super().optimizer_step(optimizer, closure, model, **kwargs)
-        every = getattr(self._trainer, "log_every_n_steps", 0)
-        if every and (self._trainer.global_step + 1) % every == 0 and (method := _integration.method_in(optimizer)):
-            self._log(vars(method.network.traffic), self._trainer.global_step)
+        every = getattr(trainer, "log_every_n_steps", 0)
+        is_due = every and (trainer.global_step + 1) % every == 0
+        if is_due and (method := wrapping.method_in(optimizer)):
+            self._log(vars(method.network.traffic))
         return result
 
     def on_validation_start(self) -> None:
-        if self._trainer.state.fn == TrainerFn.FITTING and not self._trainer.sanity_checking:
+        if self._scores_count():
             self._log_consensus()
+        self._hold_mean()
+
+    def on_validation_end(self) -> None:
+        self._release_mean()  # the Tuner runs without callbacks
+        if self._scores_count():
+            self._warn_of_local_scores()
 
     def on_train_end(self) -> None:
         self._log_consensus()
+        self._remove_agent_files()
+        for saver in self._trainer.checkpoint_callbacks:  # all agents name one checkpoint as the best
+            saver.load_state_dict(self.broadcast(move_data_to_device(saver.state_dict(), "cpu")))
+        if self._start_method != "popen":  # the agents end, and the script gets agent 0's module
+            weights.assign(self._module, weights.means_of(self._module.state_dict(), self.network))
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+    def _scores_count(self) -> bool:
+        return self._trainer.state.fn == TrainerFn.FITTING and not self._trainer.sanity_checking
+
+    def _hold_mean(self) -> None:
+        """Also in the averages that callbacks swap in, as `WeightAveraging` does."""
+        held = [value for callback in self._callbacks for value in vars(callback).values()]
+        models = nn.ModuleList([self._module, *(m for m in held if isinstance(m, AveragedModel))])
+        self._validation.enter_context(weights.holding_mean(models, self.network))
+        self._is_validating = True
+
+    def _release_mean(self) -> None:
+        self._validation.close()
+        self._is_validating = False
+
+    def _warn_of_local_scores(self) -> None:
+        monitors = {getattr(callback, "monitor", None) for callback in self._callbacks}
+        metrics = self._trainer.callback_metrics
+        for name in differing({name: metrics[name] for name in metrics if name in monitors}, self.network):
+            warnings.warn(
+                f"the agents differ in {name!r}, so checkpoints and early stopping do not go by "
+                "the score on all their rows; log it with sync_dist=True",
+                stacklevel=1,
+            )
+
+    def _log_consensus(self) -> None:
+        """It takes an all-reduce, so it is not logged with the steps."""
+        method = wrapping.method_in(self.optimizers[0]) if self.optimizers else None
+        if method is not None and self._trainer.loggers:
+            self._log(torchdec.log(method))
+
+    def _log(self, values: Mapping[str, float]) -> None:
+        metrics = {f"torchdec/{name}": value for name, value in values.items()}
+        for logger in self._trainer.loggers:
+            logger.log_metrics(metrics, self._trainer.global_step)
+
+    # Checkpoints
+
+    def lightning_module_state_dict(self) -> dict[str, object]:
+        self._validation.close()  # a checkpoint begins here, and needs the agent's own weights
+        return super().lightning_module_state_dict()
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: str | Path, storage_options: object = None) -> None:
         if self._network is None:  # the agents ran in processes of their own, which have ended
             return super().save_checkpoint(checkpoint, filepath, storage_options)
-        network, state = self.network, checkpoint["state_dict"]
-        # A name may hold a metric, which differs between the agents. So agent 0's names count.
-        filepath, removed = self.broadcast((filepath, self._removed))
-        self._removed = []
-        for path in removed:
-            self.checkpoint_io.remove_checkpoint(self._own_path(path))
+        filepath = self._first_agents_path(filepath)
+        self._remove_agent_files()
+        checkpoint = dict(checkpoint)
         if "optimizer_states" in checkpoint:
-            scaler = type(self.precision_plugin).__qualname__
-            tool = {"random": self._random_state(), scaler: checkpoint.get(scaler)}
-            own = _integration.own_state(network, state, checkpoint["optimizer_states"], tool)
-            self.checkpoint_io.save_checkpoint(own, self._own_path(filepath), storage_options=storage_options)
-            checkpoint = {**checkpoint, _KEY: {"agents": network.agents}}
-        mean = state.copy()
-        mean.update(_integration.means_of(state, network))
-        return super().save_checkpoint({**checkpoint, "state_dict": mean}, filepath, storage_options)
+            self._save_agent_file(checkpoint, filepath, storage_options)
+            checkpoint[_KEY] = {"agents": self.network.agents}
+        models = [(checkpoint, "state_dict"), (checkpoint, "current_model_state")]  # WeightAveraging's
+        models += [(state, "average_model_state") for state in checkpoint.get("callbacks", {}).values()]  # SWA's
+        for holder, name in models:
+            if isinstance(holder, dict) and holder.get(name):
+                holder[name] = holder[name].copy()
+                holder[name].update(weights.means_of(holder[name], self.network))
+        super().save_checkpoint(checkpoint, filepath, storage_options)
+        if self._is_validating:
+            self._hold_mean()
 
-    def load_checkpoint(self, checkpoint_path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        checkpoint = super().load_checkpoint(checkpoint_path, *args, **kwargs)
+    def _save_agent_file(self, checkpoint: dict[str, Any], path: str, storage_options: object) -> None:
+        rest = dict(checkpoint)
+        state, optimizers = rest.pop("state_dict"), rest.pop("optimizer_states")
+        tool = {**differing(rest, self.network), "random": _random_state(self.root_device)}
+        own = agent_file.contents(self.network, state, optimizers, tool)
+        own_path = _agent_paths(path, self.global_rank)[0]
+        self.checkpoint_io.save_checkpoint(dict(own), own_path, storage_options=storage_options)
+
+    def load_checkpoint(self, checkpoint_path: str | Path, weights_only: bool | None = None) -> dict[str, Any]:
+        """Agent 0's checkpoint, which it sends if an agent's disk lacks it."""
+        load = partial(super().load_checkpoint, weights_only=weights_only)
+        if self._network is None:
+            return load(checkpoint_path)
+        given = _resolved(str(checkpoint_path), self.world_size)
+        path, checkpoint = self._first_agents_path(given), {}
+        with contextlib.suppress(FileNotFoundError):
+            checkpoint = load(path)
+        found = self.network.members.gather(bool(checkpoint))
+        if not found[0]:
+            raise FileNotFoundError(f"agent 0 has no checkpoint {path}")
+        if not all(found):
+            checkpoint = self.broadcast(checkpoint)
         if _KEY in checkpoint and self._trainer.state.fn == TrainerFn.FITTING:
-            target = os.path.realpath(checkpoint_path) if os.path.islink(checkpoint_path) else checkpoint_path
-            own = _integration.read_own_state(self.network, self._own_path(target), self.checkpoint_io.load_checkpoint)
+            paths = [*_agent_paths(path, self.global_rank), *_agent_paths(given, self.global_rank)]
+            own = agent_file.read(self.network, paths, load)
             checkpoint["state_dict"].update(own["weights"])
             tool = {name: value for name, value in own["tool"].items() if value is not None}
             checkpoint |= {_KEY: tool.pop("random"), "optimizer_states": own["optimizers"], **tool}
@@ -141,44 +296,66 @@ class Strategy(DDPStrategy):
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         if _KEY in checkpoint:
             super().load_optimizer_state_dict(checkpoint)
-            self._set_random_state(checkpoint[_KEY])
-            return
-        for optimizer, state in zip(self.optimizers, checkpoint["optimizer_states"], strict=True):  # as DDP saved it
-            method = _integration.method_in(optimizer)
-            (optimizer if _KEY in state or method is None else method.optimizer).load_state_dict(state)
+            self._resumed_random = checkpoint[_KEY]
+            _set_random_state(self._resumed_random, self.root_device)
+        else:
+            wrapping.load_ddp_states(self.optimizers, checkpoint["optimizer_states"])
 
-    def remove_checkpoint(self, filepath: Any) -> None:
-        """The files of agents on other disks go when the next checkpoint is saved."""
+    def remove_checkpoint(self, filepath: str | Path) -> None:
+        """Files on other disks go with the next checkpoint, or when training ends."""
         super().remove_checkpoint(filepath)
         if self.is_global_zero:
-            self._removed.append(filepath)
+            self._removed.append(str(filepath))
             for agent in range(self.world_size):
-                self.checkpoint_io.remove_checkpoint(self._own_path(filepath, agent))
+                self._remove_agent_file(str(filepath), agent)
 
-    @property
-    def _trainer(self) -> Trainer:
-        assert self.lightning_module is not None
-        return self.lightning_module.trainer
+    def _remove_agent_files(self) -> None:
+        removed, self._removed = self.network.members.gather(self._removed)[0], []
+        for path in removed:
+            self._remove_agent_file(path, self.global_rank)
 
-    def _own_path(self, path: Any, agent: int | None = None) -> str:
-        return f"{path}.agent-{self.global_rank if agent is None else agent}"
+    def _remove_agent_file(self, checkpoint: str, agent: int) -> None:
+        for path in _agent_paths(checkpoint, agent):
+            self.checkpoint_io.remove_checkpoint(path)
 
-    def _log_consensus(self) -> None:
-        """It takes an all-reduce, so it is not logged with the steps."""
-        method = _integration.method_in(self.optimizers[0]) if self.optimizers else None
-        if method is not None and self._trainer.loggers:
-            self._log(torchdec.log(method), self._trainer.global_step)
+    def _first_agents_path(self, path: str | Path | None) -> str:
+        """A name may hold a metric, which differs between the agents. So agent 0's counts."""
+        paths = self.network.members.gather(str(path or ""))
+        if any(paths) and not all(paths):
+            raise InputError(
+                f"agent {paths.index('')} has found no checkpoint, and another {max(paths)}; "
+                "without a shared disk, give all agents its path as ckpt_path"
+            )
+        return paths[0]
 
-    def _log(self, values: Mapping[str, float], step: int) -> None:
-        for logger in self._trainer.loggers:
-            logger.log_metrics({f"torchdec/{name}": value for name, value in values.items()}, step)
 
-    def _random_state(self) -> list[torch.Tensor]:
-        """Lightning keeps none, so dropout would go on differently."""
-        device = self.root_device
-        return [torch.get_rng_state(), *([torch.cuda.get_rng_state(device)] if device.type == "cuda" else [])]
+def _agent_paths(checkpoint: str, agent: int) -> list[str]:
+    """Where an agent's file is written, and then where else it may be.
 
-    def _set_random_state(self, states: list[torch.Tensor]) -> None:
-        torch.set_rng_state(states[0])
-        if self.root_device.type == "cuda" and states[1:]:
-            torch.cuda.set_rng_state(states[1], self.root_device)
+    Lightning takes all digits after "hpc_ckpt_" for the number of a requeue, so there the agent's
+    number comes first.
+    """
+    usual, name = f"{checkpoint}.agent-{agent}", os.path.basename(checkpoint)
+    if "hpc_ckpt_" not in name:
+        return [usual]
+    return [f"{checkpoint.removesuffix(name)}agent-{agent}.{name}", usual]
+
+
+def _resolved(path: str, agents: int) -> str:
+    """A link's target; and hpc_ckpt_1.ckpt where Lightning has read hpc_ckpt_1.ckpt.agent-3 as 13."""
+    meant = re.sub(rf"(hpc_ckpt_\d+){agents - 1}\.ckpt$", r"\1.ckpt", path)
+    if not os.path.exists(path) and os.path.exists(f"{meant}.agent-{agents - 1}"):
+        return meant
+    return os.path.realpath(path) if os.path.islink(path) else path
+
+
+def _random_state(device: torch.device) -> list[Tensor]:
+    """Lightning keeps none, so dropout would go on differently."""
+    on_gpu = [torch.cuda.get_rng_state(device)] if device.type == "cuda" else []
+    return [torch.get_rng_state(), *on_gpu]
+
+
+def _set_random_state(states: list[Tensor], device: torch.device) -> None:
+    torch.set_rng_state(states[0])
+    if device.type == "cuda" and states[1:]:
+        torch.cuda.set_rng_state(states[1], device)

@@ -1,6 +1,5 @@
 """torchdec.huggingface on two real processes."""
 
-import os
 from collections import UserDict
 from pathlib import Path
 
@@ -10,8 +9,8 @@ from safetensors.torch import load_file
 from torch.utils.data import BatchSampler, ChainDataset, DataLoader, TensorDataset
 
 import torchdec
-from tests.support import spawn
 from tests.tools.common import LAZY, collectives, counting_collectives, fit, flat, net, our_warnings, rows
+from tests.tools.forking import with_transformers
 
 
 def text_of(agent):
@@ -106,12 +105,10 @@ def accelerates(rank):
         torchdec.Gossip(Accelerator(cpu=True).prepare(torch.optim.SGD(model.parameters())), torchdec.Network())
 
 
-def everything(rank):
-    os.environ.update(LOCAL_WORLD_SIZE="2", MASTER_ADDR="127.0.0.1", HF_HUB_OFFLINE="1")
-    for method in (torchdec.LowRank, torchdec.GradientTracking):
-        trains_a_gpt(rank, method)
-    accelerates(rank)
+@pytest.mark.parametrize("method", [torchdec.LowRank, torchdec.GradientTracking])
+def test_a_gpt_learns_both_texts_without_ddp_resumes_exactly_and_loads_without_torchdec(method):
+    with_transformers(2, trains_a_gpt, method)
 
 
-def test_a_gpt_learns_both_texts_without_ddp_resumes_exactly_and_loads_without_torchdec():
-    spawn(2, everything)  # as one test, since each process takes seconds to import transformers
+def test_accelerate_equals_a_loop_by_hand_resumes_exactly_and_explains():
+    with_transformers(2, accelerates)

@@ -9,8 +9,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchdec
-from tests.support import spawn
 from tests.tools.common import LAZY, collectives, counting_collectives, flat, net, our_warnings, rows
+from tests.tools.forking import with_lightning
 
 
 def module_of(dropout=0.0):
@@ -36,7 +36,6 @@ def module_of(dropout=0.0):
 def trainer_of(strategy, epochs, **options):
     import lightning
 
-    os.environ["LOCAL_WORLD_SIZE"] = "2"
     quiet = dict.fromkeys(("logger", "enable_progress_bar", "enable_model_summary"), False)
     return lightning.Trainer(strategy=strategy, accelerator="cpu", devices=2, max_epochs=epochs, **quiet, **options)
 
@@ -136,16 +135,11 @@ def is_told_what_to_do(rank):
         fit(DataLoader(common, 4), path)
 
 
-def everything(rank):
-    for method in (torchdec.GradientTracking, torchdec.LowRank):
-        os.makedirs(method.__name__, exist_ok=True)
-        os.chdir(method.__name__)
-        trains_and_resumes(rank, method)
-        os.chdir("..")
-    names_its_files_after_agent_0(rank)
-    clips_in_mixed_precision(rank)
-    is_told_what_to_do(rank)
+@pytest.mark.parametrize("method", [torchdec.GradientTracking, torchdec.LowRank])
+def test_the_strategy_equals_a_loop_by_hand_and_resumes_exactly(method):
+    with_lightning(2, trains_and_resumes, method)
 
 
-def test_the_strategy_equals_a_loop_by_hand_resumes_exactly_clips_and_explains():
-    spawn(2, everything)  # as one test, since each process takes seconds to import Lightning
+@pytest.mark.parametrize("case", [names_its_files_after_agent_0, clips_in_mixed_precision, is_told_what_to_do])
+def test_the_strategy(case):
+    with_lightning(2, case)

@@ -162,7 +162,7 @@ def test_weights_that_were_restored_before_the_optimizer_was_built_come_back_and
 
 
 def with_odd_buffers(rank):
-    from torchdec._integration import means_of
+    from torchdec._integrations.weights import means_of
 
     model, network = torch.nn.Linear(2, 1), torchdec.Network()
     model.register_buffer("links", torch.sparse_coo_tensor([[rank], [0]], [1.0], (10**6, 10**6), check_invariants=True))

@@ -1,0 +1,1 @@
+"""The parts of `torchdec.lightning` and `torchdec.huggingface` that import neither tool."""

@@ -1,0 +1,57 @@
+"""One model for all agents: their mean, or agent 0's. All processes call these together."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor, nn
+
+from torchdec._integrations.checksums import bytes_of, differing_tensors
+from torchdec.network import Network
+
+
+def means_of(state: Mapping[str, object], network: Network) -> dict[str, Tensor]:
+    """The mean of each entry in which the agents differ; of integers, the maximum."""
+    means: dict[tuple[int, torch.Size], Tensor] = {}  # tied weights stay tied
+    result = {}
+    for name, tensor in differing_tensors(state, network).items():
+        place = tensor.data_ptr(), tensor.shape
+        if place not in means:
+            means[place] = _merged(tensor, network).to(tensor.dtype)
+        result[name] = means[place]
+    return result
+
+
+def _merged(tensor: Tensor, network: Network) -> Tensor:
+    if tensor.is_floating_point() or tensor.is_complex():
+        return network.members.mean(tensor.to(torch.promote_types(tensor.dtype, torch.float32))[None])
+    return network.members.max(tensor.to(torch.int64, copy=True))
+
+
+@contextlib.contextmanager
+def holding_mean(model: nn.Module, network: Network) -> Iterator[None]:
+    """A tensor that the block changes keeps that change, as where a hook swaps other weights in."""
+    state = model.state_dict()
+    means = means_of(state, network)
+    own = {name: state[name].clone() for name in means}
+    try:
+        assign(model, means)
+        yield
+    finally:
+        now = {name: tensor for name, tensor in model.state_dict().items() if name in means}
+        assign(model, {name: own[name] for name, t in now.items() if t.equal(means[name].to(t))})
+
+
+def copy_from_first_agent(model: nn.Module, network: Network) -> None:
+    for tensor in differing_tensors(model.state_dict(), network).values():
+        first = network.members.broadcast(bytes_of(tensor).clone())
+        tensor.copy_(first.view(tensor.dtype).view(tensor.shape))
+
+
+@torch.no_grad()
+def assign(model: nn.Module, values: Mapping[str, Tensor]) -> None:
+    state = model.state_dict()
+    for name, value in values.items():
+        state[name].copy_(value)
