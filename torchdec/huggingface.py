@@ -1,4 +1,4 @@
-"""transformers and accelerate with torchdec in place of DDP: `pip install torchdec[huggingface]`."""
+"""transformers and accelerate with torchdec in place of DDP. They need `torchdec[huggingface]`."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ States = list[dict[str, object]]
 
 _MARK = "torchdec-agents"  # a file by which a checkpoint is known to have a file for each agent
 
-# To resume on several CPU processes, transformers 5.0 loads onto "cpu:0", which torch does not know by itself.
+# To resume on several CPU processes, transformers 5.0 loads onto "cpu:0", unknown to torch.
 torch.serialization.register_package(1007, lambda _: None, lambda data, place: data if place == "cpu:0" else None)
 
 
@@ -52,7 +52,7 @@ def decentralize(
 
     Args:
         accelerator: One that has prepared nothing yet.
-        method: A wrapper such as `torchdec.LowRank`, or a `functools.partial` of one with its options.
+        method: A wrapper such as `torchdec.LowRank`, or a `functools.partial` of one.
         topology: As for `torchdec.Network`.
         timeout: How long to wait for another agent, in seconds.
     """
@@ -64,8 +64,9 @@ class _Decentralized:
 
     def __init__(self, accelerator: Accelerator, method: wrapping.Wrap, topology: object, timeout: float) -> None:
         wrapping.check_method(method)
-        if accelerator.distributed_type != DistributedType.NO and "MULTI_" not in str(accelerator.distributed_type):
-            raise InputError(f"torchdec takes the place of DDP, and cannot be used with {accelerator.distributed_type}")
+        kind = accelerator.distributed_type
+        if kind != DistributedType.NO and "MULTI_" not in str(kind):
+            raise InputError(f"torchdec takes the place of DDP, and cannot be used with {kind}")
         self.network = wrapping.network_of(topology, timeout)
         if self.network.agents != accelerator.num_processes:
             raise InputError(
@@ -75,7 +76,7 @@ class _Decentralized:
         self._accelerator, self._method = accelerator, method
         self._models: list[nn.Module] = []
         self._optimizers: list[Optimizer] = []
-        #: Whether the loaders that are prepared now hold the agents' own rows; None where that is not checked.
+        #: Whether the loaders being prepared hold the agents' own rows; None for no check.
         self.own_data: bool | None = False
         self.remedy = "do not prepare a loader of an agent's own rows"
         self._has_divided = False
@@ -129,7 +130,7 @@ class _Decentralized:
     def _prepare_model(self, original: Callable[..., T], model: nn.Module, *args: object, **options: object) -> T:
         if model not in self._models and not options.get("evaluation_mode"):
             self._models.append(model)
-        return original(model, *args[:1], **options | {"evaluation_mode": True})  # which is without DDP
+        return original(model, *args[:1], **options | {"evaluation_mode": True})  # so without DDP
 
     def _prepare_scheduler(self, original: Callable[..., T], scheduler: object) -> T:
         accelerator, agents = self._accelerator, self.network.agents
@@ -158,7 +159,9 @@ class _Decentralized:
             if self.own_data is not None:
                 loaders.warn_if_not_common(loader.dataset, self.network, self.remedy)
             self._has_divided = True
-            return original(loader, **options)
+            # Under accelerate's wrapper, a rebalancing sampler would miss its epoch on a resume.
+            if not _rebalances(loader.batch_sampler):
+                return original(loader, **options)
         loaders.check_batches(loader, self.network)
         return prepare_data_loader(
             loader,
@@ -207,7 +210,7 @@ class Trainer(transformers.Trainer):
     tokens.
 
     Args:
-        method: A wrapper such as `torchdec.LowRank`, or a `functools.partial` of one with its options.
+        method: A wrapper such as `torchdec.LowRank`, or a `functools.partial` of one.
         topology: As for `torchdec.Network`.
         own_data: Whether `train_dataset` holds this agent's own rows, which must not be divided.
         args, kwargs: Those of `transformers.Trainer`.
@@ -225,10 +228,11 @@ class Trainer(transformers.Trainer):
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
-        self.args.average_tokens_across_devices = False  # which would take a collective at every step
+        self.args.average_tokens_across_devices = False  # it takes a collective at every step
         self._own_data = switch("own_data", own_data)
         self._agents = _Decentralized(self.accelerator, method, topology, self.args.ddp_timeout)
-        self._agents.own_data, self._agents.remedy = None, "give torchdec.huggingface.Trainer own_data=True"
+        self._agents.own_data = None
+        self._agents.remedy = "give torchdec.huggingface.Trainer own_data=True"
         self._has_own_scaler = False
         self._run_folder: str | None = None  # where the latest checkpoint went
         self.network = self._agents.network
@@ -247,7 +251,7 @@ class Trainer(transformers.Trainer):
 
     def _get_train_sampler(self, *args: Any, **kwargs: Any) -> Sampler[object] | None:
         sampler: Any = super()._get_train_sampler(*args, **kwargs)
-        if self._own_data and hasattr(sampler, "dp_size"):  # batch_rebalance divides the rows itself
+        if self._own_data and _rebalances(sampler):
             return type(sampler)(
                 lengths=sampler.lengths,
                 effective_batch_size=sampler.effective_batch_size // sampler.dp_size,
@@ -332,6 +336,11 @@ class Trainer(transformers.Trainer):
     def _load_scaler(self, checkpoint: str | None) -> None:
         if not self._has_own_scaler:
             super()._load_scaler(checkpoint)
+
+
+def _rebalances(sampler: object) -> bool:
+    """Whether it is that of "batch_rebalance", which divides the rows among the agents itself."""
+    return type(sampler).__name__ == "BatchRebalanceSampler"
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 import re
 import signal
@@ -39,6 +40,8 @@ except ModuleNotFoundError as error:
 __all__ = ["Strategy"]
 
 _KEY = "torchdec"
+#: The entries that hold a model: Lightning's, WeightAveraging's and SWA's.
+_MODELS = ("state_dict", "current_model_state", "average_model_state")
 _fitted: WeakSet[nn.Module] = WeakSet()  # modules in which each agent has weights of its own
 
 
@@ -49,7 +52,7 @@ class Strategy(DDPStrategy):
     its own state beside a checkpoint, from which a run resumes.
 
     Args:
-        method: A wrapper such as `torchdec.LowRank`, or a `functools.partial` of one with its options.
+        method: A wrapper such as `torchdec.LowRank`, or a `functools.partial` of one.
         topology: As for `torchdec.Network`.
         own_data: Whether each agent's loaders hold its own rows, which Lightning must not divide.
         timeout: How long to wait for another agent, in seconds.
@@ -121,7 +124,7 @@ class Strategy(DDPStrategy):
             on_exception=lambda *_: self._release_mean(),
         )
         self._callbacks.insert(0, first)
-        self._until_teardown.callback(lambda: first in self._callbacks and self._callbacks.remove(first))
+        self._until_teardown.callback(self._remove_callback, first)
         if trainer.state.fn == TrainerFn.FITTING:
             _fitted.add(self._module)
         elif all(self.network.members.gather(self._module in _fitted)):  # else agent 0's, as in DDP
@@ -132,6 +135,9 @@ class Strategy(DDPStrategy):
         self._requeue = None
         self._until_teardown.close()
         super().teardown()
+
+    def _remove_callback(self, callback: Callback) -> None:
+        self._callbacks[:] = [each for each in self._callbacks if each is not callback]
 
     def configure_ddp(self) -> None:
         """The model stays bare. So do loaders of own rows: a DistributedSampler would shuffle."""
@@ -198,7 +204,7 @@ class Strategy(DDPStrategy):
     def on_train_end(self) -> None:
         self._log_consensus()
         self._remove_agent_files()
-        for saver in self._trainer.checkpoint_callbacks:  # all agents name one checkpoint as the best
+        for saver in self._trainer.checkpoint_callbacks:  # so that all name the same best one
             saver.load_state_dict(self.broadcast(move_data_to_device(saver.state_dict(), "cpu")))
         if self._start_method != "popen":  # the agents end, and the script gets agent 0's module
             weights.assign(self._module, weights.means_of(self._module.state_dict(), self.network))
@@ -220,7 +226,8 @@ class Strategy(DDPStrategy):
     def _warn_of_local_scores(self) -> None:
         monitors = {getattr(callback, "monitor", None) for callback in self._callbacks}
         metrics = self._trainer.callback_metrics
-        for name in differing({name: metrics[name] for name in metrics if name in monitors}, self.network):
+        scores = {name: metrics[name] for name in metrics if name in monitors}
+        for name in differing(scores, self.network):
             warnings.warn(
                 f"the agents differ in {name!r}, so checkpoints and early stopping do not go by "
                 "the score on all their rows; log it with sync_dist=True",
@@ -253,10 +260,9 @@ class Strategy(DDPStrategy):
         if "optimizer_states" in checkpoint:
             self._save_agent_file(checkpoint, filepath, storage_options)
             checkpoint[_KEY] = {"agents": self.network.agents}
-        models = [(checkpoint, "state_dict"), (checkpoint, "current_model_state")]  # WeightAveraging's
-        models += [(state, "average_model_state") for state in checkpoint.get("callbacks", {}).values()]  # SWA's
-        for holder, name in models:
-            if isinstance(holder, dict) and holder.get(name):
+        holders = [checkpoint, *checkpoint.get("callbacks", {}).values()]
+        for holder, name in itertools.product(holders, _MODELS):
+            if isinstance(holder, dict) and isinstance(holder.get(name), dict):
                 holder[name] = holder[name].copy()
                 holder[name].update(weights.means_of(holder[name], self.network))
         super().save_checkpoint(checkpoint, filepath, storage_options)
@@ -264,7 +270,8 @@ class Strategy(DDPStrategy):
             self._hold_mean()
 
     def _save_agent_file(self, checkpoint: dict[str, Any], path: str, storage_options: object) -> None:
-        rest = dict(checkpoint)
+        # Hyperparameters are not resumed, and reading them can fail on an interpolation.
+        rest = {name: part for name, part in checkpoint.items() if "hyper_parameters" not in name}
         state, optimizers = rest.pop("state_dict"), rest.pop("optimizer_states")
         tool = {**differing(rest, self.network), "random": _random_state(self.root_device)}
         own = agent_file.contents(self.network, state, optimizers, tool)
@@ -342,7 +349,7 @@ def _agent_paths(checkpoint: str, agent: int) -> list[str]:
 
 
 def _resolved(path: str, agents: int) -> str:
-    """A link's target; and hpc_ckpt_1.ckpt where Lightning has read hpc_ckpt_1.ckpt.agent-3 as 13."""
+    """A link's target; or hpc_ckpt_1.ckpt, if Lightning read hpc_ckpt_1.ckpt.agent-3 as 13."""
     meant = re.sub(rf"(hpc_ckpt_\d+){agents - 1}\.ckpt$", r"\1.ckpt", path)
     if not os.path.exists(path) and os.path.exists(f"{meant}.agent-{agents - 1}"):
         return meant

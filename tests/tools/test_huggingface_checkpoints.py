@@ -10,7 +10,7 @@ from safetensors.torch import load_file
 from torch import nn
 
 import torchdec
-from tests.tools.common import LAZY, fit, net
+from tests.tools.common import LAZY, fit, flat, net
 from tests.tools.forking import files_in, move_to_own_disk, with_transformers
 
 
@@ -116,7 +116,8 @@ def reads_every_row(rank, own_data):
     rows = rows_of(rank) if own_data else rows_of(0) + rows_of(1)
     sizes = {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 2, "num_train_epochs": 2}
     for choice in choices:
-        trainer = trainer_of(rows, own_data=own_data, **sizes, **choice, save_steps=4)
+        step = 4 if "group_by_length" in str(choice) else 5  # which is inside the second epoch
+        trainer = trainer_of(rows, own_data=own_data, **sizes, **choice, save_steps=step)
         trainer.train()
         batches = trainer.model.batches
         assert trainer.state.global_step == 8, choice
@@ -127,8 +128,8 @@ def reads_every_row(rank, own_data):
             assert sorted(read) == [row["labels"] for row in rows], choice
         assert (batches[:8] == batches[8:]) == ("sequential" in choice.values()), choice
         resumed = trainer_of(rows, "again", own_data, **sizes, **choice)
-        resumed.train("out/checkpoint-4")
-        assert resumed.model.batches == batches[8:], choice
+        resumed.train(f"out/checkpoint-{step}")
+        assert resumed.model.batches == batches[2 * step :], choice
 
 
 @pytest.mark.parametrize("own_data", [True, False])
@@ -167,20 +168,31 @@ def saves_the_mean_model(rank):
     torch.testing.assert_close(load_file("alone/model.safetensors"), dict(model.state_dict()), rtol=0, atol=0)
 
 
-def rotates_accelerates_states(rank):
+def rotates_and_loads_accelerates_states(rank):
+    from accelerate import PartialState
     from accelerate.utils import ProjectConfiguration
 
     move_to_own_disk(rank)
-    project = ProjectConfiguration(".", automatic_checkpoint_naming=True, total_limit=2)
-    accelerator, *_ = accelerated(rank, torchdec.Gossip, project_config=project)
+    project = ProjectConfiguration(".", automatic_checkpoint_naming=True, total_limit=2, save_on_each_node=True)
+    accelerator, model, optimizer = accelerated(rank, torchdec.Gossip, project_config=project)
+    PartialState().local_process_index = 0
     for _ in range(4):
         accelerator.save_state()
     assert sorted(os.listdir("checkpoints")) == ["checkpoint_2", "checkpoint_3"]
+    saved = flat(model)
+    fit(model, optimizer, rank, 1)
+    accelerator.load_state()
+    assert torch.equal(flat(model), saved)
 
 
 @pytest.mark.parametrize(
     "case",
-    [rotates_without_a_shared_disk, resumes_without_a_shared_disk, saves_the_mean_model, rotates_accelerates_states],
+    [
+        rotates_without_a_shared_disk,
+        resumes_without_a_shared_disk,
+        saves_the_mean_model,
+        rotates_and_loads_accelerates_states,
+    ],
 )
 def test_the_integration(case):
     with_transformers(2, case)

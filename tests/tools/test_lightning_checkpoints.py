@@ -131,7 +131,7 @@ def test_a_checkpoints_score_is_that_of_its_model(kind, on_epoch_end):
 def resumes_exactly(rank, kind, on_epoch_end, steps):
     def run(folder, resume=None):
         saver = saver_of(folder, save_top_k=-1, save_on_train_epoch_end=on_epoch_end)
-        trainer = trainer_of(4, saver, *averaging(kind), max_steps=steps)
+        trainer = trainer_of(4 if steps < 0 else -1, saver, *averaging(kind), max_steps=steps)
         return values_of(fitted(rank, trainer, module_of(dropout=0.2), resume, shuffle=True))
 
     assert torch.equal(run("whole"), run("again", "whole/epoch=2.ckpt"))

@@ -25,7 +25,8 @@ def differing(entries: Mapping[str, T], network: Network) -> dict[str, T]:
 
 
 def differing_tensors(state: Mapping[str, object], network: Network) -> dict[str, Tensor]:
-    return differing({name: value for name, value in state.items() if isinstance(value, Tensor)}, network)
+    tensors = {name: value for name, value in state.items() if isinstance(value, Tensor)}
+    return differing(tensors, network)
 
 
 def crcs_of(value: object) -> list[int]:

@@ -9,7 +9,7 @@ from torchdec.network import Network
 
 
 class DeferredSignal:
-    """Takes the place of a signal's handler, which would else find the agents inside different steps."""
+    """Holds back a signal's handler, which would find the agents inside different steps."""
 
     def __init__(self, number: int, network: Network) -> None:
         self._number, self._network = number, network

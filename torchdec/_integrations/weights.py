@@ -41,7 +41,8 @@ def holding_mean(model: nn.Module, network: Network) -> Iterator[None]:
         yield
     finally:
         now = {name: tensor for name, tensor in model.state_dict().items() if name in means}
-        assign(model, {name: own[name] for name, t in now.items() if t.equal(means[name].to(t))})
+        unchanged = [name for name in now if now[name].equal(means[name].to(now[name]))]
+        assign(model, {name: own[name] for name in unchanged})
 
 
 def copy_from_first_agent(model: nn.Module, network: Network) -> None:
