@@ -18,9 +18,7 @@ def test_no_method_is_more_than_four_classes_from_optimizer():
 
 
 def test_only_the_network_knows_which_kind_of_session_there_is():
-    asking = re.compile(
-        r"Elastic(Session|Group)|(?<!supports)(?<!self)\.survives|isinstance\([\w.]*session|TORCHDEC_PEERS\"\)"
-    )
+    asking = re.compile(r"Elastic(Session|Group)|(?<!self)\.survives|isinstance\([\w.]*session|get\(.TORCHDEC_PEERS")
     outside = [path for path in (ROOT / "torchdec").rglob("*.py") if "network" not in path.relative_to(ROOT).parts]
     assert len(outside) > 100 and not [path.name for path in outside if asking.search(path.read_text())]
 

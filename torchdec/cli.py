@@ -22,7 +22,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchdec import __version__
-from torchdec.network.internal import note_lasting_failure
+from torchdec.network.internal import note_lasting_failure, refuse_peers
 from torchdec.prediction.internal import predict_file
 from torchdec.training import internal as training
 from torchdec.training.internal import CONF, Config, checked, processes, reported
@@ -49,9 +49,7 @@ def train() -> None:
             context = HydraConfig.get()
             config = checked(composed, context.runtime.choices, context.overrides.task)
             if context.mode == RunMode.MULTIRUN or config.comparison is not None:
-                training.session_of(config).refuse_peers(
-                    "agents with peers (TORCHDEC_PEERS) take one run, not a multirun or an experiment"
-                )
+                refuse_peers("agents with peers (TORCHDEC_PEERS) take one run, not a multirun or an experiment")
             if config.out is None and not default:
                 default.append(training.default_path(processes(config)))
             out = default[0] if config.out is None else Path(config.out).expanduser()

@@ -47,8 +47,8 @@ def decentralize(
 ) -> torchdec.Network:
     """Have `accelerator.prepare` wrap optimizers in the method, instead of models in DDP.
 
-    `save_model` and `save_state` then store the agents' mean model. The second adds each agent's
-    own state, from which `load_state` resumes. Call all three on all agents. Returns the network.
+    `save_state` then stores the agents' mean model and each agent's own state, from which
+    `load_state` resumes. Call both on all agents. Returns the network.
 
     Args:
         accelerator: One that has prepared nothing yet.
@@ -81,7 +81,7 @@ class _Decentralized:
         self.remedy = "do not prepare a loader of an agent's own rows"
         self._has_divided = False
         prepared = ("prepare", "prepare_model", "prepare_optimizer", "prepare_data_loader", "prepare_scheduler")
-        for name in (*prepared, "free_memory", "load_state", "save_model"):
+        for name in (*prepared, "free_memory", "load_state"):
             vars(accelerator)[name] = partial(getattr(self, f"_{name}"), getattr(accelerator, name))
         accelerator.register_save_state_pre_hook(self._before_saving)
 
@@ -185,14 +185,6 @@ class _Decentralized:
         project = self._accelerator.project_configuration
         if project.automatic_checkpoint_naming and project.total_limit is not None:
             self.follow_rotation(os.path.dirname(folder), "checkpoint_*")
-
-    def _save_model(self, original: Callable[..., None], model: nn.Module, *args: object, **options: object) -> None:
-        # Replicas that are equal need no collective, so a script may save them on one agent alone.
-        methods = map(wrapping.method_in, self._optimizers)
-        has_buffers = model.state_dict().keys() & dict(model.named_buffers())
-        is_equal = not has_buffers and all(isinstance(each, torchdec.LowRank) for each in methods)
-        with contextlib.nullcontext() if is_equal else weights.holding_mean(model, self.network):
-            original(model, *args, **options)
 
     def _load_state(self, original: Callable[..., None], *args: object, **options: object) -> None:
         folders: list[str] = []

@@ -154,14 +154,11 @@ def saves_the_mean_model(rank):
     states = [None, None]
     dist.all_gather_object(states, model.state_dict())
     mean = {name: (value + states[1][name]) / 2 for name, value in states[0].items()}
-    accelerator.save_model(model, "mean")
+    with optimizer.optimizer.solution(average=True):
+        accelerator.save_model(model, "mean")
     dist.barrier()
     torch.testing.assert_close(load_file("mean/model.safetensors"), mean)
     torch.testing.assert_close(model.state_dict(), states[rank], rtol=0, atol=0)
-    with optimizer.optimizer.solution(average=True):
-        torch.testing.assert_close(dict(model.state_dict()), mean)
-
-    accelerator, model, _ = accelerated(rank, torchdec.LowRank)
     if rank == 0:
         accelerator.save_model(model, "alone")
     dist.barrier()

@@ -19,15 +19,11 @@ def means_of(state: Mapping[str, object], network: Network) -> dict[str, Tensor]
     for name, tensor in differing_tensors(state, network).items():
         place = tensor.data_ptr(), tensor.shape
         if place not in means:
-            means[place] = _merged(tensor, network).to(tensor.dtype)
+            is_half = tensor.dtype in (torch.float16, torch.bfloat16)
+            rows = (tensor.float() if is_half else tensor)[None]
+            means[place] = network.members.merge(rows).to(tensor.dtype)
         result[name] = means[place]
     return result
-
-
-def _merged(tensor: Tensor, network: Network) -> Tensor:
-    if tensor.is_floating_point() or tensor.is_complex():
-        return network.members.mean(tensor.to(torch.promote_types(tensor.dtype, torch.float32))[None])
-    return network.members.max(tensor.to(torch.int64, copy=True))
 
 
 @contextlib.contextmanager

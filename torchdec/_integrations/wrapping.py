@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable
-from typing import Any
 
 from torch import nn
 from torch.optim import Optimizer
 
 from torchdec._utils.errors import InputError
 from torchdec.network import Network
+from torchdec.network.internal import refuse_peers
 from torchdec.optim.internal import Decentralized, layers_of
 
 #: A wrapper's class, or a partial of one. It is called as method(optimizer, network, model=model).
@@ -27,9 +26,8 @@ def check_method(method: object) -> None:
         )
 
 
-def network_of(topology: Any, timeout: float) -> Network:
-    if os.environ.get("TORCHDEC_PEERS"):
-        raise InputError("this tool holds collectives of its own, so it cannot outlive an agent; launch it by torchrun")
+def network_of(topology: object, timeout: float) -> Network:
+    refuse_peers("this tool holds collectives of its own, so it cannot outlive an agent; launch it by torchrun")
     return topology if isinstance(topology, Network) else Network(topology, timeout=timeout)
 
 

@@ -5,7 +5,7 @@ methods marked "Internal".
 """
 
 from torchdec.network._network import launched
-from torchdec.network.membership.identity import check_platform
+from torchdec.network.membership.identity import check_platform, refuse_peers
 from torchdec.network.membership.launcher_notes import (
     LAUNCH_VARIABLE,
     GroupNote,

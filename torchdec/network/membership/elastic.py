@@ -134,9 +134,6 @@ class ElasticSession(Session):
     def obstacle(self, to_change: Callable[[], str | None]) -> str | None:
         return to_change()
 
-    def refuse_peers(self, reason: str) -> None:
-        raise InputError(reason)
-
     def is_restart(self, has_unfinished_run: bool) -> bool:
         return has_unfinished_run
 

@@ -55,6 +55,12 @@ def check_platform(what: str) -> None:
         )
 
 
+def refuse_peers(reason: str) -> None:
+    """Refuse a launch with peers, for something that cannot outlive an agent."""
+    if os.environ.get("TORCHDEC_PEERS"):
+        raise InputError(reason)
+
+
 def identity_of(peers: str | Sequence[str] | None, agent: int | None, secret: str | None) -> Identity | None:
     """From the arguments or else the environment. None if no peers are listed."""
     if peers is None:

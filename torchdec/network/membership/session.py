@@ -108,9 +108,6 @@ class Session:
         """What keeps a method from this run, given what would keep it from a change of members."""
         return to_change() if self._plays_faults else None
 
-    def refuse_peers(self, reason: str) -> None:
-        """Refuse a launch with peers, for something that cannot outlive an agent."""
-
     def is_restart(self, has_unfinished_run: bool) -> bool:
         """Whether a run that has not ended goes on unasked. torchrun tells of restarts itself."""
         return False
