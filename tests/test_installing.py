@@ -73,6 +73,8 @@ def test_importing_loads_no_integration_and_no_slow_library():
         "hydra",
         "torch._dynamo",
         "torch.distributed.tensor",
+        "torchdec.data.readers",
+        "torchdec.prediction._predictor",
     ]
     script = f"import sys, torchdec; print([name for name in {slow} if name in sys.modules])"
     assert finish(start([sys.executable, "-c", script])) == (0, "[]\n")

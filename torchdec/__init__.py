@@ -20,7 +20,7 @@ from torchdec.optim import (
     ProxMudag,
 )
 from torchdec.optim.internal import Curvature, auto, estimate_curvature, log
-from torchdec.prediction.internal import load
+from torchdec.prediction import load
 
 __version__ = "0.1.0"
 

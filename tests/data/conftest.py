@@ -5,7 +5,7 @@ import urllib.request
 
 import pytest
 
-from torchdec.data import _download
+from torchdec.data.datasets import download
 
 
 @pytest.fixture(autouse=True)
@@ -19,7 +19,7 @@ def loopback_only(monkeypatch):
         return opener.open(url, timeout=timeout)
 
     monkeypatch.setattr(urllib.request, "urlopen", urlopen)
-    monkeypatch.setattr(_download, "PAUSES", (0.0, 0.0))
+    monkeypatch.setattr(download, "PAUSES", (0.0, 0.0))
     monkeypatch.delenv("TORCHDEC_DATA", raising=False)
 
 

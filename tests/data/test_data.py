@@ -36,7 +36,7 @@ def test_sparse_input_stays_sparse(features):
         ((sparse.csr_array([[0, 0], [0, np.nan]]), [0, 1]), r"infinity at \[1, 1\]"),
         ((ROWS, [0]), "2 rows, but there are 1 labels"),
         ((ROWS, [0, np.nan]), r"labels hold NaN or infinity at \[1\]"),
-        ((ROWS, ["a", np.nan]), "without gaps"),
+        ((ROWS, ["a", np.nan]), "with none missing"),
         ((ROWS, np.eye(2)), "not one-hot"),
         ((ROWS, [0, 1], ROWS), "or neither"),
         ((ROWS, [0, 1], [[1]], [0]), "same features"),

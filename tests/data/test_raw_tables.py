@@ -103,7 +103,7 @@ def test_a_refusal_lists_every_column_at_fault_with_the_key_that_helps(write):
 def test_rows_with_gaps_can_be_dropped_and_numbers_be_categories(write):
     data = from_file(write("a,zip,y\n1,10,0\n,20,1\n3,20.0,?\n4,20,1\n"), missing="drop", categorical="zip")
     assert (data.features.tolist(), data.columns) == ([[1, 1, 0], [4, 0, 1]], ["a", "zip=10", "zip=20"])
-    assert "2 of 4 rows are left out, with 2 gaps" in data.report[-1]
+    assert "2 of 4 rows are left out, with 2 missing values" in data.report[-1]
 
 
 def test_a_slip_among_numbers_does_not_turn_the_column_into_categories(write):
@@ -220,7 +220,7 @@ def agreed(paths, **options):
             barrier.wait()
             return [told[other][len(told[k]) - 1] for other in range(len(paths))]
 
-        file = opened(paths[k], **RAW, **options)
+        file = opened(path=paths[k], **RAW, **options)
         file.agree(gather)
         return file.data()
 

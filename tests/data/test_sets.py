@@ -15,7 +15,8 @@ from torchvision import datasets
 
 from torchdec import data
 from torchdec._utils.errors import InputError
-from torchdec.data import _download, _images, _named
+from torchdec.data.datasets import download, named
+from torchdec.data.datasets.images import _IDX_FILES
 
 CONF = Path(__file__).parents[2] / "conf"
 
@@ -96,9 +97,9 @@ def serve_a9a(server, monkeypatch):
     """Puts a miniature in a9a's place."""
 
     def serve(folder=""):
-        for files, name, rows, text in [(_named._FILES, "a9a", 20, TRAIN), (_named._TEST_FILES, "a9a.t", 1, TEST)]:
+        for files, name, rows, text in [(named._FILES, "a9a", 20, TRAIN), (named._TEST_FILES, "a9a.t", 1, TEST)]:
             (server.folder / name).write_text(text)
-            monkeypatch.setitem(files, "a9a", _named._File(server.url + folder + name, "libsvm", rows, 3))
+            monkeypatch.setitem(files, "a9a", named._File(server.url + folder + name, "libsvm", rows, 3))
 
     return serve
 
@@ -137,7 +138,7 @@ def test_a_failed_download_leaves_nothing_and_says_what_to_put_where(
     (server.folder / "portal").mkdir()
     (server.folder / "portal" / "a9a").write_text("<html>Please sign in</html>")
     if cause == "timed out":
-        monkeypatch.setattr(_download, "TIMEOUT", 0.05)
+        monkeypatch.setattr(download, "TIMEOUT", 0.05)
     root = tmp_path / "root"
     with pytest.raises(InputError, match=cause) as refusal:
         data.a9a(root)
@@ -161,7 +162,7 @@ def test_a_packed_file_is_found_shuffled_and_checked(serve_a9a, write, tmp_path,
 
 def write_idx(folder, labels):
     images = np.random.default_rng(0).integers(256, size=(len(labels), 28, 28), dtype=np.uint8)
-    for name, array in zip(_images._IDX_FILES, [images, np.array(labels, np.uint8)] * 2, strict=True):
+    for name, array in zip(_IDX_FILES, [images, np.array(labels, np.uint8)] * 2, strict=True):
         header = bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes()
         (folder / f"{name}.gz").write_bytes(gzip.compress(header + array.tobytes()))
     return images

@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 import torchdec
 from tests.support import metrics, train, weights
 from torchdec import topology
-from torchdec.topology._named import _NAMED
+from torchdec.topology._base import NAMED
 from torchdec.topology.internal import among, gap_in
 from torchdec.training._methods import built_in_methods
 
@@ -105,9 +105,9 @@ def test_a_schedule_that_cannot_work_is_refused_before_the_first_step(fates, mes
         train(f"{problem(6)[0]} topology=file topology.path=path.txt", **fates)
 
 
-@pytest.mark.parametrize("name", list(_NAMED))
+@pytest.mark.parametrize("name", list(NAMED))
 def test_a_named_topology_is_made_again_at_the_new_size(name):
-    assert among(_NAMED[name](9), [0, 2, 3, 5, 8], bridge=False).fingerprint() == _NAMED[name](5).fingerprint()
+    assert among(NAMED[name](9), [0, 2, 3, 5, 8], bridge=False).fingerprint() == NAMED[name](5).fingerprint()
 
 
 def test_keys_that_fit_the_new_size_are_kept_and_others_dropped():

@@ -57,6 +57,7 @@ def test_a_graph_in_parts_has_a_way_on_and_names_in_two_cases_a_warning(tmp_path
 def test_the_quick_count_of_nodes_refuses_just_what_is_over_the_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(_files, "MAX_AGENTS", 300)
     monkeypatch.setattr(_text, "BLOCK_BYTES", 1000)
+    monkeypatch.setattr(_files, "_SMALL_FILE", 250)
     for nodes in (300, 301):
         pd.DataFrame(nx.path_graph(range(1000, 1000 + nodes)).edges, columns=["from", "to"]).to_csv(f"{nodes}.csv")
     assert len(_files.read_graph("300.csv")) == 300
@@ -68,6 +69,7 @@ def test_the_quick_count_of_nodes_refuses_just_what_is_over_the_limit(tmp_path, 
 def test_the_quick_count_does_not_refuse_nodes_that_come_again_only_later(tmp_path, monkeypatch):
     monkeypatch.setattr("torchdec.topology._files.MAX_AGENTS", 6000)
     monkeypatch.setattr("torchdec._utils.text.BLOCK_BYTES", 2**15)
+    monkeypatch.setattr(_files, "_SMALL_FILE", 2**13)
     firsts = [*range(0, 5000, 2), *range(1, 5000, 2)]
     (tmp_path / "ring").write_text("".join(f"n{k} n{(k + 1) % 5000}\n" for k in firsts))
     assert topology.from_file(tmp_path / "ring").agents == 5000

@@ -3,13 +3,13 @@ import numpy as np
 import pytest
 
 from torchdec import InputError, Network, topology
-from torchdec.topology._named import _NAMED
+from torchdec.topology._base import NAMED
 
 
 @pytest.mark.parametrize("agents", [1, 2, 3, 12])
-@pytest.mark.parametrize("name", _NAMED)
+@pytest.mark.parametrize("name", NAMED)
 def test_named_graphs_are_stochastic_and_reach_consensus(name, agents):
-    graph = _NAMED[name](agents)
+    graph = NAMED[name](agents)
     product = np.eye(agents)
     for step in range(3000 if name == "random_gossip" else 600):
         w = graph.matrix(step).toarray()

@@ -56,7 +56,7 @@ def test_every_preset_takes_a_few_steps_on_each_curve(preset, command, figures, 
         features, labels = rng.normal(size=(400, 4)) / 2, rng.integers(2, size=400)
         return torchdec.data.Data(scipy.sparse.csr_array(features) if name[1] in "98" else features, labels)
 
-    monkeypatch.setattr("torchdec.data._named._load", stand_in)
+    monkeypatch.setattr("torchdec.data.datasets.named._load", stand_in)
     few = "steps=3 tol=0 data.rows=400 comparison.tune=false comparison.seeds=1 out=run"
     code, _, errors = command(cli.train, f"experiment={preset}", *few.split())
     assert code == 0, errors

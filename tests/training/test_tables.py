@@ -1,8 +1,8 @@
 """From a raw table to predictions."""
 
 import csv
+import json
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -34,24 +34,23 @@ def people(rows, seed):
     return table.assign(outcome=np.where(odds > 0, *LABELS))
 
 
-@pytest.fixture
-def command(monkeypatch, capsys):
-    def run(function, *arguments):
-        monkeypatch.setattr(sys, "argv", ["torchdec", *arguments])
-        try:
-            function()
-        except SystemExit as stop:
-            assert stop.code
-        return "".join(capsys.readouterr())
+def printed(outcome):
+    """Both streams of a command."""
+    _, out, err = outcome
+    return out + err
 
-    return run
+
+def refusal(outcome):
+    code, _, err = outcome
+    assert code
+    return err
 
 
 def test_a_raw_table_gives_scikit_learns_model_and_the_command_its_predictions(command):
     known, new = people(300, 0), people(100, 1)
     known.to_csv("train.csv", index=False)
     new.to_csv("test.csv", index=False)
-    said = command(cli.train, *f"{TABLE} data.test_path=test.csv tol=1e-15 out=run".split())
+    said = printed(command(cli.train, *f"{TABLE} data.test_path=test.csv tol=1e-15 out=run".split()))
     assert said.startswith("mudag") and "column 5 ('outcome'), with 2 classes: =1+1, sûr" in said
     assert "id: left out" in said and "town: 4 categories" in said and "age: a number" in said
 
@@ -69,7 +68,9 @@ def test_a_raw_table_gives_scikit_learns_model_and_the_command_its_predictions(c
     accuracy, auc = reference.score(new, new["outcome"]), roc_auc_score(new["outcome"], expected[:, 1])
     assert f"test AUC              {auc:.4g}" in said
 
-    assert f"accuracy {accuracy:.4f} on the 100 rows" in command(cli.predict, "run", "test.csv", "--out", "p.csv")
+    assert f"accuracy {accuracy:.4f} on the 100 rows" in printed(
+        command(cli.predict, "run", "test.csv", "--out", "p.csv")
+    )
     with open("p.csv", encoding="utf-8-sig") as file:
         header, *rows = csv.reader(file)
     assert header == ["prediction", "probability_=1+1", "probability_sûr"]
@@ -81,8 +82,8 @@ def test_a_raw_table_gives_scikit_learns_model_and_the_command_its_predictions(c
     columns.named_transformers_["onehotencoder"].handle_unknown = "ignore"
     filled = new[:1].assign(town="Narvik", age=40, income=known["income"].mean())
     np.testing.assert_allclose(found, reference.predict_proba(filled), atol=3e-6)
-    assert "would overwrite" in command(cli.predict, "run", "test.csv", "--out", "./test.csv")
-    assert "is no run's folder" in command(cli.predict, ".", "test.csv")
+    assert "would overwrite" in refusal(command(cli.predict, "run", "test.csv", "--out", "./test.csv"))
+    assert "is no run's folder" in refusal(command(cli.predict, ".", "test.csv"))
 
 
 PRIVATE = "data=table tol=0 steps=1500 l2=0.05"
@@ -119,7 +120,7 @@ def test_a_named_method_or_a_graph_that_mudag_cannot_take_is_respected():
 def test_every_run_is_scored_and_a_doubtful_label_or_scale_is_told(command):
     table = people(40, 0)[["outcome", "income", "age"]].assign(outcome=np.arange(40) % 2)
     table.to_csv("train.csv", index=False)
-    said = command(cli.train, "data=file", "data.path=train.csv", "steps=1")
+    said = printed(command(cli.train, "data=file", "data.path=train.csv", "steps=1"))
     assert "looks like a measurement or an id; set data.label" in said and "data.standardize=true" in said
     result = train("data=file data.path=train.csv data.label=0 data.standardize=true")
     odds = torchdec.load("run").probabilities(table)[:, 1]
@@ -152,12 +153,14 @@ def test_predicting_remembers_the_sheet_and_copes_with_other_spellings(command):
         table.to_excel(book, sheet_name="all", index=False)
     train("data=table data.path=train.xlsx data.sheet=all")
     table.to_parquet("new.parquet")  # which spells the labels in lower case
-    said = command(cli.predict, "run", "train.xlsx")
-    assert "wrote 60" in said and command(cli.predict, "run", "new.parquet") == said
-    assert "wrote 10" in command(cli.predict, "run", "train.xlsx", "--sheet", "some")
+    said = printed(command(cli.predict, "run", "train.xlsx"))
+    assert "wrote 60" in said and printed(command(cli.predict, "run", "new.parquet")) == said
+    assert "wrote 10" in printed(command(cli.predict, "run", "train.xlsx", "--sheet", "some"))
     Path("new.csv").write_text("age;town\n25,125;Oslo\n;\n70;Oslo\n")
-    assert "set --decimal" in command(cli.predict, "run", "new.csv")
-    assert "line 3: rows without any value" in command(cli.predict, "run", "new.csv", "--decimal", "comma")
+    assert "set --decimal" in refusal(command(cli.predict, "run", "new.csv"))
+    with pytest.raises(torchdec.InputError, match=r"set data\.decimal"):
+        torchdec.load("run").predict("new.csv")
+    assert "line 3: rows without any value" in printed(command(cli.predict, "run", "new.csv", "--decimal", "comma"))
 
 
 def test_a_run_that_has_not_stored_where_its_indices_start_says_so():
@@ -175,7 +178,7 @@ def test_a_run_that_has_not_stored_where_its_indices_start_says_so():
 def test_a_folder_s_name_never_breaks_a_plot(command):
     train("steps=2", "runs/c")
     shutil.copytree("runs/c", "runs/_a$^$b")
-    command(cli.plot, "runs", "--out", "runs.svg")
+    assert not command(cli.plot, "runs", "--out", "runs.svg")[0]
     assert "_a" in Path("runs.svg").read_text()
 
 
@@ -184,6 +187,20 @@ def test_a_released_run_predicts():
     predictor, data = torchdec.load("run"), torchdec.data.from_file("run/rows.csv")
     weight = weights()["weight"].numpy()
     assert np.array_equal(predictor.predict("run/rows.csv") == predictor.classes[1], data.features @ weight[0] > 0)
+
+
+@pytest.mark.filterwarnings("ignore:.*'town' is missing in 1")
+def test_a_stored_run_on_a_table_predicts_what_it_did_and_resumes():
+    shutil.copytree(ROOT / "tests/fixtures/table-format-1", "run")
+    shutil.copy("run/rows.csv", ".")
+    predictor = torchdec.load("run")
+    assert predictor.classes == ["ill", "well"]
+    # Both files of numbers were written by the release that made the run.
+    np.testing.assert_allclose(predictor.probabilities("rows.csv")[:, 1], np.loadtxt("run/probabilities.txt"), 1e-12)
+    recipe = Path("run/preprocessing.json").read_text()
+    train(Path("run/settings.txt").read_text(), steps=20, resume=True)
+    np.testing.assert_allclose(weights()["weight"][0], np.loadtxt("run/weight-at-step-20.txt"), rtol=0, atol=1e-10)
+    assert json.loads(Path("run/preprocessing.json").read_text()) == json.loads(recipe)
 
 
 @pytest.mark.parametrize(
@@ -215,8 +232,8 @@ def test_sweeps_stay_sweeps_and_a_near_miss_says_what_was_meant(command):
     sweeps = ["-m", "data.label=range(0,3)", "data.path=choice(a.csv,b.csv)", "data.ignore=null,[id]"]
     assert as_meant(sweeps) == sweeps
     for typed, meant in (("lr=1", "algorithm.lr="), ("agent=4", "agents="), ("data.path=x", "data=table or data=file")):
-        assert meant in command(cli.train, typed)
-    assert command(cli.train, "--version") == f"torchdec {torchdec.__version__}\n"
+        assert meant in refusal(command(cli.train, typed))
+    assert printed(command(cli.train, "--version")) == f"torchdec {torchdec.__version__}\n"
     assert configured("data=table data.path=x model.bias=false").data["bias"] is False
 
 

@@ -1,9 +1,12 @@
-"""The two errors that torchdec raises on purpose, and the argument checks that raise one of them."""
+"""The two errors that torchdec raises on purpose, with argument checks and words for messages."""
 
+import contextlib
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeVar
+
+Choice = TypeVar("Choice")
 
 
 class InputError(ValueError):
@@ -15,7 +18,7 @@ class NetworkError(RuntimeError):
 
 
 def number(
-    name: str, value: Any, *, above: float | None = None, least: float | None = None, most: float | None = None
+    name: str, value: object, *, above: float | None = None, least: float | None = None, most: float | None = None
 ) -> float:
     """Return `value` as a float, or refuse it unless it is finite and within the given bounds."""
     if (
@@ -28,11 +31,11 @@ def number(
     ):
         return result
     bounds = {"above": above, "at least": least, "at most": most}
-    wanted = " and ".join(f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None)
-    raise InputError(f"{name} must be a finite number{' ' if wanted else ''}{wanted}, got {value!r}")
+    wanted = " and".join(f" {word} {at:g}" for word, at in bounds.items() if at is not None)
+    raise InputError(f"{name} must be a finite number{wanted}, got {value!r}")
 
 
-def integer(name: str, value: Any, *, least: int = 1, most: int | None = None) -> int:
+def integer(name: str, value: object, *, least: int = 1, most: int | None = None) -> int:
     """Return `value` as an int, or refuse it unless it is whole and within the given bounds."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} must be a whole number at least {least}, got {value!r}")
@@ -41,18 +44,33 @@ def integer(name: str, value: Any, *, least: int = 1, most: int | None = None) -
     return int(value)
 
 
-def switch(name: str, value: Any) -> bool:
+def switch(name: str, value: object) -> bool:
     """Return `value` as a bool, and refuse text, since "no" would count as true."""
     if isinstance(value, str):
         raise InputError(f"{name} must be true or false, got {value!r}")
     return bool(value)
 
 
-def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
+def one_of(name: str, value: Choice, choices: Collection[object]) -> Choice:
     """Return `value`, or refuse it unless it is among `choices`."""
     if value not in list(choices):
         raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, got {value!r}")
     return value
+
+
+@contextlib.contextmanager
+def parsing(message: Callable[[Exception], str]) -> Iterator[None]:
+    """Refuse a file that another library's parser fails on, with whichever kind of error."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(message(error)) from None
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def named(agents: range) -> str:

@@ -5,27 +5,26 @@ import contextlib
 import gzip
 import io
 import lzma
+import math
 import os
 import re
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
-from torchdec._utils.errors import InputError
+from torchdec._utils.errors import InputError, parsing
 from torchdec._utils.limits import MAX_UNPACKED_BYTES
 
 PathLike = str | os.PathLike[str]
 
-_PACKED: dict[bytes, Callable[..., Any]] = {
+_PACKED: dict[bytes, Callable[[BinaryIO], io.BufferedIOBase]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
-_DAMAGED = (OSError, EOFError, lzma.LZMAError, zlib.error)
 _FORECAST_AFTER = 64 * 2**20
 _HEAD_BYTES = 2**14
 _BINARY = {
@@ -64,19 +63,26 @@ _TEXTUAL = {
 }
 
 
+_IN_ARCHIVE = {
+    "xl/workbook.xml": "xlsx",
+    "content.xml": "an OpenDocument file",
+    "data.pkl": "a file of torch.save",
+}
+
+
 class File:
-    """A file that can be read again and again, unpacked if it is gzip, bzip2 or xz, whatever its name says."""
+    """A file that can be read many times, unpacked if its content is gzip, bzip2 or xz."""
 
     def __init__(self, path: PathLike, content: bytes | None = None) -> None:
         self.path, self._place, self._content = path, locate(path), content
-        if content is None and not self._place.is_file():  # such as a pipe, which can be read only once
+        if content is None and not self._place.is_file():  # a pipe can be read only once
             self._content = self.read()
         with self.open() as stream:
             self.head = stream.read(_HEAD_BYTES)
         self.size = self._place.stat().st_size if self._content is None else len(self._content)
         check_size(path, self.size)
-        if opener := next((opener for magic, opener in _PACKED.items() if re.match(magic, self.head)), None):
-            self._content = _unpacked(path, self.read(), opener)
+        if magic := next((magic for magic in _PACKED if re.match(magic, self.head)), None):
+            self._content = _unpacked(path, self.read(), magic)
             self.head, self.size = self._content[:_HEAD_BYTES], len(self._content)
 
     def open(self) -> BinaryIO:
@@ -90,12 +96,13 @@ class File:
             return stream.read()
 
     def kind(self) -> str:
-        """A word for a format that can be read, "text" for any plain one, or else what it is, with spaces."""
+        """A readable format's name, "text" for plain text, or else a description with spaces."""
         found = next((kind for kind, magic in _BINARY.items() if re.match(magic, self.head)), None)
-        if found == "zip":
-            return self._kind_of_archive()
-        start = self.head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").decode("latin-1").replace("\r", "\n")
-        return found or next((kind for kind, opening in _TEXTUAL.items() if re.match(opening, start)), "text")
+        if found:
+            return self._kind_of_archive() if found == "zip" else found
+        unmarked = self.head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+        start = unmarked.decode("latin-1").replace("\r", "\n")
+        return next((kind for kind, magic in _TEXTUAL.items() if re.match(magic, start)), "text")
 
     def _kind_of_archive(self) -> str:
         try:
@@ -107,8 +114,8 @@ class File:
         names = [member.filename for member in members]
         if names and all(name.endswith(".npy") for name in names):
             return "npz"
-        marks = {"xl/workbook.xml": "xlsx", "content.xml": "an OpenDocument file", "data.pkl": "a file of torch.save"}
-        return next((kind for mark, kind in marks.items() if any(n.endswith(mark) for n in names)), "a zip archive")
+        kinds = (kind for mark, kind in _IN_ARCHIVE.items() if any(n.endswith(mark) for n in names))
+        return next(kinds, "a zip archive")
 
 
 @contextlib.contextmanager
@@ -116,23 +123,25 @@ def within_memory(path: PathLike) -> Iterator[None]:
     try:
         yield
     except MemoryError:
-        raise InputError(_too_large(path, "more than there is")) from None
+        raise _too_large(path, "more than there is") from None
 
 
 def check_memory(path: PathLike, needed: float) -> None:
     """Refuse in good time what would have the system kill this process."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")] if hasattr(os, "sysconf") else []
+    limit = math.inf
+    if hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     for name in ("memory.max", "memory/memory.limit_in_bytes"):  # of a container
         with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    if limits and needed > min(limits):
-        raise InputError(_too_large(path, f"about {needed / 2**30:,.1f} GiB of {min(limits) / 2**30:,.1f}"))
+            limit = min(limit, int(Path("/sys/fs/cgroup", name).read_text()))
+    if needed > limit:
+        raise _too_large(path, f"about {needed / 2**30:,.1f} GiB of {limit / 2**30:,.1f}")
 
 
-def _too_large(path: PathLike, need: str) -> str:
-    return (
-        f"{path} is too large for this host's memory: it needs {need}. Leave columns out with data.ignore, or split "
-        "the rows over several hosts with partition=local"
+def _too_large(path: PathLike, need: str) -> InputError:
+    return InputError(
+        f"{path} is too large for this host's memory: it needs {need}. Leave columns out with "
+        "data.ignore, or split the rows over several hosts with partition=local"
     )
 
 
@@ -158,39 +167,36 @@ def check_size(path: PathLike, size: float) -> None:
 
 
 class _Trickle(io.BytesIO):
-    """Hands out few bytes at a time, so that `tell()` shows how much a decompressor has really used."""
+    """Hands out few bytes at a time, so that `tell()` shows how much a decompressor has used."""
 
     def read(self, size: int | None = -1) -> bytes:
         return super().read(min(size, 512) if size else size)
 
 
-def _unpacked(path: PathLike, content: bytes, opener: Callable[..., Any]) -> bytes:
+def _unpacked(path: PathLike, content: bytes, magic: bytes) -> bytes:
     packed, unpacked = _Trickle(content), io.BytesIO()
-    try:
-        with opener(packed) as stream:
-            while unpacked.write(stream.read(2**20)):
-                # Forecasting the full size refuses an oversized file long before it fills the memory.
-                size = unpacked.tell()
-                if size > _FORECAST_AFTER:
-                    check_size(path, size * len(content) / packed.tell())
-                    check_memory(path, size * len(content) / packed.tell())
-                check_size(path, size)
-    except _DAMAGED as error:
-        raise InputError(f"{path} is damaged or cut short ({error}); copy it again") from None
+    damaged = parsing(lambda error: f"{path} is damaged or cut short ({error}); copy it again")
+    with damaged, _PACKED[magic](packed) as stream:
+        while unpacked.write(stream.read(2**20)):
+            size = unpacked.tell()
+            if size > _FORECAST_AFTER:  # refuses an oversized file long before it fills the memory
+                forecast = size * len(content) / packed.tell()
+                check_size(path, forecast)
+                check_memory(path, forecast)
+            check_size(path, size)
     return unpacked.getvalue()
 
 
 def load_arrays(file: File) -> dict[str, np.ndarray]:
     """The arrays of a .npz file by name, or that of a .npy file. Nothing is ever unpickled."""
-    try:
-        with file.open() as stream:
-            loaded = np.load(stream, allow_pickle=False)
-            if isinstance(loaded, np.ndarray):
-                return {"array": loaded}
-            return {name: np.asarray(loaded[name]) for name in loaded.files}
-    except MemoryError:
-        raise
-    except Exception as error:  # a damaged header reaches Python's own parser, which raises many kinds
+
+    def refusal(error: Exception) -> str:
         cause = "it holds Python objects" if "pickle" in str(error) else error
         kind = "zip archive" if isinstance(error, zipfile.BadZipFile) else "NumPy file"
-        raise InputError(f"{file.path} is not a usable {kind} ({cause}); save plain arrays with numpy.savez") from None
+        return f"{file.path} is not a usable {kind} ({cause}); save plain arrays with numpy.savez"
+
+    with parsing(refusal), file.open() as stream:
+        loaded = np.load(stream, allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            return {"array": loaded}
+        return {name: np.asarray(loaded[name]) for name in loaded.files}

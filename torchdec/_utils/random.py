@@ -1,8 +1,8 @@
 """Random draws that are pure functions of (seed, purpose, agent, step).
 
-No draw depends on the rank or on global state, so all launch modes see the same numbers, agents agree on
-coins without a message, and a checkpoint needs only the step. Stored runs resume on these exact streams:
-do not change them.
+No draw depends on the rank or on global state, so all launch modes see the same numbers, agents
+agree on coins without a message, and a checkpoint needs only the step. Stored runs resume on these
+exact streams: do not change them.
 """
 
 import zlib
@@ -36,7 +36,8 @@ def coin(seed: int, purpose: str, step: int, p: float) -> bool:
 
 def uniform(seed: int, purpose: str, step: int, agents: Sequence[int], count: int) -> np.ndarray:
     """`count` numbers in [0, 1) for each agent, shaped [agents, count]."""
-    streams = _scramble(key(seed, purpose, step) + (np.asarray(agents, dtype=np.uint64) + 1) * _GOLDEN)
+    offsets = (np.asarray(agents, dtype=np.uint64) + 1) * _GOLDEN
+    streams = _scramble(key(seed, purpose, step) + offsets)
     bits = _scramble(streams[:, None] + np.arange(1, count + 1, dtype=np.uint64) * _GOLDEN)
     return (bits >> 11) / 2.0**53
 

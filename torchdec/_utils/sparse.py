@@ -1,14 +1,22 @@
 """SciPy's sparse matrices as torch tensors."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
 import torch
 
 from torchdec._utils.devices import upload
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
-def csr_tensor(matrix: Any, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+# SciPy is slow to import, so annotations name its type through these.
+Sparse: TypeAlias = "csr_array"
+Matrix: TypeAlias = "np.ndarray | csr_array"
+
+
+def csr_tensor(matrix: Sparse, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
     """A CSR tensor, with the 32-bit indices that the fast kernels want wherever they fit."""
     matrix = matrix.tocsr()
     matrix.sum_duplicates()

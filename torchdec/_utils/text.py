@@ -1,4 +1,4 @@
-"""Text files: their encoding, their separator, their cells, and how numbers and gaps are spelled in them."""
+"""Text files: their encoding, delimiter and cells, and how numbers and missing values are spelt."""
 
 import codecs
 import csv
@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -24,16 +24,14 @@ _MARKS = {  # UTF-32 first: its mark starts like UTF-16's
     codecs.BOM_UTF8: "utf-8",
 }
 _WINDOWS_1252 = {  # for the bytes that "surrogateescape" sets aside
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+    0xDC00 + n: bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(128, 256)
 }
-_LOOK_ALIKES = {"\ufeff": "", "\u200b": "", "\u200e": "", "\u200f": "", "\xa0": " ", "\u202f": " ", "−": "-"}
+_LOOK_ALIKES = dict.fromkeys("\ufeff\u200b\u200e\u200f", "") | {"\xa0": " ", "\u202f": " ", "−": "-"}
 
-GAP = r"|\?|[+-]?(nan|inf|infinity)|<?na>?|n/a|null|#(n/a|div/0!|value!|num!|ref!|name\?)"
-_MISSING = re.compile(GAP, re.I)
-_NUMBER = {
-    mark: re.compile(rf"[+-]?(?=[{mark}]?\d)(\d*|[1-9]\d?\d?([{group} '’]\d\d\d)+)([{mark}]\d*)?([eE][+-]?\d+)?", re.A)
-    for mark, group in (".,", ",.")
-}
+MISSING = r"|\?|[+-]?(nan|inf|infinity)|<?na>?|n/a|null|#(n/a|div/0!|value!|num!|ref!|name\?)"
+_MISSING = re.compile(MISSING, re.I)
+_DIGITS = r"[+-]?(?=[{0}]?\d)(\d*|[1-9]\d?\d?([{1} '’]\d\d\d)+)([{0}]\d*)?([eE][+-]?\d+)?"
+_NUMBER = {mark: re.compile(_DIGITS.format(mark, group), re.A) for mark, group in (".,", ",.")}
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -49,11 +47,11 @@ def _marked_encoding(content: bytes) -> str | None:
 
 
 def line_count(block: bytes) -> int:
-    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))  # far quicker than bytes.count
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10))  # quicker than bytes.count
 
 
 class Text:
-    """A text file as UTF-8 with plain line ends, a block at a time. A byte-order mark overrules `encoding`."""
+    """A text file as UTF-8 blocks with plain line ends. A byte-order mark overrules `encoding`."""
 
     def __init__(self, file: File, encoding: str | None = None) -> None:
         self.file, self.path = file, file.path
@@ -65,10 +63,9 @@ class Text:
         self._has_warned = False
 
     def blocks(self) -> Iterator[tuple[int, bytes]]:
-        """The number of each block's first line, and its whole lines, of which each ends in a line feed."""
-        decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(
-            "strict" if self._encoding else "surrogateescape"
-        )
+        """The number of each block's first line, and its lines, each ending in a line feed."""
+        errors = "strict" if self._encoding else "surrogateescape"
+        decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(errors)
         line, rest = 1, b""
         with self.file.open() as stream:
             following = stream.read(BLOCK_BYTES)
@@ -99,7 +96,7 @@ class Text:
             return text.encode()
         except UnicodeEncodeError as error:
             line += text.count("\n", 0, error.start)
-        # Numbers are the same in every code page and distinct names stay distinct: only spelling is at stake.
+        # Only spelling is at stake: in any code page, numbers are the same and names stay distinct.
         self._tidied(content := text.translate(_WINDOWS_1252).encode(errors="replace"), 1)
         if not self._has_warned:
             self._has_warned = True
@@ -138,7 +135,24 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
 
 def as_text(value: object) -> str:
     """A label or a category as it is written, with a whole number free of decimals."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() and abs(value) < 1e16 else str(value)
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
+        return str(int(value))
+    return str(value)
+
+
+def respelled(cell: str, decimal: str = ".") -> str:
+    """The cell, with a number in one spelling, so that 1 and 1.0 are the same in any file."""
+    number = to_number(cell, decimal)
+    return cell if number is None else as_text(number)
+
+
+def twins(words: Iterable[str], plain: Callable[[str], str] = str.casefold) -> list[str]:
+    """The first two words that have the same `plain` form, if there are any."""
+    spellings: dict[str, str] = {}
+    for word in words:
+        if (other := spellings.setdefault(plain(word), word)) != word:
+            return [other, word]
+    return []
 
 
 def decimal_mark(path: PathLike, rows: Iterable[Row], delimiter: str, fix: str) -> str:
@@ -171,12 +185,13 @@ def trimmed(cells: list[str]) -> list[str]:
 
 
 def split_rows(path: PathLike, lines: list[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
-    """The rows that hold something, unquoted and stripped. A space as `delimiter` means any run of blanks."""
+    """The rows that hold something, unquoted and stripped. The delimiter " " is any blanks."""
     blanks = delimiter == " "
     feed = (" ".join(line.split()) if blanks else line for line in lines)
     # A comment is free text, in which a quote opens nothing.
     feed = (line.replace('"', "") if line.startswith("# ") else line for line in feed)
     reader = csv.reader((line + "\n" for line in feed), delimiter=delimiter, skipinitialspace=True)
+    has_sep_line = first_line == 1 and lines[0].strip('" ').lower() == f"sep={delimiter}"
     start = 1
     try:
         for cells in reader:
@@ -184,10 +199,11 @@ def split_rows(path: PathLike, lines: list[str], delimiter: str, first_line: int
             if cells and (reader.line_num > start or reader.line_num == len(lines)):
                 runaway = reader.line_num == len(lines) and cells[-1].endswith("\n")
                 spans = any("\n" in cell and (blanks or delimiter in cell) for cell in cells)
-                if runaway or (spans and (blanks or _are_rows(lines[start - 1 : reader.line_num], delimiter))):
+                joined = lines[start - 1 : reader.line_num]
+                if runaway or (spans and (blanks or _are_rows(joined, delimiter))):
                     raise csv.Error("a quote is not closed")
             cells = [cell.strip() for cell in cells]
-            if any(cells) and not (start == first_line == 1 and lines[0].strip('" ').lower() == f"sep={delimiter}"):
+            if any(cells) and not (start == 1 and has_sep_line):
                 yield start + first_line - 1, cells
             start = reader.line_num + 1
     except csv.Error as error:
@@ -195,7 +211,7 @@ def split_rows(path: PathLike, lines: list[str], delimiter: str, first_line: int
 
 
 def _are_rows(lines: list[str], delimiter: str) -> bool:
-    """Whether lines that a quote joins are rather rows of their own than one row with free text."""
+    """Whether the lines that a quote joins are rows of their own, and not one with free text."""
     try:
         next(csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True))
     except csv.Error:

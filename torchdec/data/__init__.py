@@ -1,13 +1,13 @@
 """Data sets, file readers, and ways to divide rows among agents."""
 
-from torchdec.data._bundled import breast_cancer, digits
 from torchdec.data._data import Data
 from torchdec.data._file import from_file
-from torchdec.data._images import cifar10, fashion_mnist, mnist
-from torchdec.data._named import a9a, banknote, ijcnn1, spambase, w8a
 from torchdec.data._partitions import contiguous, dirichlet, iid, shards
 from torchdec.data._sampler import Sampler
-from torchdec.data._synthetic import synthetic_classification, synthetic_lasso, synthetic_regression
+from torchdec.data.datasets.bundled import breast_cancer, digits
+from torchdec.data.datasets.images import cifar10, fashion_mnist, mnist
+from torchdec.data.datasets.named import a9a, banknote, ijcnn1, spambase, w8a
+from torchdec.data.datasets.synthetic import synthetic_classification, synthetic_lasso, synthetic_regression
 
 __all__ = [
     "Data",

@@ -1,22 +1,31 @@
 """What every loader returns."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchdec._utils.errors import InputError
 from torchdec._utils.limits import MAX_FEATURES
+from torchdec._utils.sparse import Matrix
+from torchdec.data._recipe import Recipe
+
+#: Gives every agent's value through JSON, this one's among them unless it has joined late.
+Gather = Callable[[object], list[Any]]
 
 
 @dataclass(eq=False)
 class Data:
     """Rows and their raw labels, with an optional test set.
 
-    Arrays, tensors, lists and SciPy sparse matrices are accepted, and checked for shape and finiteness.
+    It takes arrays, tensors, lists and SciPy sparse matrices, and checks shapes and finiteness.
 
     Attributes:
-        features: a float array shaped [rows, ...], or a `scipy.sparse.csr_array` if it was given sparse.
+        features: a float array shaped [rows, ...], or a `scipy.sparse.csr_array` if it is sparse.
         labels: one number or string a row, not yet encoded as classes.
         test_features: like `features`, or None.
         test_labels: like `labels`, or None.
@@ -38,63 +47,86 @@ class Data:
     index_base: int | None = None
 
     def __post_init__(self) -> None:
-        self.features, self.labels = _checked(self.features, self.labels, f"{self.source}: ")
+        where = f"{self.source}: "
+        self.features, self.labels = _checked(self.features, self.labels, where)
         shape = self.features.shape[1:]
         if self.columns is not None and (len(self.columns),) != shape:
-            raise InputError(f"{self.source}: {len(self.columns)} column names for rows shaped {shape}")
+            raise InputError(f"{where}{len(self.columns)} column names for rows shaped {shape}")
         if (self.test_features is None) != (self.test_labels is None):
-            raise InputError(f"{self.source}: give both test_features and test_labels, or neither")
-        if self.test_features is None:
+            raise InputError(f"{where}give both test_features and test_labels, or neither")
+        if self.test_labels is None:
             return
-        self.test_features, self.test_labels = _checked(self.test_features, self.test_labels, f"{self.source}: test ")
-        if self.test_features.shape[1:] != shape:
-            raise InputError(
-                f"{self.source}: training rows are shaped {shape} but test rows "
-                f"{self.test_features.shape[1:]}; give both the same features"
-            )
-        if (self.labels.dtype.kind == "U") != (self.test_labels.dtype.kind == "U"):
-            raise InputError(
-                f"{self.source}: training labels look like {self.labels[0].item()!r} but test labels like "
-                f"{self.test_labels[0].item()!r}; spell both the same way"
-            )
+        features, labels = _checked(self.test_features, self.test_labels, f"{where}test ")
+        self.test_features, self.test_labels = features, labels
+        if features.shape[1:] != shape:
+            fault = f"training rows are shaped {shape} but test rows {features.shape[1:]}"
+            raise InputError(f"{where}{fault}; give both the same features")
+        if (self.labels.dtype.kind == "U") != (labels.dtype.kind == "U"):
+            ours, theirs = self.labels[0].item(), labels[0].item()
+            fault = f"training labels look like {ours!r} but test labels like {theirs!r}"
+            raise InputError(f"{where}{fault}; spell both the same way")
 
 
-def _checked(features: Any, labels: Any, prefix: str) -> tuple[Any, np.ndarray]:
-    features, labels = _as_features(features, prefix + "features"), as_labels(labels, prefix + "labels")
-    if features.shape[0] != len(labels):
-        raise InputError(f"{prefix}features have {features.shape[0]:,} rows, but there are {len(labels):,} labels")
-    return features, labels
+@dataclass(eq=False)
+class TableData(Data):
+    recipe: Recipe = field(default_factory=lambda: Recipe())  # for another such table
+    report: list[str] = field(default_factory=list)  # what was done to the rows and to each column
 
 
-def _as_array(values: Any, name: str) -> np.ndarray:
-    if hasattr(values, "detach"):
-        values = values.detach().cpu()
-        values = (values.float() if values.is_floating_point() and values.itemsize < 4 else values).numpy()
+class Opened:
+    """What a loader has read and checked."""
+
+    needs_agreement = False  # whether the features depend on what all agents hold
+
+    def __init__(self, data: Data) -> None:
+        self._data = data
+
+    def agree(self, gather: Gather) -> None:
+        """Settle the features with the other agents. What it refuses, it refuses on all."""
+
+    def data(self) -> Data:
+        return self._data
+
+
+def _checked(features: object, labels: object, prefix: str) -> tuple[Matrix, np.ndarray]:
+    x, y = _as_features(features, prefix + "features"), as_labels(labels, prefix + "labels")
+    if (rows := x.shape[0]) != len(y):
+        raise InputError(f"{prefix}features have {rows:,} rows, but there are {len(y):,} labels")
+    return x, y
+
+
+def _as_array(values: object, name: str) -> np.ndarray:
+    if isinstance(values, torch.Tensor):
+        is_narrow = values.is_floating_point() and values.itemsize < 4
+        values = (values.float() if is_narrow else values).detach().cpu().numpy()
     try:
         array = np.asarray(values)
-        return np.array(array.tolist()) if array.dtype == object and not _has_gap(array) else array
+        # Converted along with text, None or NaN would become a class.
+        if array.dtype == object and not any(map(_is_missing, array.flat)):
+            return np.array(array.tolist())
+        return array
     except (ValueError, TypeError, RuntimeError):
         raise InputError(f"{name} do not form an array; give every row the same length") from None
 
 
-def _has_gap(objects: np.ndarray) -> bool:
-    """Whether None or NaN is among these objects. Converted along with text, it would become a class."""
-    return any(item is None or (isinstance(item, float) and np.isnan(item)) for item in objects.flat)
+def _is_missing(item: object) -> bool:
+    return item is None or (isinstance(item, float) and np.isnan(item))
 
 
-def _as_features(values: Any, name: str) -> Any:
-    if hasattr(values, "detach") and "sparse" in str(values.layout):
+def _as_features(values: Any, name: str) -> Matrix:
+    if isinstance(values, torch.Tensor) and "sparse" in str(values.layout):
         from scipy.sparse import coo_array
 
         entries = values.detach().cpu().to_sparse_coo().coalesce()
-        values = coo_array((_as_array(entries.values(), name), tuple(entries.indices().numpy())), values.shape)
+        places = tuple(entries.indices().numpy())
+        values = coo_array((_as_array(entries.values(), name), places), values.shape)
     sparse = hasattr(values, "tocsr")
     if not sparse:
         values = _as_array(values, name)
     if values.ndim < 2 or 0 in values.shape or (sparse and values.ndim > 2):
         raise InputError(f"{name} must be shaped [rows, features], with at least one of each, got {values.shape}")
     if values.dtype.kind not in "biuf":
-        raise InputError(f"{name} must be real numbers without gaps, got {values.dtype.name}")
+        raise InputError(f"{name} must be real numbers, with none missing, got {values.dtype.name}")
     if values.shape[1] > MAX_FEATURES:
         raise InputError(f"{name} number {values.shape[1]:,}, over the limit of {MAX_FEATURES:,}")
     if values.dtype not in (np.float32, np.float64):
@@ -110,28 +142,30 @@ def _as_features(values: Any, name: str) -> Any:
     if not finite.all():
         first = int(finite.argmin())
         if sparse:
-            row, column = int(np.searchsorted(values.indptr, first, side="right")) - 1, values.indices[first]
+            row, column = values.tocoo().row[first], values.indices[first]
         else:
             row, column = divmod(first, values[0].size)
-        raise InputError(f"{name} hold NaN or infinity at [{row}, {column}]; fill in or remove that row")
+        raise _not_finite(name, f"{row}, {column}")
     return values
 
 
-def as_labels(values: Any, name: str = "labels") -> np.ndarray:
+def as_labels(values: object, name: str = "labels") -> np.ndarray:
     """`values` as a vector of int64, float64 or str."""
-    labels = _as_array(np.array(values, dtype=object) if _is_text_list(values) else values, name)
+    has_text = isinstance(values, list | tuple) and any(isinstance(item, str) for item in values)
+    labels = _as_array(np.array(values, dtype=object) if has_text else values, name)
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
     if labels.ndim != 1:
         raise InputError(f"{name} must be one value a row (not one-hot), got shape {labels.shape}")
     if labels.dtype.kind in "SUT":
-        return np.array([item.decode(errors="replace") if isinstance(item, bytes) else item for item in labels], str)
+        texts = [x.decode(errors="replace") if isinstance(x, bytes) else x for x in labels]
+        return np.array(texts, str)
     if labels.dtype.kind not in "biuf":
-        raise InputError(f"{name} must be numbers or strings without gaps, got {labels.dtype.name}")
+        raise InputError(f"{name} must be numbers or strings, with none missing, got {labels.dtype}")
     if not (finite := np.isfinite(labels)).all():
-        raise InputError(f"{name} hold NaN or infinity at [{finite.argmin()}]; fill in or remove that row")
+        raise _not_finite(name, str(finite.argmin()))
     return labels.astype(np.float64 if labels.dtype.kind == "f" else np.int64, copy=False)
 
 
-def _is_text_list(values: Any) -> bool:
-    return isinstance(values, list | tuple) and any(isinstance(item, str) for item in values)
+def _not_finite(name: str, place: str) -> InputError:
+    return InputError(f"{name} hold NaN or infinity at [{place}]; fill in or remove that row")

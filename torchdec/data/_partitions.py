@@ -1,17 +1,16 @@
 """Ways to divide rows among agents.
 
-Each returns one ascending array of row numbers an agent. Every row goes to exactly one agent, and every
-agent gets at least one row.
+Each returns one ascending array of row numbers an agent. Every row goes to exactly one agent, and
+every agent gets at least one row.
 """
 
 from collections.abc import Sized
-from typing import Any
 
 import numpy as np
 
-from torchdec._utils import random as _random
 from torchdec._utils.errors import InputError, integer, number
 from torchdec._utils.limits import MAX_AGENTS
+from torchdec._utils.random import generator
 from torchdec.data._data import as_labels
 
 _BINS = 10
@@ -24,18 +23,18 @@ def contiguous(labels: Sized, agents: int, *, seed: int = 0) -> list[np.ndarray]
 
 def iid(labels: Sized, agents: int, *, seed: int = 0) -> list[np.ndarray]:
     """Rows dealt at random, in shares that differ by at most one."""
-    return _groups(_random.generator(seed, "iid").permutation(_rows(labels, agents)) % agents)
+    return _groups(generator(seed, "iid").permutation(_rows(labels, agents)) % agents)
 
 
-def dirichlet(labels: Any, agents: int, *, seed: int = 0, alpha: float = 0.5) -> list[np.ndarray]:
-    """Each class divided in shares drawn from Dirichlet(alpha): the smaller `alpha`, the stronger the skew.
+def dirichlet(labels: Sized, agents: int, *, seed: int = 0, alpha: float = 0.5) -> list[np.ndarray]:
+    """Each class divided in shares drawn from Dirichlet(alpha): a smaller `alpha` skews more.
 
     Real-valued targets are first put in ten quantile bins.
     """
     classes = _classes(as_labels(labels))
     owners = np.empty(_rows(classes, agents), np.int64)
     concentration = np.full(agents, number("alpha", alpha, above=0, most=1e100))
-    rng = _random.generator(seed, "dirichlet")
+    rng = generator(seed, "dirichlet")
     for rows in _groups(classes):
         # Evenly spaced points with a random offset round the shares without favouring any agent.
         points = (np.arange(len(rows)) + rng.random()) / len(rows)
@@ -46,14 +45,13 @@ def dirichlet(labels: Any, agents: int, *, seed: int = 0, alpha: float = 0.5) ->
     return _groups(owners)
 
 
-def shards(labels: Any, agents: int, *, seed: int = 0, per_agent: int = 2) -> list[np.ndarray]:
+def shards(labels: Sized, agents: int, *, seed: int = 0, per_agent: int = 2) -> list[np.ndarray]:
     """Rows sorted by label and cut into equal shards, of which each agent draws `per_agent`."""
-    labels = as_labels(labels)
-    rows = _rows(labels, agents)
+    keys, rows = as_labels(labels), _rows(labels, agents)
     count = agents * min(integer("the number of shards per agent", per_agent), rows // agents)
-    rng = _random.generator(seed, "shards")
+    rng = generator(seed, "shards")
     order = rng.permutation(rows)
-    order = order[np.argsort(labels[order], kind="stable")]
+    order = order[np.argsort(keys[order], kind="stable")]
     owners = np.empty(rows, np.int64)
     owners[order] = (rng.permutation(count) % agents)[np.arange(rows) * count // rows]
     return _groups(owners)
@@ -71,7 +69,7 @@ def _groups(owners: np.ndarray) -> list[np.ndarray]:
 
 
 def _classes(labels: np.ndarray) -> np.ndarray:
-    """Class numbers from 0, or quantile bins for fractions and for whole numbers that seldom repeat."""
+    """Class numbers from 0, or quantile bins for fractions and for integers that seldom repeat."""
     values, classes = np.unique(labels, return_inverse=True)
     if labels.dtype.kind == "U" or len(values) <= _BINS:
         return classes

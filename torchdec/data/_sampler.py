@@ -1,14 +1,14 @@
 """A sampler that gives each agent its share of a user's Dataset."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch.utils import data
 
-from torchdec._utils import random as _random
 from torchdec._utils.errors import InputError, integer, one_of, switch
+from torchdec._utils.random import generator
 from torchdec.data import _partitions
 from torchdec.data._data import as_labels
 
@@ -22,30 +22,31 @@ class _Agents(Protocol):
     @property
     def local_agents(self) -> range: ...
 
-    def agree(self, kind: str, collective: Callable[[Any], Any]) -> Any: ...
+    def agree(self, kind: str, collective: Callable[[Any], list[int]]) -> list[int]: ...
 
 
 class Sampler(data.Sampler[int]):
     """This process's share of a map-style Dataset, equally long on every agent.
 
-    Agents with fewer rows than the largest share repeat some, so all take the same number of steps and no
-    row is dropped. With several local agents, index k of the stream belongs to local agent k % their number:
-    load batches of `b * len(network.local_agents)` and pass them through `stack`.
+    Agents with fewer rows than the largest share repeat some, so all take the same number of steps
+    and no row is dropped. With n local agents, index k of the stream belongs to local agent k % n:
+    load batches of `b * n` and pass them through `stack`.
 
     Args:
-        dataset: the whole data set, the same in every process; or with partition="local", this agent's own.
+        dataset: the whole data set, the same everywhere; with partition="local", this agent's own.
         network: the agents among which to divide it.
-        partition: "iid", "dirichlet" or "shards", to divide it. "local" only evens the epochs of agents that each
-            have a data set of their own, and all of them must build it together.
-        labels: one label a row. By default the data set's `targets` or `labels`, or else each item's second
-            element.
+        partition: "iid", "dirichlet" or "shards". "local" only evens the epochs of agents that
+            each have a data set of their own, and all of them must build it together.
+        labels: one a row. By default `dataset.targets`, `.labels`, or each item's second element.
         alpha: the Dirichlet concentration; the smaller, the stronger the skew.
         shards: the number of label-sorted shards an agent gets.
         shuffle: whether to visit rows in a random order, which `set_epoch` changes.
         seed: fixes the shares and the orders. It must be the same in every process.
-        within: the process group, or the mesh of one axis, of this agent's processes under DDP or FSDP2. They then
-            take the agent's rows in turn.
+        within: the process group, or the mesh of one axis, of this agent's processes under DDP or
+            FSDP2. They then take the agent's rows in turn.
     """
+
+    _turn, _processes = 0, 1  # for pickles of the first release
 
     def __init__(
         self,
@@ -53,12 +54,12 @@ class Sampler(data.Sampler[int]):
         network: _Agents,
         *,
         partition: str = "iid",
-        labels: Any = None,
+        labels: Sized | None = None,
         alpha: float = 0.5,
         shards: int = 2,
         shuffle: bool = True,
         seed: int = 0,
-        within: Any = None,
+        within: object = None,
     ) -> None:
         one_of("partition", partition, ("iid", "dirichlet", "shards", "local"))
         if isinstance(dataset, data.IterableDataset) or not hasattr(dataset, "__len__"):
@@ -93,7 +94,7 @@ class Sampler(data.Sampler[int]):
         for agent, rows in self._shares.items():
             passes = np.tile(rows, (-(-self._length // len(rows)), 1))
             if self._shuffle:
-                passes = _random.generator(self._seed, "sampler", agent, self._epoch).permuted(passes, axis=1)
+                passes = generator(self._seed, "sampler", agent, self._epoch).permuted(passes, axis=1)
             streams.append(passes.ravel()[self._turn : self._length : self._processes])
         return iter(np.stack(streams, axis=1).ravel().tolist())
 
@@ -102,7 +103,7 @@ class Sampler(data.Sampler[int]):
         self._epoch = integer("epoch", epoch, least=0)
 
     def stack(self, batch: torch.Tensor) -> torch.Tensor:
-        """Turn a loaded tensor shaped [b * local agents, ...] into one shaped [local agents, b, ...]."""
+        """Reshape a loaded tensor from [b * local agents, ...] to [local agents, b, ...]."""
         agents = len(self._shares)
         if not isinstance(batch, torch.Tensor):
             raise InputError(f"stack takes one tensor, got {type(batch).__name__}; call it on each part of a batch")
@@ -115,7 +116,7 @@ class Sampler(data.Sampler[int]):
 
 
 def _largest_size(rows: int, network: _Agents) -> int:
-    """Of the agents' own data sets. One that joins later is told the size that the others have agreed on."""
+    """Of the agents' own data sets. An agent that joins later is told the agreed size."""
     if len(network.local_agents) > 1:
         raise InputError("partition='local' takes one agent's rows, but this process holds several agents")
     sizes = network.agree("the sizes of the data sets", lambda members: members.gather(rows))
@@ -124,7 +125,7 @@ def _largest_size(rows: int, network: _Agents) -> int:
     return max(sizes)
 
 
-def _place_in(within: Any) -> tuple[int, int]:
+def _place_in(within: object) -> tuple[int, int]:
     if within is None:
         return 0, 1
     group = within.get_group() if hasattr(within, "get_group") else within
@@ -133,7 +134,7 @@ def _place_in(within: Any) -> tuple[int, int]:
     return group.rank(), group.size()
 
 
-def _stored_labels(dataset: Any) -> np.ndarray | None:
+def _stored_labels(dataset: object) -> np.ndarray | None:
     """The labels, if the data set can give them without loading its items."""
     if isinstance(dataset, data.Subset):
         whole = _stored_labels(dataset.dataset)
@@ -141,8 +142,8 @@ def _stored_labels(dataset: Any) -> np.ndarray | None:
     if isinstance(dataset, data.TensorDataset) and len(dataset.tensors) > 1:
         return as_labels(dataset.tensors[1])
     for name in ("targets", "labels"):
-        stored: Any = getattr(dataset, name, None)
-        if hasattr(stored, "__len__") and len(stored) == len(dataset):
+        stored = getattr(dataset, name, None)
+        if isinstance(stored, Sized) and isinstance(dataset, Sized) and len(stored) == len(dataset):
             return as_labels(stored)
     return None
 

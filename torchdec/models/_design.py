@@ -1,18 +1,17 @@
 """The local agents' feature matrices, multiplied with all their weights at once.
 
-Weights are [agents, outputs, features]. Margins are [slots, outputs], where a slot is a row or padding.
+Weights are [agents, outputs, features]. Margins are [slots, outputs]; a slot is a row or padding.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec._utils.sparse import csr_tensor
+from torchdec._utils.sparse import Matrix, Sparse, csr_tensor
 
 _CACHED_BYTES = 2**23
 _MOST_DENSITY = 0.15  # up to which a sparse product beats a dense one
@@ -21,15 +20,9 @@ Slopes = Callable[[Tensor, Tensor], Tensor]
 
 
 class Design:
-    """Attributes:
-    slots: The slot of each row, in the order of the agents.
-    starts: The slot of each agent's first row, as a column.
-    size: The number of slots.
-    """
-
-    slots: Tensor
-    starts: Tensor
-    size: int
+    slots: Tensor  # of each row, in the order of the agents
+    starts: Tensor  # the slot of each agent's first row, as a column
+    size: int  # the number of slots
 
     def forward(self, weights: Tensor) -> Tensor:
         """The margins."""
@@ -48,13 +41,15 @@ class Design:
         raise NotImplementedError
 
 
-def design(features: Any, counts: np.ndarray, dtype: torch.dtype, device: torch.device) -> Design:
+def design(features: Matrix, counts: np.ndarray, dtype: torch.dtype, device: torch.device) -> Design:
     """The fastest design for `features`, whose rows are the agents' in turn."""
     if not isinstance(features, np.ndarray) or len(counts) * counts.max() > 2 * counts.sum() + 4096:
         return _BlockDiagonal(features, counts, dtype, device)
     if features.nbytes > _CACHED_BYTES // 2 and (usual := _usual_values(features)) is not None:
         rest = _BlockDiagonal(_differences(features, usual), counts, dtype, device)
-        return _Shifted(rest, torch.from_numpy(usual).to(device, dtype))
+        shifted = _Shifted(rest, torch.from_numpy(usual).to(device, dtype))
+        shifted.slots, shifted.starts = rest.slots, rest.starts
+        return shifted
     padded = torch.zeros(len(counts), int(counts.max()), features.shape[1], dtype=dtype)
     real = torch.arange(padded.shape[1]) < torch.from_numpy(counts)[:, None]
     padded[real] = torch.tensor(features, dtype=dtype)
@@ -80,10 +75,9 @@ class _Dense(Design):
             return super().gradient(weights, slopes, targets)
         # A few agents at a time, so that the second product finds their rows in the cache.
         agents = max(torch.get_num_threads(), _CACHED_BYTES // features[0].nbytes)
-        parts = zip(
-            features.split(agents), weights.split(agents), targets.split(agents * features.shape[1]), strict=True
-        )
-        return torch.cat([Design.gradient(_Dense(rows), own, slopes, aims) for rows, own, aims in parts])
+        aims = targets.split(agents * features.shape[1])
+        parts = zip(features.split(agents), weights.split(agents), aims, strict=True)
+        return torch.cat([Design.gradient(_Dense(x), w, slopes, y) for x, w, y in parts])
 
     def batch(self, indices: Tensor) -> Design:
         rows = self._features.flatten(0, 1).index_select(0, (self.starts + indices).flatten())
@@ -106,17 +100,15 @@ class _Sparse(Design):
 class _BlockDiagonal(_Sparse):
     """One CSR matrix with a block for each agent, and its transpose stored beside it."""
 
-    def __init__(self, features: Any, counts: np.ndarray, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(self, features: Matrix, counts: np.ndarray, dtype: torch.dtype, device: torch.device) -> None:
         from scipy.sparse import csr_array
 
         rows = csr_array(features)
         super().__init__(len(counts), rows.shape[1], rows.shape[0])
         owner = np.repeat(np.repeat(np.arange(len(counts)), counts), np.diff(rows.indptr))
-        blocks = csr_array(
-            (rows.data, rows.indices + owner * rows.shape[1], rows.indptr),
-            shape=(rows.shape[0], len(counts) * rows.shape[1]),
-        )
-        self._matrix, self._transpose = csr_tensor(blocks, dtype, device), csr_tensor(blocks.T, dtype, device)
+        entries = rows.data, rows.indices + owner * rows.shape[1], rows.indptr
+        blocks = csr_array(entries, shape=(rows.shape[0], len(counts) * rows.shape[1]))
+        self._matrix, self._transpose = (csr_tensor(m, dtype, device) for m in (blocks, blocks.T))
         self._margins = torch.empty(self.size, dtype=dtype, device=device)
         self._column = self._margins[:, None]
         self.slots = torch.arange(self.size, device=device)
@@ -131,7 +123,7 @@ class _BlockDiagonal(_Sparse):
     def gradient(self, weights: Tensor, slopes: Slopes, targets: Tensor) -> Tensor:
         if weights.shape[1] > 1:
             return super().gradient(weights, slopes, targets)
-        # With one output nothing is to be rearranged, and on small problems each view costs as much as a kernel.
+        # One output needs no rearranging, and on small problems a view costs as much as a kernel.
         torch.mv(self._matrix, weights.flatten(), out=self._margins)
         slopes(self._column, targets)
         return torch.mv(self._transpose, self._margins).view_as(weights)
@@ -153,8 +145,6 @@ class _Shifted(Design):
 
     def __init__(self, rest: Design, usual: Tensor) -> None:
         self._rest, self._usual, self.size = rest, usual, rest.size
-        if isinstance(rest, _BlockDiagonal):
-            self.slots, self.starts = rest.slots, rest.starts
 
     def forward(self, weights: Tensor) -> Tensor:
         return self._rest.forward(torch.cat([weights, (weights @ self._usual)[..., None]], 2))
@@ -174,14 +164,14 @@ def _usual_values(features: np.ndarray) -> np.ndarray | None:
     return usual if (sample != usual).mean() < _MOST_DENSITY else None
 
 
-def _differences(features: np.ndarray, usual: np.ndarray) -> Any:
+def _differences(features: np.ndarray, usual: np.ndarray) -> Sparse:
     from scipy.sparse import csr_array
 
     rows, columns = np.nonzero(features != usual)
     return with_ones(csr_array((features[rows, columns] - usual[columns], (rows, columns)), shape=features.shape))
 
 
-def with_ones(features: Any) -> Any:
+def with_ones(features: Matrix) -> Matrix:
     """Dense or sparse features, with a last column of ones."""
     ones = np.ones((features.shape[0], 1))
     if isinstance(features, np.ndarray):

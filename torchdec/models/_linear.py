@@ -13,13 +13,9 @@ from torchdec._utils.errors import switch
 
 
 class LinearModel(nn.Linear):
-    """Starts at zero. Margins and targets are both [rows, outputs].
+    """Starts at zero. Margins and targets are both [rows, outputs]."""
 
-    Attributes:
-        curvature: The least and the largest second derivative of the loss in the margin.
-    """
-
-    curvature: tuple[float, float]
+    curvature: tuple[float, float]  # the range of the loss's second derivative in the margin
 
     def reset_parameters(self) -> None:
         for param in self.parameters():
@@ -33,7 +29,7 @@ class LinearModel(nn.Linear):
         raise NotImplementedError
 
     def slopes_(self, margins: Tensor, targets: Tensor) -> Tensor:
-        """The derivative of each row's loss in its margins, which are overwritten: with one output, by the result."""
+        """Each row's loss derived by its margins, which it may overwrite. With one output it does."""
         raise NotImplementedError
 
 

@@ -1,10 +1,9 @@
-"""Small nets as plain `nn.Sequential`s, so that their weights load without torchdec, and torchvision's."""
+"""Small nets as plain `nn.Sequential`s, whose weights load without torchdec, and torchvision's."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor, nn
 
@@ -29,7 +28,7 @@ def cnn(
     hidden: int = 128,
     dropout: float = 0.0,
 ) -> nn.Module:
-    """For each width in `channels`: a 3×3 Conv2d, BatchNorm2d, ReLU and MaxPool2d. Then `mlp`'s layers."""
+    """For each of `channels`, a 3×3 Conv2d, BatchNorm2d, ReLU and MaxPool2d. Then an `mlp`."""
     depth, height, width = _image(shape)
     layers: list[nn.Module] = []
     for size in _sizes("channels", channels):
@@ -41,7 +40,7 @@ def cnn(
 
 
 def torchvision_model(shape: Sequence[int], classes: int, *, name: str) -> nn.Module:
-    """An untrained classifier from `torchvision.models`. Grey images are repeated over its three channels."""
+    """An untrained classifier of `torchvision.models`. Grey images get three equal channels."""
     from torchvision import models
 
     _image(shape)
@@ -53,7 +52,7 @@ def torchvision_model(shape: Sequence[int], classes: int, *, name: str) -> nn.Mo
     return model
 
 
-def _in_colour(_: nn.Module, inputs: tuple[Any, ...]) -> Tensor:
+def _in_colour(_: nn.Module, inputs: tuple[Tensor, ...]) -> Tensor:
     return inputs[0].expand(-1, 3, -1, -1)
 
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec._utils.sparse import Matrix
 from torchdec.models._design import Design, design, with_ones
 from torchdec.models._linear import LinearModel
 
@@ -15,13 +14,13 @@ from torchdec.models._linear import LinearModel
 class LinearObjective:
     """fᵢ(x) = scale · Σ over agent i's rows of their loss + l2ᵢ / 2 · ‖x‖².
 
-    With scale = agents / all rows, the mean of the fᵢ weights every row equally. Points are [local agents,
-    size]: the weight, then the bias. It also serves the variance-reduced estimators, with one slope for each
-    row and output.
+    With scale = agents / all rows, the mean of the fᵢ weights every row equally. Points are
+    [local agents, size]: the weight, then the bias. It also serves the variance-reduced
+    estimators, with one slope for each row and output.
     """
 
     def __init__(
-        self, model: LinearModel, features: Any, labels: Tensor, counts: np.ndarray, scale: float, l2: Tensor
+        self, model: LinearModel, features: Matrix, labels: Tensor, counts: np.ndarray, scale: float, l2: Tensor
     ) -> None:
         self.model, self.scale, self.l2 = model, scale, l2[:, None]
         self._l2_of_weights = l2[:, None, None]
@@ -73,14 +72,12 @@ class LinearObjective:
         return self._slopes(x, None)[self.design.starts + numbers], self.mean(x, None)
 
     def mean(self, x: Tensor, indices: Tensor | None) -> Tensor:
-        return self._total(x, indices).div_(self._counts if indices is None else indices.shape[1])
+        rows, targets = self._rows(indices)
+        total = self.flat(rows.gradient(self.weights(x), self.model.slopes_, targets))
+        return total.div_(self._counts if indices is None else indices.shape[1])
 
     def add_penalty(self, x: Tensor, gradient: Tensor) -> Tensor:
         return gradient.addcmul_(x, self.l2)
-
-    def _total(self, x: Tensor, indices: Tensor | None) -> Tensor:
-        rows, targets = self._rows(indices)
-        return self.flat(rows.gradient(self.weights(x), self.model.slopes_, targets))
 
     def _slopes(self, x: Tensor, indices: Tensor | None) -> Tensor:
         rows, targets = self._rows(indices)
@@ -89,6 +86,7 @@ class LinearObjective:
     def _rows(self, indices: Tensor | None) -> tuple[Design, Tensor]:
         if indices is None:
             return self.design, self._targets
-        if self._last is None or self._last[0] is not indices:  # an estimator asks about one batch several times
+        # An estimator asks about one batch several times.
+        if self._last is None or self._last[0] is not indices:
             self._last = (indices, self.design.batch(indices), self._targets[(self.design.starts + indices).flatten()])
         return self._last[1:]

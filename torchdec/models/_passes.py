@@ -1,4 +1,4 @@
-"""The gradients of a replicated model, from one plain forward and backward pass for each agent."""
+"""The gradients of a replicated model, from a plain forward and backward pass for each agent."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ Loss = Callable[[nn.Module, int], Tensor]
 
 
 class Passes:
-    """An agent's backward pass follows its forward pass at once, while the activations are still in the cache.
+    """An agent's backward pass follows its forward pass at once, while activations are cached.
 
-    One agent's batch is too small to keep several cores busy, so the agents are spread over torch's threads instead.
-    Random layers all draw from one generator. A model that has any therefore takes its passes one at a time.
+    One agent's batch cannot keep several cores busy, so the agents are spread over torch's threads.
+    Random layers all draw from one generator, so a model with any takes its passes one at a time.
     """
 
     def __init__(self, single: nn.Module, stacked: nn.Module, agents: Sequence[int], seed: int) -> None:
@@ -41,7 +41,7 @@ class Passes:
             param.grad = gradient if number in used else None
 
     def _in_threads(self, pool: ThreadPoolExecutor, loss: Loss) -> set[int] | None:
-        """As `_take`, for all agents. If the model draws a random number, that is undone, and the result is None."""
+        """As `_take`, for all agents. If the model draws a random number, undo it and give None."""
         buffers, state = {buffer: buffer.clone() for buffer in self._stacked.buffers()}, torch.get_rng_state()
         positions = iter(range(len(self._agents)))  # shared: whichever thread is free takes the next
         jobs = [pool.submit(self._take, turns, loss, positions) for turns in self._turns]
@@ -55,7 +55,7 @@ class Passes:
         return None
 
     def _take(self, turns: Turns, loss: Loss, positions: Iterable[int]) -> set[int]:
-        """Fill these agents' rows of the gradients, and return the numbers of the parameters that any of them used."""
+        """Fill these agents' rows of the gradients. Return the numbers of the parameters used."""
         module, used = turns.module.train(), set()
         params = list(module.parameters())
         for k in turns.each(positions):
@@ -69,11 +69,11 @@ class Passes:
 
 
 def _pool(workers: int) -> ThreadPoolExecutor:
-    """Threads that each have their share of torch's. Setting that also sets the default, which is put back."""
+    """Threads that each have a share of torch's. Setting it changes the default, so restore it."""
     threads, pool, ready = torch.get_num_threads(), ThreadPoolExecutor(workers), threading.Barrier(workers)
 
     def take_share() -> None:
-        torch.get_num_threads()  # a thread's first use takes the default, which must not come later
+        torch.get_num_threads()  # a thread's first use takes the default, so that comes first
         torch.set_num_threads(max(1, threads // workers))
         ready.wait()  # so that each job gets a thread of its own
 

@@ -24,7 +24,7 @@ from torchdec.prox.internal import mark_stacked
 #: A model's tensors by name, and for each attribute that holds a tensor, that tensor's name.
 State = dict[str, Tensor]
 Places = dict[str, str]
-Inputs = tuple[tuple[Any, ...], dict[str, Any]]
+Inputs = tuple[tuple[object, ...], dict[str, object]]
 
 
 class _Agents(Protocol):
@@ -36,12 +36,12 @@ def replicate(model: nn.Module, network: _Agents, *, seed: int = 0) -> Replicate
     """A copy of `model` for each agent in this process, as one module.
 
     Parameters and buffers keep their names and prox hooks, and gain a leading axis of
-    `len(network.local_agents)`. So do the tensors passed to it and returned by it. Sum the agents' losses
-    before `backward()`.
+    `len(network.local_agents)`. So do the tensors passed to it and returned by it. Sum the agents'
+    losses before `backward()`.
 
-    The copies run as one `torch.func.vmap` where the model allows that, and otherwise in turn, as do
-    convolutions of large batches on a CPU. Random layers such as dropout draw from (`seed`, agent, `draws`), so they
-    do not depend on where an agent runs. Embeddings get dense gradients.
+    The copies run as one `torch.func.vmap` where the model allows that, and otherwise in turn, as
+    do convolutions of large batches on a CPU. Random layers such as dropout draw from (`seed`,
+    agent, `draws`), so they do not depend on where an agent runs. Embeddings get dense gradients.
 
     Example:
         >>> network = torchdec.Network("ring", agents=16)
@@ -60,7 +60,7 @@ class Replicated(nn.Module):
     """What `replicate` returns.
 
     Attributes:
-        draws: The number of forward passes in training mode so far. Set it to resume the random layers.
+        draws: The forward passes in training mode so far. Set it to resume the random layers.
     """
 
     def __init__(self, model: nn.Module, agents: Sequence[int], seed: int) -> None:
@@ -81,9 +81,9 @@ class Replicated(nn.Module):
         self.draws = 0
         self.training = model.training
         self._in_turn: set[bool] = set()  # the modes, training or not, in which vmap has failed
-        self._recomputes: dict[bool, bool] = {}  # for each mode, whether backward() runs layers again
+        self._recomputes: dict[bool, bool] = {}  # for each mode, whether backward() reruns layers
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__({"_recomputes": {}, **state})
         mark_stacked(self.parameters())  # a copy of a Parameter has none of its attributes
 
@@ -92,11 +92,11 @@ class Replicated(nn.Module):
         self.training = mode
         return self
 
-    def agent_state_dict(self, index: int = 0) -> dict[str, Any]:
+    def agent_state_dict(self, index: int = 0) -> State:
         """The `state_dict` of one of the local agents, which loads into the original model."""
         return {name: v[index].clone() if isinstance(v, Tensor) else v for name, v in self.state_dict().items()}
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, *args: object, **kwargs: object) -> Any:
         agents, inputs = len(self._agents), (args, kwargs)
         for leaf in tree_leaves(inputs):
             if isinstance(leaf, Tensor) and leaf.shape[:1] != (agents,):
@@ -114,10 +114,10 @@ class Replicated(nn.Module):
             return self._each(partial(self._call_a_copy, state, places), state, inputs)
         return self._forward(state, places, inputs)
 
-    def _forward(self, state: State, places: Places, inputs: Inputs) -> Any:
-        tries_vmap = len(self._agents) > 1 and self.training not in self._in_turn
-        if tries_vmap and any(is_quicker_in_turn(self, x[0]) for x in tree_leaves(inputs) if isinstance(x, Tensor)):
-            tries_vmap = False
+    def _forward(self, state: State, places: Places, inputs: Inputs) -> object:
+        tensors = (leaf for leaf in tree_leaves(inputs) if isinstance(leaf, Tensor))
+        may_batch = len(self._agents) > 1 and self.training not in self._in_turn
+        tries_vmap = may_batch and not any(is_quicker_in_turn(self, x[0]) for x in tensors)
         if tries_vmap:
             axes = tree_map(lambda leaf: 0 if isinstance(leaf, Tensor) else None, inputs)
             batched = vmap(partial(self._batched_call, places), in_dims=(0, axes), randomness="error")
@@ -129,28 +129,28 @@ class Replicated(nn.Module):
             self._in_turn.add(self.training)
         return outputs
 
-    def _call(self, places: Places, state: State, inputs: Inputs) -> Any:
+    def _call(self, places: Places, state: State, inputs: Inputs) -> object:
         """Run the model on `state`, which receives any buffer that the model assigns anew."""
         placed = {place: state[name] for place, name in places.items()}
         outputs = functional_call(vars(self)["_model"], placed, *inputs, tie_weights=False)
         state.update({name: placed[place] for place, name in places.items() if placed[place] is not state[name]})
         return outputs
 
-    def _call_a_copy(self, stacked: State, places: Places, state: State, inputs: Inputs) -> Any:
-        """As `_call`, on modules of their own, which still hold this agent's tensors when backward() runs them."""
+    def _call_a_copy(self, stacked: State, places: Places, state: State, inputs: Inputs) -> object:
+        """As `_call`, on a copy that still holds this agent's tensors when backward() reruns it."""
         twin = copy.deepcopy(vars(self)["_model"], {id(stacked[name]): tensor for name, tensor in state.items()})
         outputs = twin(*inputs[0], **inputs[1])
         state.update({places[place]: buffer for place, buffer in twin.named_buffers() if place in places})
         return outputs
 
-    def _batched_call(self, places: Places, state: State, inputs: Inputs) -> Any:
+    def _batched_call(self, places: Places, state: State, inputs: Inputs) -> object:
         after = dict(state)
         outputs = self._call(places, after, inputs)
         if any(after[name] is not tensor for name, tensor in state.items()):
             raise RuntimeError("vmap would drop a buffer that the model assigned anew")
         return outputs
 
-    def _each(self, call: Callable[[State, Inputs], Any], state: State, inputs: Inputs) -> Any:
+    def _each(self, call: Callable[[State, Inputs], object], state: State, inputs: Inputs) -> object:
         parts = {name: _rows(tensor) for name, tensor in state.items()}
         outputs = []
         with contextlib.closing(seeded(self._agents, self._seed, self.draws, state.values())) as positions:
@@ -193,7 +193,7 @@ class _Recomputes(Exception):
 
 @contextlib.contextmanager
 def _watching_for_checkpoints() -> Iterator[None]:
-    """Raise `_Recomputes` at the end of a block that ran a module inside `torch.utils.checkpoint`."""
+    """Raise `_Recomputes` after a block that ran a module inside `torch.utils.checkpoint`."""
     found = []
 
     def look(*_: object) -> None:
@@ -209,7 +209,7 @@ def _watching_for_checkpoints() -> Iterator[None]:
         raise _Recomputes
 
 
-def _stacked(first: Any, *others: Any) -> Any:
+def _stacked(first: object, *others: object) -> object:
     """One leaf of the agents' outputs, with a leading axis."""
     if isinstance(first, Tensor | int | float):
         return torch.stack([torch.as_tensor(leaf) for leaf in (first, *others)])
@@ -228,6 +228,6 @@ def _stacked(first: Any, *others: Any) -> Any:
 
 
 def _rows(tensor: Tensor) -> list[Tensor]:
-    if not tensor.requires_grad:  # each gets a version counter of its own, as BatchNorm writes to them in turn
+    if not tensor.requires_grad:  # a version counter for each, as BatchNorm writes to them in turn
         return [row.data for row in tensor]
     return [tensor.squeeze(0)] if len(tensor) == 1 else list(tensor.unbind())

@@ -14,7 +14,7 @@ _LEAST_NUMBERS = 6000  # in one agent's input, from which convolutions are quick
 
 
 def is_quicker_in_turn(model: nn.Module, one_input: Tensor) -> bool:
-    """vmap makes one grouped convolution of all agents', which a CPU runs slowly and outside its cache.
+    """vmap makes one grouped convolution of all agents', which a CPU runs slowly.
 
     This is a rule and not a measurement, so that a run repeats to the last bit.
     """
@@ -31,7 +31,7 @@ def make_gradients_dense(model: nn.Module) -> None:
 
 
 def seeded(agents: Sequence[int], seed: int, draws: int, tensors: Iterable[Tensor]) -> Generator[int, None, None]:
-    """The local agents' positions, with torch's generators set for each, and put back at the end."""
+    """The local agents' positions, with torch's generators seeded for each and restored after."""
     gpus = sorted({tensor.get_device() for tensor in tensors if tensor.is_cuda})
     generators = [torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)]
     with torch.random.fork_rng(devices=gpus):
@@ -42,7 +42,7 @@ def seeded(agents: Sequence[int], seed: int, draws: int, tensors: Iterable[Tenso
 
 
 class Turns:
-    """One plain module that stands for each local agent in turn, on that agent's rows of the stacked tensors."""
+    """One plain module that stands for each local agent in turn, on its rows of stacked tensors."""
 
     def __init__(self, single: nn.Module, stacked: nn.Module) -> None:
         self.module = copy.deepcopy(single)
@@ -51,7 +51,7 @@ class Turns:
         self._params = list(zip(self.module.parameters(), stacked.parameters(), strict=True))
 
     def each(self, positions: Iterable[int]) -> Iterator[int]:
-        """Have `module` be the agent at each of these positions. What it does to its buffers is kept."""
+        """Make `module` the agent at each of these positions, keeping changes to its buffers."""
         # A sparse buffer has no rows to stand in for it, so the module keeps its own copy.
         stacked = {name: buffer for name, buffer in self._stacked.named_buffers() if not buffer.is_sparse}
         buffers = [

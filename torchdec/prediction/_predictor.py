@@ -1,10 +1,9 @@
-"""`torchdec.load`."""
+"""What `torchdec.load` returns."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 
 from torchdec._utils.errors import InputError
 from torchdec._utils.files import PathLike
+from torchdec._utils.sparse import Matrix
 from torchdec.data.internal import IMAGE_SHAPES, NewRows, new_rows, scaled_pixels
 from torchdec.models.internal import LinearModel, predicted
 from torchdec.prediction._stored import Stored
@@ -19,29 +19,15 @@ from torchdec.prediction._stored import Stored
 _NUMBERS_AT_ONCE = 2**18
 
 
-def load(run_folder: PathLike) -> Predictor:
-    """A finished run's model, with the preprocessing that it was trained with.
-
-    The result has `predict(rows)`, `probabilities(rows)`, `classes` and the `model` itself. The rows are the path of a
-    file, a pandas DataFrame or an array. Columns are matched by name if they have any, and the label may be absent.
-
-    A run's config names the code that builds its model, so load only folders that you trust.
-    """
-    return Predictor(Stored(run_folder))
-
-
 class Predictor:
-    """
-    Attributes:
-        classes: The label of each column of `probabilities`; None in a regression.
-    """
+    """`classes` has the label of each column of `probabilities`, and is None in a regression."""
 
-    def __init__(self, stored: Stored) -> None:
-        self._stored = stored
+    def __init__(self, run_folder: PathLike) -> None:
+        self._stored = stored = Stored(run_folder)
         self._model = stored.model(stored.shape) if stored.shape else None
         classes = stored.result["classes"]
-        is_whole = classes and all(isinstance(label, float) and label.is_integer() for label in classes)
-        self.classes: list[Any] | None = [int(label) for label in classes] if is_whole else classes
+        is_whole = classes and all(isinstance(c, float) and c.is_integer() for c in classes)
+        self.classes = [int(label) for label in classes] if is_whole else classes
 
     @property
     def model(self) -> nn.Module:
@@ -50,20 +36,20 @@ class Predictor:
             raise InputError(f"{self._stored.folder} does not say what shape its rows have; call predict first")
         return self._model
 
-    def predict(self, rows: Any) -> np.ndarray:
+    def predict(self, rows: object) -> np.ndarray:
         """One of `classes` for each row, or in a regression its value."""
         return self.outcome(self.read(rows))[0]
 
-    def probabilities(self, rows: Any) -> np.ndarray:
+    def probabilities(self, rows: object) -> np.ndarray:
         """[rows, classes]."""
         probabilities = self.outcome(self.read(rows))[1]
         if probabilities is None:
             raise InputError("this run is a regression, which has no classes; use predict")
         return probabilities
 
-    def read(self, rows: Any) -> NewRows:
-        """Internal."""
-        return new_rows(rows, self._stored.recipe)
+    def read(self, rows: object, **given: str | None) -> NewRows:
+        """Internal. `given` is as for `Stored.style`."""
+        return new_rows(rows, self._stored.recipe, self._stored.style(**given))
 
     @torch.no_grad()
     def outcome(self, rows: NewRows) -> tuple[np.ndarray, np.ndarray | None]:
@@ -74,8 +60,8 @@ class Predictor:
         step = max(1, _NUMBERS_AT_ONCE // math.prod(features.shape[1:]))
         if isinstance(self._model, LinearModel) and not isinstance(features, np.ndarray):
             step = features.shape[0]
-        parts = [self._margins(features[start : start + step]) for start in range(0, features.shape[0], step)]
-        margins = torch.cat(parts).double()
+        starts = range(0, features.shape[0], step)
+        margins = torch.cat([self._margins(features[k : k + step]) for k in starts]).double()
         if self.classes is None:
             return margins[:, 0].numpy(), None
         if margins.shape[1] > 1:
@@ -86,34 +72,33 @@ class Predictor:
             probabilities = torch.cat([1 - second, second], 1)
         return np.array(self.classes)[predicted(margins).numpy()], probabilities.numpy()
 
-    def _shaped(self, rows: NewRows) -> Any:
+    def _shaped(self, rows: NewRows) -> Matrix:
         features, stored = rows.features, self._stored
         if not features.shape[0]:
             raise InputError(f"{rows.source}: there is no row")
         shape = tuple(stored.shape or features.shape[1:])
+        size = math.prod(shape)
         if not isinstance(features, np.ndarray):
-            if features[:, math.prod(shape) :].nnz:
-                warnings.warn(
-                    f"{rows.source} has features beyond the {math.prod(shape)} that training saw", stacklevel=2
-                )
+            if features[:, size:].nnz:
+                warnings.warn(f"{rows.source} has features beyond the {size} that training saw", stacklevel=2)
             features = features.copy()
-            features.resize(features.shape[0], math.prod(shape))
+            features.resize(features.shape[0], size)
             return features
-        if features[0].size != math.prod(shape):
+        if features[0].size != size:
             raise InputError(f"{rows.source}: a row has shape {features.shape[1:]}, and the model takes {shape}")
         if not np.isfinite(features).all():
             raise InputError(f"{rows.source}: the features hold NaN or infinity")
-        if len(shape) == 3 and features.shape[1:] == (*shape[1:], shape[0]) != shape:  # with the colours last
+        if len(shape) == 3 and features.shape[1:] == (*shape[1:], shape[0]) != shape:  # colour last
             features = features.transpose(0, 3, 1, 2)
         features = features.reshape(len(features), *shape)
-        if stored.data in IMAGE_SHAPES and features.min() >= 0 and not (features % 1).any():  # bytes, not yet scaled
+        if stored.data in IMAGE_SHAPES and features.min() >= 0 and not (features % 1).any():  # raw
             return scaled_pixels(stored.data, features)
         return features
 
-    def _margins(self, features: Any) -> Tensor:
+    def _margins(self, features: Matrix) -> Tensor:
         model, scaling = self.model, self._stored.scaling
         dtype = next(model.parameters()).dtype
-        if isinstance(model, LinearModel) and not isinstance(features, np.ndarray):  # sparse rows stay so
+        if isinstance(model, LinearModel) and not isinstance(features, np.ndarray):  # kept sparse
             weight = model.weight.double() / (scaling["scale"].flatten() if scaling else 1)
             shift = weight @ scaling["mean"].flatten().double() if scaling else 0
             return torch.from_numpy(features @ weight.numpy().T) - shift + (0 if model.bias is None else model.bias)

@@ -6,7 +6,7 @@ import inspect
 import json
 import math
 import pkgutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,20 +15,16 @@ from torch import nn
 
 from torchdec._utils.errors import InputError
 from torchdec._utils.files import PathLike
-from torchdec.data.internal import IMAGE_SHAPES
+from torchdec.data.internal import DECIMALS, IMAGE_SHAPES, Column, Recipe, Style
 
 _FORMAT = 1
 _SHAPES = {**IMAGE_SHAPES, "digits": (1, 8, 8)}
 
 
 class Stored:
-    """
-    Attributes:
-        data: The name of the run's loader.
-        shape: That of a row, unless only new rows can tell.
-    """
+    """`data` names the run's loader. `shape` is that of a row, unless only new rows can tell."""
 
-    def __init__(self, folder: PathLike, style: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder).expanduser()
         if not (self.folder / "config.yaml").exists():
             below = sorted(str(file.parent) for file in self.folder.glob("*/config.yaml"))
@@ -40,21 +36,31 @@ class Stored:
         if self.result.get("status") == "diverged":
             raise InputError(f"{folder} has no model, as the run diverged")
         self.weights = self._read("model.pt")
-        is_scaled = self.config["data"].get("standardize")
-        self.scaling = self._read("scaling.pt") if is_scaled else None
-        self.data = self.config["data"]["_target_"].removeprefix("torchdec.data.")
-        recipe = self._read("preprocessing.json") if (self.folder / "preprocessing.json").exists() else {}
+        keys = self.config["data"]
+        self.scaling = self._read("scaling.pt") if keys.get("standardize") else None
+        self.data = keys["_target_"].removeprefix("torchdec.data.")
+        has_recipe = (self.folder / "preprocessing.json").exists()
+        recipe: Recipe = self._read("preprocessing.json") if has_recipe else {}
+        self.shape: Sequence[int] | None = recipe.get("shape") or _SHAPES.get(self.data)
         first = next(iter(self.weights.values()))
-        flat = first.shape[1:] if first.ndim == 2 and self.config["model"]["_target_"].startswith("torchdec.") else None
-        self.shape: Sequence[int] | None = recipe.get("shape") or _SHAPES.get(self.data) or flat
-        self.recipe = recipe if "plan" in recipe else self._plain_recipe(recipe)
-        zero_based = self.config["data"].get("zero_based")
-        if recipe.get("index_base") is None and zero_based is not None:
-            self.recipe["index_base"] = int(not zero_based)
+        if first.ndim == 2 and self.config["model"]["_target_"].startswith("torchdec."):
+            self.shape = self.shape or first.shape[1:]
+        self.recipe = recipe if "plan" in recipe else recipe | self._plain_recipe(recipe.get("label"))
+        if recipe.get("index_base") is None and keys.get("zero_based") is not None:
+            self.recipe["index_base"] = int(not keys["zero_based"])
         self.recipe["shape"] = self.shape and list(self.shape)
-        style = {name: self.config["data"].get(name) for name in ("encoding", "decimal")} | dict(style or {})
-        style["usual_sheet"] = self.config["data"].get("sheet")
-        self.recipe["style"] = style | {"decimal": {"point": ".", "comma": ","}.get(style["decimal"], style["decimal"])}
+
+    def style(self, sheet: str | None = None, decimal: str | None = None, option: str | None = None) -> Style:
+        """That of the training file, but for what is given. `option` is what sets `decimal`."""
+        keys = self.config["data"]
+        decimal = decimal or keys.get("decimal")
+        return Style(
+            decimal=decimal and DECIMALS.get(decimal, decimal),
+            encoding=keys.get("encoding"),
+            sheets=[keys.get("sheet"), None] if sheet is None else [sheet],
+            least_columns=1,
+            decimal_option=option or Style.decimal_option,
+        )
 
     def model(self, shape: Sequence[int]) -> nn.Module:
         keys = dict(self.config["model"])
@@ -64,32 +70,34 @@ class Stored:
         except (ImportError, AttributeError) as error:
             raise InputError(f"the run's model {name} cannot be imported: {error}") from None
         offered = {"shape": tuple(shape), "classes": len(self.result["classes"] or ())}
+        wanted = inspect.signature(make).parameters
         with torch.random.fork_rng(devices=[]):
-            model = make(**{k: v for k, v in offered.items() if k in inspect.signature(make).parameters} | keys)
+            model = make(**{k: v for k, v in offered.items() if k in wanted} | keys)
         try:
             model.to(getattr(torch, self.config["dtype"])).load_state_dict(self.weights)
         except RuntimeError as error:
             raise InputError(f"{self.folder / 'model.pt'} does not fit rows of shape {tuple(shape)}: {error}") from None
         return model.eval()
 
-    def _plain_recipe(self, recipe: dict[str, Any]) -> dict[str, Any]:
-        """For features that are the columns as they are. A gap is filled with the mean if that is known, else 0."""
+    def _plain_recipe(self, label_name: str | None) -> Recipe:
+        """For columns that are features as they are. A missing value gets the mean, or else 0."""
         data, names = self.config["data"], self.result.get("columns")
         count = len(names) if names else math.prod(self.shape or (0,))
         if not names and count > 10**6:  # sparse rows, which no table will hold
-            return {**recipe, "plan": [], "layout": []}
+            return Recipe(plan=[], layout=[])
         has_header, names = bool(names), names or [f"feature {k + 1}" for k in range(count)]
         means = self.scaling["mean"].flatten().tolist() if self.scaling else [0.0] * count
-        plan = [{"name": n, "kind": "number", "marks": False, "fill": m} for n, m in zip(names, means, strict=False)]
+        pairs = zip(names, means, strict=False)
+        plan = [Column(name=name, kind="number", marks=False, fill=mean) for name, mean in pairs]
         label, ignored = data.get("label"), data.get("ignore")
         ignored = ignored if isinstance(ignored, list) else [] if ignored is None else [ignored]
-        name = recipe.get("label") or (label if isinstance(label, str) else "label")
+        name = label_name or (label if isinstance(label, str) else "label")
         width = count + 1 + len(ignored)
         others = {column % width: "" for column in ignored if isinstance(column, int)}
         others[(label if isinstance(label, int) else -1) % width] = name
         features = iter(names)
-        layout = [others[place] if place in others else next(features, "") for place in range(width)]
-        return {**recipe, "plan": plan, "label": name, "layout": layout, "has_header": has_header}
+        layout = [others[k] if k in others else next(features, "") for k in range(width)]
+        return Recipe(plan=plan, label=name, layout=layout, has_header=has_header)
 
     def _read(self, name: str) -> Any:
         path = self.folder / name

@@ -13,18 +13,14 @@ import numpy as np
 from torchdec._utils.errors import InputError
 from torchdec._utils.text import as_text, to_number
 from torchdec.prediction._predictor import Predictor
-from torchdec.prediction._stored import Stored
 
 
-def predict_file(run_folder: Path, file: Path, out: Path, **style: str | None) -> Iterator[str]:
-    """Yields the lines to show. `style` says how the file is written, where that differs from the training file."""
+def predict_file(run: Path, file: Path, out: Path, sheet: str | None, decimal: str | None) -> Iterator[str]:
+    """Yields the lines to show. `sheet` and `decimal` replace those of the training file."""
     if out.exists() and file.expanduser().exists() and os.path.samefile(file.expanduser(), out):
         raise InputError(f"--out {out} would overwrite the rows to predict from")
-    predictor = Predictor(Stored(run_folder, {name: value for name, value in style.items() if value is not None}))
-    try:
-        rows = predictor.read(file)
-    except InputError as error:
-        raise InputError(str(error).replace("data.decimal", "--decimal")) from None
+    predictor = Predictor(run)
+    rows = predictor.read(file, sheet=sheet, decimal=decimal, option="--decimal")
     predictions, probabilities = predictor.outcome(rows)
     names = [as_text(label) for label in predictor.classes or ()]
     texts = [as_text(prediction) for prediction in predictions.tolist()]
@@ -49,7 +45,7 @@ def predict_file(run_folder: Path, file: Path, out: Path, **style: str | None) -
 
 
 def _inert(label: str) -> str:
-    """A spreadsheet takes text that begins so for a formula, unless an apostrophe stands before it."""
+    """With an apostrophe before a label that a spreadsheet would run as a formula."""
     return f"'{label}" if re.match(r"\s*[=+\-@]", label) and to_number(label) is None else label
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +11,7 @@ from torch.optim import Optimizer
 
 from torchdec.prox._operator import Batched, Step
 from torchdec.prox._span import Span, hook_of
-from torchdec.prox._steps import effective_step
-
-ParamGroup = dict[str, Any]
+from torchdec.prox._steps import ParamGroup, effective_step
 
 
 def hooked(optimizer: Optimizer) -> dict[Tensor, ParamGroup]:
@@ -71,13 +68,11 @@ def _one_step(optimizer: Optimizer, hook: Span, steps: list[Step]) -> Step:
     if 0 in numbers:
         return 0.0
     count = len(numbers) + sum(step.numel() for step in tensors)
-    inverses = sum(1 / step for step in numbers) + sum(step.reciprocal().sum(dtype=_wide(step)) for step in tensors)
+    inverses = sum(1 / step for step in numbers) + sum(
+        step.reciprocal().sum(dtype=torch.promote_types(step.dtype, torch.float32)) for step in tensors
+    )
     # The built-in operators take a scalar tensor, which spares a GPU the wait for its value.
     return count / inverses if isinstance(hook.operator, Batched) else float(count / inverses)
-
-
-def _wide(tensor: Tensor) -> torch.dtype:
-    return torch.promote_types(tensor.dtype, torch.float32)
 
 
 def _warn_once(optimizer: Optimizer, cause: str) -> None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 from torch import Tensor
 
@@ -37,17 +36,17 @@ class Hook(Span):
     def __exit__(self, *_: object) -> None:
         self.remove()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         # Pickles of the first release have these names with an underscore.
-        vars(self).update({name.lstrip("_"): value for name, value in state.items() if name != "_stacked"})
+        vars(self).update({k.lstrip("_"): value for k, value in state.items() if k != "_stacked"})
 
 
 def register(params: Tensor | Iterable[Tensor], operator: Operator) -> Hook:
     """Have every optimizer step on these parameters end with the operator's prox.
 
-    It works with torchdec's methods and with a plain `torch.optim` optimizer, and follows the parameters
-    through `copy.deepcopy` and `torchdec.replicate`. An operator that is not separable sees several
-    parameters as one flat vector.
+    It works with torchdec's methods and with a plain `torch.optim` optimizer, and follows the
+    parameters through `copy.deepcopy` and `torchdec.replicate`. An operator that is not separable
+    sees several parameters as one flat vector.
 
     Returns:
         A handle whose `remove()` takes the operator off again.
@@ -71,11 +70,10 @@ def register(params: Tensor | Iterable[Tensor], operator: Operator) -> Hook:
                 f"a prox hook goes on floating-point parameters, not on a {type(param).__name__} "
                 "that is none, or is computed from one"
             )
-        earlier = hook_of(param)
-        if earlier is not None:
+        if (earlier := hook_of(param)) is not None:
             raise InputError(
-                f"the parameter already has {earlier.operator!r}, and two proxes in a row are not the prox "
-                "of the sum; remove that one, or write one operator for both"
+                f"the parameter already has {earlier.operator!r}, and two proxes in a row are not "
+                "the prox of the sum; remove that one, or write one operator for both"
             )
     hook = Hook(list(dict.fromkeys(given)), operator)
     _check_shapes(hook)
@@ -85,7 +83,7 @@ def register(params: Tensor | Iterable[Tensor], operator: Operator) -> Hook:
 
 
 def _check_shapes(hook: Hook) -> None:
-    """Refuse shapes that the operator can take neither as they are nor without a leading axis of agents.
+    """Refuse shapes that the operator takes neither as they are nor without an axis of agents.
 
     Only an optimizer's network can tell whether a tensor that was stacked by hand has that axis.
     """
@@ -102,7 +100,7 @@ def _check_shapes(hook: Hook) -> None:
 
 
 def attach(param: Tensor, hook: Span) -> None:
-    """Put the hook on the parameter. A Parameter's own copying drops attributes, so that is replaced too."""
+    """Put the hook on the parameter, and replace its own copying, which drops attributes."""
     _plain.watch(hook)
     for name, value in zip(_ATTRIBUTES, (hook, partial(_deepcopy, param), partial(_reduce, param)), strict=True):
         setattr(param, name, value)
@@ -115,7 +113,7 @@ def _bare(kind: type, data: Tensor, requires_grad: bool, stacked: bool = False) 
     return param
 
 
-def _deepcopy(param: Tensor, memo: dict[int, Any]) -> Tensor:
+def _deepcopy(param: Tensor, memo: dict[int, object]) -> Tensor:
     memo[id(param)] = result = _bare(type(param), param.detach().clone(), param.requires_grad, is_stacked(param))
     attach(result, copy.deepcopy(getattr(param, ATTRIBUTE), memo))
     return result

@@ -21,8 +21,8 @@ class Operator:
     Both methods see one agent's tensor, in the parameter's ordinary shape.
 
     Attributes:
-        separable: Whether r is a sum over single entries. If so, `step` may be a tensor of one step for each
-            entry, which Adam needs, and `prox` may be given several agents at once.
+        separable: Whether r is a sum over single entries. If so, `step` may be a tensor of one step
+            an entry, which Adam needs, and `prox` may be given several agents at once.
         constraint: Whether r is 0 on a set and infinite outside, so that `prox` is a projection.
     """
 
@@ -60,6 +60,6 @@ class Batched(Operator):
 
 
 def indicator(excess: Tensor, scale: float) -> Tensor:
-    """0 if a constraint is broken by no more than rounding, at the given scale, and infinity otherwise."""
+    """0 if a constraint holds up to rounding at the given scale, and infinity otherwise."""
     slack = math.sqrt(torch.finfo(excess.dtype).eps) * max(scale, 1e-3)
     return torch.where(excess <= slack, 0.0, math.inf).to(excess.dtype)

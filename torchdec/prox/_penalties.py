@@ -15,13 +15,15 @@ def soft_threshold_(x: Tensor, threshold: Step) -> Tensor:
     return torch.ops.aten.softshrink.out(x, threshold, out=x)
 
 
-class L1(Batched):
+class _Weighted(Batched):
+    def __init__(self, weight: float) -> None:
+        self.weight = number("weight", weight, least=0)
+
+
+class L1(_Weighted):
     """weight · ‖x‖₁, which sets entries to exactly zero."""
 
     separable = True
-
-    def __init__(self, weight: float) -> None:
-        self.weight = number("weight", weight, least=0)
 
     def value(self, x: Tensor) -> Tensor:
         return self.weight * x.abs().sum()
@@ -30,13 +32,10 @@ class L1(Batched):
         soft_threshold_(x, step * self.weight)
 
 
-class SquaredL2(Batched):
+class SquaredL2(_Weighted):
     """weight / 2 · ‖x‖²."""
 
     separable = True
-
-    def __init__(self, weight: float) -> None:
-        self.weight = number("weight", weight, least=0)
 
     def value(self, x: Tensor) -> Tensor:
         return self.weight / 2 * x.square().sum()
@@ -63,8 +62,8 @@ class ElasticNet(Batched):
 class GroupLasso(Batched):
     """weight · the sum of the groups' Euclidean norms, which sets whole groups to zero.
 
-    A group is `size` consecutive slices along `dim`. On a layer's weight, dim=0 groups by output unit or
-    filter, and dim=1 by input feature.
+    A group is `size` consecutive slices along `dim`. On a layer's weight, dim=0 groups by output
+    unit or filter, and dim=1 by input feature.
     """
 
     def __init__(self, weight: float, dim: int = 0, size: int = 1) -> None:
@@ -87,11 +86,8 @@ class GroupLasso(Batched):
         return groups, torch.linalg.vector_norm(groups, dim=tuple(range(2, groups.ndim)), keepdim=True)
 
 
-class NuclearNorm(Batched):
-    """weight · the sum of the singular values, which lowers the rank. Axes after the first count as one."""
-
-    def __init__(self, weight: float) -> None:
-        self.weight = number("weight", weight, least=0)
+class NuclearNorm(_Weighted):
+    """weight · the sum of singular values, which lowers the rank. Later axes join the second."""
 
     def value(self, x: Tensor) -> Tensor:
         return self.weight * torch.linalg.svdvals(self._matrices(x[None])).sum()

@@ -44,11 +44,11 @@ class Span:
         self.value([param.detach()[0] if stacked else param.detach() for param in self.params])
 
     def check_whole(self, trained: int) -> None:
-        """Refuse an optimizer that trains only some of the parameters, unless the operator can do with that."""
+        """Refuse an optimizer that trains only some parameters of an inseparable operator."""
         if trained < len(self.params) and not self.operator.separable:
             raise InputError(
-                f"{self.operator!r} spans {len(self.params)} parameters, but the optimizer trains only {trained} "
-                "of them; give it all of them, unfrozen"
+                f"{self.operator!r} spans {len(self.params)} parameters, but the optimizer trains "
+                f"only {trained} of them; give it all of them, unfrozen"
             )
 
 

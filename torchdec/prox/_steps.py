@@ -1,7 +1,7 @@
 """The step that an optimizer effectively takes, which is the step its prox must have.
 
-At a minimum, x = prox(x − t · g, t). An optimizer that moves by t · g under a steady gradient g but is given
-a prox step other than t settles at the minimum of a differently weighted penalty.
+At a minimum, x = prox(x − t · g, t). An optimizer that moves by t · g under a steady gradient g
+but has a prox step other than t settles at the minimum of a differently weighted penalty.
 """
 
 from __future__ import annotations
@@ -14,10 +14,11 @@ from torch.optim import SGD, Adagrad, Adam, AdamW, Optimizer, RMSprop
 
 from torchdec.prox._operator import Step
 
+ParamGroup = dict[str, Any]
 KNOWN_OPTIMIZERS = (SGD, Adam, AdamW, RMSprop, Adagrad)
 
 
-def effective_step(optimizer: Optimizer, group: dict[str, Any], param: Tensor) -> Step | None:
+def effective_step(optimizer: Optimizer, group: ParamGroup, param: Tensor) -> Step | None:
     """A number, a tensor with one step an entry, or None for an optimizer that is not known."""
     if not isinstance(optimizer, KNOWN_OPTIMIZERS):
         return None
@@ -29,7 +30,7 @@ def effective_step(optimizer: Optimizer, group: dict[str, Any], param: Tensor) -
     if not state:
         return 0.0  # the parameter has had no gradient yet
     count = state["step"]
-    if not isinstance(count, Tensor) or count.is_cpu:  # on a GPU it stays a tensor, as reading it would stall
+    if not isinstance(count, Tensor) or count.is_cpu:  # reading it from a GPU would stall
         count = float(count)
         if not count:
             return 0.0

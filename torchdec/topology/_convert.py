@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchdec._utils.errors import InputError, integer, one_of, switch
-from torchdec._utils.files import within_memory
+from torchdec._utils.files import PathLike, within_memory
 from torchdec._utils.limits import MAX_AGENTS
 from torchdec.topology._base import Topology
 from torchdec.topology._weights import column_stochastic, undirected
@@ -18,9 +17,9 @@ if TYPE_CHECKING:
 
 
 def from_graph(graph: nx.Graph, *, weights: str = "metropolis") -> Topology:
-    """A networkx graph with Metropolis or Laplacian weights, or a digraph with column-stochastic ones.
+    """A networkx graph with Metropolis or Laplacian weights, or a column-stochastic digraph.
 
-    Agents are the nodes in numeric order if all are integers, and otherwise in the graph's own order.
+    Agents are the nodes in numeric order if all are integers, and else in the graph's own order.
     Only Laplacian weights read the edges' `weight` attribute.
     """
     import networkx as nx
@@ -38,16 +37,17 @@ def from_graph(graph: nx.Graph, *, weights: str = "metropolis") -> Topology:
 
 
 def from_file(
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     weights: str = "metropolis",
     directed: bool = False,
     format: str | None = None,
     largest_part: bool = False,
 ) -> Topology:
-    """An edge list, a GML, GraphML or Matrix Market file, an adjacency matrix of 0 and 1, or a mixing matrix.
+    """An edge list, a GML, GraphML or Matrix Market file, or an adjacency or mixing matrix.
 
-    `format`, "edges" or "matrix", settles a doubtful text. `largest_part` keeps only that of a graph in several parts.
+    `format`, "edges" or "matrix", settles a doubtful text. `largest_part` keeps only the largest
+    connected part of a graph.
     """
     import networkx as nx
 
@@ -57,17 +57,12 @@ def from_file(
         content = read_graph(path, directed=directed, format=format)
     if isinstance(content, np.ndarray) and len(content) > 1 and np.isin(content, (0, 1)).all():
         content = nx.from_numpy_array(content, create_using=nx.Graph if (content == content.T).all() else nx.DiGraph)
-    if not isinstance(content, nx.Graph):
-        graph = None
-    elif switch("largest_part", largest_part) and len(content):
-        parts = nx.strongly_connected_components if content.is_directed() else nx.connected_components
-        kept = max(parts(content), key=len)
-        graph = content.copy()
-        graph.remove_nodes_from([node for node in content if node not in kept])
-    else:
-        graph = content
+    if isinstance(content, nx.Graph) and switch("largest_part", largest_part) and len(content):
+        parts = nx.strongly_connected_components(content.to_directed(as_view=True))
+        content.remove_nodes_from(set(content) - max(parts, key=len))
+    is_graph = isinstance(content, nx.Graph)
     try:
-        return Topology(content) if graph is None else from_graph(graph, weights=weights)
+        return from_graph(content, weights=weights) if is_graph else Topology(content)
     except InputError as error:
-        way_on = "; topology.largest_part=true keeps the largest" if graph is not None and "parts" in str(error) else ""
-        raise InputError(f"{path}: {error}{way_on}") from None
+        hint = "; topology.largest_part=true keeps the largest" * (is_graph and "parts" in str(error))
+        raise InputError(f"{path}: {error}{hint}") from None

@@ -6,20 +6,33 @@ import math
 import re
 import warnings
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchdec._utils import text as _text
-from torchdec._utils.errors import InputError, one_of, switch
+from torchdec._utils.errors import InputError, counted, one_of, switch
 from torchdec._utils.files import File, PathLike, load_arrays, locate
 from torchdec._utils.limits import MAX_AGENTS, MAX_LINKS
-from torchdec._utils.text import Row, Text, is_missing, is_number, shown
+from torchdec._utils.sparse import Matrix
+from torchdec._utils.text import (
+    Row,
+    Text,
+    decimal_mark,
+    find_delimiter,
+    is_missing,
+    is_number,
+    shown,
+    split_rows,
+    to_number,
+    trimmed,
+    twins,
+)
 from torchdec.topology._published import NAMES, read_published
 
 if TYPE_CHECKING:
     import networkx as nx
 
+_SMALL_FILE = 2**20
 _COMMENT = re.compile(r"^\s*\"?(#(?!N/A)|%|//).*|\s(#|%|//)(\s.*|$)|\s#[^\W\d][^\"]*$")
 _ATTRIBUTES = re.compile(r"[\s,;]\{.*\}\s*$")  # as networkx.write_edgelist appends them
 _FRACTION = re.compile(r"([0-9]{1,15})/([1-9][0-9]{0,14})")
@@ -30,10 +43,10 @@ _ROLES = (  # what a header calls the columns of an edge list, once blanks and u
 )
 
 
-def read_graph(path: PathLike, *, directed: bool = False, format: str | None = None) -> Any:
-    """The networkx graph in an edge list or a published format, or the square matrix in a text, .npy or .npz file.
+def read_graph(path: PathLike, *, directed: bool = False, format: str | None = None) -> nx.Graph | Matrix:
+    """The graph in an edge list or a published format, or the matrix in a text or NumPy file.
 
-    Nodes become 0 to n − 1: in numeric order if all are integers, else in order of first appearance.
+    Nodes become 0 to n − 1: in numeric order if all are integers, else in order of appearance.
     `format`, "edges" or "matrix", settles a file that could be either.
     """
     one_of("format", format, (None, "edges", "matrix"))
@@ -53,15 +66,15 @@ def read_graph(path: PathLike, *, directed: bool = False, format: str | None = N
     _check_node_count(text)
     rows, delimiter = _rows(path, text.lines())
     rows = _without_row_numbers(rows)
-    decimal = _text.decimal_mark(path, rows, delimiter, "write numbers with a point and ungrouped, as in 1.2340")
+    decimal = decimal_mark(path, rows, delimiter, "write numbers with a point and ungrouped, as in 1.2340")
     if (format or _format(path, rows, decimal)) == "matrix":
         return _matrix(path, _matrix_rows(rows), decimal)
     return _graph(path, _edge_rows(path, rows, format is None), decimal, directed)
 
 
 def _check_node_count(text: Text) -> None:
-    """Refuse a huge edge list by a quick look at its ends, long before it would have been read with care."""
-    if text.file.size < 4 * MAX_AGENTS + _text.BLOCK_BYTES // 4:
+    """Refuse a huge edge list by a quick count of its nodes, long before it would be parsed."""
+    if text.file.size < 4 * MAX_AGENTS + _SMALL_FILE:
         return
     nodes: set[str] = set()
     for first, block in text.blocks():
@@ -88,7 +101,7 @@ def _check_node_count(text: Text) -> None:
 
 
 def _without_row_numbers(rows: list[Row]) -> list[Row]:
-    """pandas writes them into a first column without a name. A matrix has the same names above its columns."""
+    """pandas writes them in a first column without a name. A matrix has them above it too."""
     header, firsts = rows[0][1], [cells[0] for _, cells in rows[1:]]
     is_numbered = all(first.isdecimal() for first in firsts) and len(set(firsts)) == len(firsts) > 0
     if header[0] or len(header) < 3 or header[1:] == firsts or not is_numbered:
@@ -107,8 +120,8 @@ def _rows(path: PathLike, lines: list[str]) -> tuple[list[Row], str]:
             lines[place] = line[: attributes.start()]
             if weight := re.search(r"""['"]weight['"]: *(?:np\.\w+\()?([^,)}]*)""", attributes[0]):
                 weights[place + 1] = weight[1].strip()
-    delimiter = _text.find_delimiter(lines)
-    rows = [(line, _text.trimmed(cells)) for line, cells in _text.split_rows(path, lines, delimiter)]
+    delimiter = find_delimiter(lines)
+    rows = [(line, trimmed(cells)) for line, cells in split_rows(path, lines, delimiter)]
     if delimiter == "\t":  # typed by hand, tabs and spaces get mixed
         for number, cells in rows:
             if (fields := lines[number - 1].split()) and all(map(_is_numeric, fields)):
@@ -126,7 +139,7 @@ def _is_numeric(cell: str) -> bool:
 
 def _value(cell: str, decimal: str) -> float | None:
     fraction = _FRACTION.fullmatch(cell)
-    return int(fraction[1]) / int(fraction[2]) if fraction else _text.to_number(cell, decimal)
+    return int(fraction[1]) / int(fraction[2]) if fraction else to_number(cell, decimal)
 
 
 def _matrix_rows(rows: list[Row]) -> list[Row]:
@@ -144,7 +157,7 @@ def _matrix_rows(rows: list[Row]) -> list[Row]:
 
 
 def _format(path: PathLike, rows: list[Row], decimal: str) -> str:
-    """Which form the file has. Two or three rows of as many numbers fit both, so their values decide."""
+    """Two or three rows of as many numbers fit both forms, so their values decide."""
     body = [cells for _, cells in _matrix_rows(rows)]
     if not any(map(_is_numeric, body[0])) or any(_roles(cells) for _, cells in rows[:10]):
         return "edges"
@@ -206,7 +219,7 @@ def _sparse_matrix(path: PathLike, shape: np.ndarray) -> np.ndarray:
 
 
 def _roles(cells: list[str]) -> list[int] | None:
-    """The columns of source, target and perhaps weight, if these cells are a header with the usual names."""
+    """The columns of source, target and perhaps weight, if this is a header with usual names."""
     names = [re.sub("[ _]", "", cell.lower()) for cell in cells]
     found = [[place for place, name in enumerate(names) if role.fullmatch(name)] for role in _ROLES]
     return [places[0] for places in found if places] if found[0] and found[1] else None
@@ -244,7 +257,7 @@ def _edge_rows(path: PathLike, rows: list[Row], wary: bool) -> list[Row]:
     for line, cells in rows:
         if len(cells) != width or width < 2 or (width > 3 and not columns):
             wanted = "an edge is two nodes and perhaps a weight" if len(cells) == width else f"others have {width}"
-            count = f"{len(cells)} column{'s' * (len(cells) > 1)}"
+            count = counted(len(cells), "column")
             raise InputError(f"{path}, line {line}: this line has {count}, but {wanted}; correct it")
     if columns:
         if width == 3 and sorted(columns) == [0, 1] and any(_is_numeric(cells[2]) for _, cells in rows):
@@ -268,7 +281,7 @@ def _graph(path: PathLike, rows: list[Row], decimal: str, directed: bool) -> nx.
         for column, cell in enumerate(cells[:2], 1):
             if cell in names:
                 continue
-            value = _text.to_number(cell, decimal)
+            value = to_number(cell, decimal)
             if (is_missing(cell) and cell.lower() != "na") or (is_number(cell) and (value is None or value % 1)):
                 raise InputError(
                     f"{path}, line {line}, column {column}: {shown(cell)} is not a node; use a whole number or a name"
@@ -277,11 +290,8 @@ def _graph(path: PathLike, rows: list[Row], decimal: str, directed: bool) -> nx.
         if len(names) > MAX_AGENTS:
             raise InputError(f"{path}, line {line}: the graph is over the limit of {MAX_AGENTS:,} nodes")
     nodes = list(dict.fromkeys(names.values()))
-    spellings: dict[str, str] = {}
-    for node in (node for node in nodes if isinstance(node, str)):
-        if (other := spellings.setdefault(node.casefold(), node)) != node:
-            warnings.warn(f"{path}: {shown(other)} and {shown(node)} count as two nodes", stacklevel=2)
-            break
+    if pair := twins(node for node in nodes if isinstance(node, str)):
+        warnings.warn(f"{path}: {' and '.join(map(shown, pair))} count as two nodes", stacklevel=2)
     if all(isinstance(node, int) for node in nodes):
         nodes.sort()
     agents = {node: agent for agent, node in enumerate(nodes)}

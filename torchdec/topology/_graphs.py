@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchdec._utils.errors import InputError, integer, number
 from torchdec._utils.limits import MAX_AGENTS, MAX_LINKS
 from torchdec._utils.random import generator
+from torchdec._utils.sparse import Sparse
 from torchdec.topology._base import Topology, resizable
 from torchdec.topology._spectrum import spectrum_of
-from torchdec.topology._weights import adjacency, column_stochastic, undirected
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from torchdec.topology._weights import adjacency, column_stochastic, parts_of, undirected
 
 _DRAWS = 200
 
@@ -60,7 +57,7 @@ def torus(agents: int, *, rows: int | None = None, weights: str = "metropolis") 
 def erdos_renyi(
     agents: int, *, p: float | None = None, gap: float | None = None, weights: str = "metropolis", seed: int = 0
 ) -> Topology:
-    """A connected random graph: with link probability `p`, or with a spectral `gap` met within 2%.
+    """A connected random graph: with link probability `p`, or a spectral `gap` met within 2%.
 
     With neither, p is 2 ln(agents) / agents, twice the threshold of connectivity.
     """
@@ -74,7 +71,7 @@ def erdos_renyi(
     for draw in range(_DRAWS):
         rng = generator(seed, "erdos_renyi", draw)
         links = _numbered_pairs(agents, rng.choice(pairs, rng.binomial(pairs, p), replace=False))
-        if _connected(links):
+        if parts_of(links)[0] == 1:
             return Topology(undirected(links, weights))
     raise InputError(f"{_DRAWS} random graphs of {agents} agents with p={p:g} were all disconnected; raise p")
 
@@ -132,7 +129,7 @@ def _undirected(agents: int, first: np.ndarray, second: np.ndarray, weights: str
     return Topology(undirected(adjacency(agents, first, second, directed=False), weights))
 
 
-def _directed(agents: int, senders: np.ndarray, receivers: np.ndarray) -> csr_array:
+def _directed(agents: int, senders: np.ndarray, receivers: np.ndarray) -> Sparse:
     return column_stochastic(adjacency(agents, senders, receivers % agents, directed=True))
 
 
@@ -145,16 +142,10 @@ def _rectangle(agents: int, rows: int | None) -> np.ndarray:
     return nodes.reshape(rows, -1)
 
 
-def _numbered_pairs(agents: int, numbers: np.ndarray) -> csr_array:
+def _numbered_pairs(agents: int, numbers: np.ndarray) -> Sparse:
     """The graph of the pairs with these numbers, counting (1, 0), (2, 0), (2, 1), (3, 0), ..."""
     larger = ((1 + np.sqrt(1 + 8 * numbers)) // 2).astype(np.int64)
     return adjacency(agents, larger, numbers - larger * (larger - 1) // 2, directed=False)
-
-
-def _connected(links: csr_array) -> bool:
-    from scipy.sparse.csgraph import connected_components
-
-    return bool(connected_components(links, directed=False)[0] == 1)
 
 
 def _with_gap(agents: int, gap: float, weights: str, seed: int) -> Topology:
@@ -168,7 +159,7 @@ def _with_gap(agents: int, gap: float, weights: str, seed: int) -> Topology:
         while low <= high:
             count = (low + high) // 2
             links, found = _numbered_pairs(agents, order[:count]), 0.0
-            if _connected(links):
+            if parts_of(links)[0] == 1:
                 matrix = undirected(links, weights)
                 found = spectrum_of(matrix, symmetric=True).gap
                 if abs(found - gap) <= 0.02 * gap:

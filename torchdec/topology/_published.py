@@ -8,25 +8,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchdec._utils.errors import InputError
+from torchdec._utils.errors import InputError, parsing
 from torchdec._utils.files import File
 from torchdec._utils.limits import MAX_AGENTS, MAX_LINKS
+from torchdec._utils.sparse import Sparse
 from torchdec._utils.text import Text
 
 if TYPE_CHECKING:
     import networkx as nx
-    from scipy.sparse import csr_array
 
 NAMES = {"gml": "GML", "graphml": "GraphML", "mtx": "Matrix Market"}
 
 
-def read_published(file: File, kind: str) -> nx.Graph | csr_array:
-    try:
+def read_published(file: File, kind: str) -> nx.Graph | Sparse:
+    with parsing(lambda error: f"{file.path} is not a usable {NAMES[kind]} file: {error}"):
         return {"gml": _gml, "graphml": _graphml, "mtx": _matrix_market}[kind](file)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # these parsers raise many kinds
-        raise InputError(f"{file.path} is not a usable {NAMES[kind]} file: {error}") from None
 
 
 def _gml(file: File) -> nx.Graph:
@@ -48,8 +44,8 @@ def _graphml(file: File) -> nx.Graph:
     return nx.relabel_nodes(graph, int) if is_numbered else graph
 
 
-def _matrix_market(file: File) -> nx.Graph | csr_array:
-    """A mixing matrix if its columns or rows sum to 1, and else the links, weighted by the entries."""
+def _matrix_market(file: File) -> nx.Graph | Sparse:
+    """A mixing matrix if its columns or rows sum to 1, and else links weighted by the entries."""
     import networkx as nx
     from scipy import io as scipy_io
     from scipy.sparse import csr_array

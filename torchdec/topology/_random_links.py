@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from torchdec._utils.errors import InputError, one_of
 from torchdec._utils.random import key, uniform
+from torchdec._utils.sparse import Sparse
 from torchdec.topology._base import Topology
 from torchdec.topology._weights import Links, completed
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 
 class RandomLinks(Topology):
@@ -37,7 +33,7 @@ class RandomLinks(Topology):
         super().__init__(completed(self.agents, *self._with(slice(None), scale=p or 1 / max(edges.nnz, 1))))
         self.fixed = False
 
-    def matrix(self, step: int = 0) -> csr_array:
+    def matrix(self, step: int = 0) -> Sparse:
         return completed(self.agents, *self.links(step))
 
     def links(self, step: int) -> Links:

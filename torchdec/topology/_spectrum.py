@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchdec._utils.random import generator
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from torchdec._utils.sparse import Sparse
 
 _DENSE_AGENTS = 600
 
@@ -40,14 +37,14 @@ class Spectrum:
         return 1.0 - float(np.abs(self.eigenvalues).max())
 
 
-def spectrum_of(matrix: csr_array, symmetric: bool) -> Spectrum:
+def spectrum_of(matrix: Sparse, symmetric: bool) -> Spectrum:
     """The spectrum of a connected, column-stochastic matrix."""
     agents = matrix.shape[0]
     if agents == 1:
         return Spectrum(np.zeros(1))
     if agents <= _DENSE_AGENTS:
-        dense = matrix.toarray()
-        return Spectrum(_without_one(np.linalg.eigvalsh(dense) if symmetric else np.linalg.eigvals(dense)))
+        solve = np.linalg.eigvalsh if symmetric else np.linalg.eigvals
+        return Spectrum(_without_one(solve(matrix.toarray())))
     if not symmetric:
         return Spectrum(np.append(_without_one(_extremes(matrix, "LM", 6, 1.0)), 0.0))
     second = _extremes(matrix, "LA", 2, 1.0).min()
@@ -56,7 +53,7 @@ def spectrum_of(matrix: csr_array, symmetric: bool) -> Spectrum:
     return Spectrum(least + (second - least) * (1 + np.cos(np.linspace(0, np.pi, 257))) / 2)
 
 
-def largest_eigenvalue(laplacian: csr_array) -> float:
+def largest_eigenvalue(laplacian: Sparse) -> float:
     """λmax of a graph Laplacian."""
     if laplacian.shape[0] <= _DENSE_AGENTS:
         return float(np.linalg.eigvalsh(laplacian.toarray())[-1])
@@ -67,13 +64,13 @@ def _without_one(values: np.ndarray) -> np.ndarray:
     return np.delete(values, np.abs(values - 1).argmin())
 
 
-def _extremes(matrix: csr_array, which: str, count: int, bound: float) -> np.ndarray:
+def _extremes(matrix: Sparse, which: str, count: int, bound: float) -> np.ndarray:
     """The `count` eigenvalues at one end of the spectrum, which `bound` encloses."""
     from scipy.sparse.linalg import ArpackNoConvergence, eigs, eigsh
 
     solve = eigs if which == "LM" else eigsh
     start = generator(0, "spectrum").standard_normal(matrix.shape[0])
-    options: dict[str, Any] = {"k": count, "v0": start, "return_eigenvectors": False}
+    options = {"k": count, "v0": start, "return_eigenvectors": False}
     try:
         return solve(matrix, which=which, maxiter=100, ncv=40, tol=1e-10, **options)
     except ArpackNoConvergence:

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchdec._utils.errors import InputError, listed
+from torchdec._utils.sparse import Sparse
 from torchdec.topology._base import Topology
 from torchdec.topology._named import as_topology
-from torchdec.topology._weights import completed, links_of
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from torchdec.topology._weights import completed, links_of, parts_of
 
 _KEYS_OF_ANY_SIZE = ("weights", "seed")
 
@@ -22,9 +19,9 @@ _KEYS_OF_ANY_SIZE = ("weights", "seed")
 def among(topology: Topology, live: Sequence[int], *, bridge: bool) -> Topology:
     """The topology of these agents, numbered from 0 in their order.
 
-    A named one is made again, without keys such as `rows` if they do not fit the new size. Any other keeps its links
-    and their weights, and each agent keeps what it gave to those that are gone. With `bridge`, new links join the
-    parts into which that may fall.
+    A named one is made again, without keys such as `rows` if they do not fit the new size. Any
+    other keeps its links and weights, and each agent keeps what it gave to those that are gone.
+    With `bridge`, new links join the parts into which that may fall.
     """
     if len(live) == topology.agents:
         return topology
@@ -46,7 +43,7 @@ def keeps_balance(topology: Topology) -> bool:
 
 
 def gap_in(topology: Topology, live: Sequence[int]) -> str | None:
-    """In words, how the user's links leave these agents in parts, if they do."""
+    """A message if the user's links leave these agents disconnected."""
     if topology.recipe is not None:
         return gap_in(_base_of(topology), live) if "base" in topology.recipe[1] else None
     parts = _parts(_cut(topology.mean_matrix, live))
@@ -71,25 +68,23 @@ def _restricted(topology: Topology, live: Sequence[int], bridge: bool) -> Topolo
     return Topology(*(_bridged(matrix, parts) if bridge and len(parts) > 1 else matrix for matrix in matrices))
 
 
-def _cut(matrix: csr_array, live: Sequence[int]) -> csr_array:
+def _cut(matrix: Sparse, live: Sequence[int]) -> Sparse:
     return completed(len(live), *links_of(matrix[list(live)][:, list(live)]))
 
 
-def _parts(matrix: csr_array) -> list[np.ndarray]:
-    """The sets of agents that can all reach each other, by their first."""
-    from scipy.sparse.csgraph import connected_components
-
-    count, part_of = connected_components(matrix > 0, connection="strong")
-    return sorted((np.flatnonzero(part_of == part) for part in range(count)), key=lambda part: part[0])
+def _parts(matrix: Sparse) -> list[np.ndarray]:
+    """The strongly connected parts, in the order of their first agents."""
+    count, part_of = parts_of(matrix)
+    return sorted((np.flatnonzero(part_of == part) for part in range(count)), key=min)
 
 
-def _bridged(matrix: csr_array, parts: list[np.ndarray]) -> csr_array:
-    """Link the last agent of each part with the first of the next, both ways, and scale down where that is too much."""
+def _bridged(matrix: Sparse, parts: list[np.ndarray]) -> Sparse:
+    """Link each part's last agent with the next one's first, scaling down weights as needed."""
     first, second = [part[-1] for part in parts[:-1]], [part[0] for part in parts[1:]]
     receivers, senders, weights = links_of(matrix)
     receivers, senders = np.concatenate([receivers, first, second]), np.concatenate([senders, second, first])
     weights = np.concatenate([weights, np.full(2 * len(first), 1 / 3)])
     given = np.bincount(senders, weights, matrix.shape[0])
     excess = np.ones_like(given)
-    excess[first + second] = np.maximum(1.0, 1.5 * given[first + second])  # each end keeps a third for itself
+    excess[first + second] = np.maximum(1.0, 1.5 * given[first + second])  # each end keeps a third
     return completed(len(given), receivers, senders, weights / np.maximum(excess[receivers], excess[senders]))

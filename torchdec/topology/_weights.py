@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 from torchdec._utils.errors import one_of
+from torchdec._utils.sparse import Matrix, Sparse
 from torchdec.topology._spectrum import largest_eigenvalue
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 #: Receivers, senders and weights.
 Links = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def adjacency(agents: int, senders: np.ndarray, receivers: np.ndarray, *, directed: bool) -> csr_array:
+def adjacency(agents: int, senders: np.ndarray, receivers: np.ndarray, *, directed: bool) -> Sparse:
     """The 0/1 matrix of these links, without loops and repeats."""
     from scipy.sparse import csr_array
 
@@ -28,7 +24,14 @@ def adjacency(agents: int, senders: np.ndarray, receivers: np.ndarray, *, direct
     return links
 
 
-def links_of(matrix: Any) -> Links:
+def parts_of(matrix: Sparse, connection: str = "strong") -> tuple[int, np.ndarray]:
+    """The number of the graph's connected parts, and each agent's part."""
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(matrix > 0, connection=connection)
+
+
+def links_of(matrix: Matrix) -> Links:
     """The entries of a dense or sparse matrix that lie off its diagonal."""
     receivers, senders = matrix.nonzero()
     link = receivers != senders
@@ -36,8 +39,8 @@ def links_of(matrix: Any) -> Links:
     return receivers[link], senders[link], weights[link]
 
 
-def completed(agents: int, receivers: np.ndarray, senders: np.ndarray, weights: np.ndarray) -> csr_array:
-    """The matrix with these weights off the diagonal, in which each sender keeps what it does not give."""
+def completed(agents: int, receivers: np.ndarray, senders: np.ndarray, weights: np.ndarray) -> Sparse:
+    """The matrix with these weights off the diagonal, in which each sender keeps the rest."""
     from scipy.sparse import csr_array
 
     everyone = np.arange(agents)
@@ -48,7 +51,7 @@ def completed(agents: int, receivers: np.ndarray, senders: np.ndarray, weights: 
     return csr_array((np.concatenate([weights, kept])[order], columns[order], starts), shape=(agents, agents))
 
 
-def undirected(links: csr_array, weights: str) -> csr_array:
+def undirected(links: Sparse, weights: str) -> Sparse:
     """Metropolis weights, 1 / (1 + the larger degree), or Laplacian ones, I − L / λmax(L)."""
     from scipy.sparse import csr_array, diags_array
 
@@ -62,7 +65,7 @@ def undirected(links: csr_array, weights: str) -> csr_array:
     return completed(links.shape[0], edges.row, edges.col, values)
 
 
-def column_stochastic(links: csr_array) -> csr_array:
+def column_stochastic(links: Sparse) -> Sparse:
     """Each agent splits its value evenly between itself and those it sends to."""
     agents, arcs = links.shape[0], links.tocoo()
     share = 1 / (1 + np.bincount(arcs.col, minlength=agents))

@@ -1,9 +1,8 @@
-"""Agreeing on features and classes when each process has read a file of its own. No row is sent."""
+"""Agreeing on features and classes when each process has a file of its own. No row is sent."""
 
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +13,9 @@ from torchdec.data import Data
 from torchdec.network.internal import Members
 
 MAX_CLASSES = 10_000
+_WHICH_COLUMN = "the right column (as a number, it counts from 0)"
+
+Classes = list[str] | list[float] | None
 
 
 def agree_on_features(data: Data, members: Members) -> None:
@@ -56,42 +58,36 @@ def _place(data: Data, columns: np.ndarray, width: int) -> None:
         setattr(data, name, placed)
 
 
-def agree_on_classes(data: Data, members: Members, classification: bool) -> list[Any] | None:
+def agree_on_classes(data: Data, members: Members, classification: bool) -> Classes:
     """The sorted labels of all agents, or None for the real values of a regression."""
     own = np.unique(data.labels)
     text = own.dtype.kind in "US"
     real = not text and len(own) > 2 and not (classification and (own == own.round()).all())
     labels = None if real or len(own) > MAX_CLASSES else own.tolist()
     files = members.gather({"text": text, "labels": labels, "rows": len(data.labels)})
-    if any(file["text"] for file in files):
-        files = [{**file, "labels": file["labels"] and [as_text(x) for x in file["labels"]]} for file in files]
-    listed = all(file["labels"] for file in files)
-    classes = sorted({label for file in files for label in file["labels"]}) if listed else None
-    if classes is not None and len(classes) == 1 and (classification or files[0]["text"]):
-        raise InputError(
-            f"{data.source}: every row has the label {classes[0]!r}, and a classifier needs two classes; "
-            "check that data.label names the right column (as a number, it counts from 0)"
-        )
-    rows = max(file["rows"] for file in files)
-    if classes is not None and classification and len(classes) > max(4, rows / 2) and members.rank == 0:
-        warnings.warn(
-            f"{data.source}: the label has {len(classes):,} classes in {rows:,} rows, so it looks like a measurement "
-            "or an id; set data.label to the right column (as a number, it counts from 0), or use model=least_squares",
-            stacklevel=1,
-        )
-    if classes is not None and (classification or len(classes) == 2):
-        return classes
+    has_text, rows = any(file["text"] for file in files), max(file["rows"] for file in files)
+    fix = f"set data.label to {_WHICH_COLUMN}, or use model=least_squares"
+    if all(file["labels"] for file in files):
+        classes = sorted({as_text(x) if has_text else x for file in files for x in file["labels"]})
+        if len(classes) == 1 and (classification or files[0]["text"]):
+            raise InputError(
+                f"{data.source}: every row has the label {classes[0]!r}, and a classifier needs "
+                f"two classes; check that data.label names {_WHICH_COLUMN}"
+            )
+        if classification and len(classes) > max(4, rows / 2) and members.rank == 0:
+            doubt = f"{data.source}: the label has {len(classes):,} classes in {rows:,} rows"
+            warnings.warn(f"{doubt}, so it looks like a measurement or an id; {fix}", stacklevel=1)
+        if classification or len(classes) == 2:
+            return classes
     if classification:
-        raise InputError(
-            f"{data.source}: the labels are real numbers or more than {MAX_CLASSES:,} distinct values, not classes; "
-            "set data.label to the right column (as a number, it counts from 0), or use model=least_squares"
-        )
-    if any(file["text"] for file in files):
+        found = f"real numbers or more than {MAX_CLASSES:,} distinct values"
+        raise InputError(f"{data.source}: the labels are {found}, not classes; {fix}")
+    if has_text:
         raise InputError(f"{data.source}: least squares needs numbers or two classes as labels; use model=logistic")
     return None
 
 
-def encoded(labels: np.ndarray, classes: list[Any] | None) -> torch.Tensor:
+def encoded(labels: np.ndarray, classes: Classes) -> torch.Tensor:
     """Class numbers, −1 for an unknown label; or the values themselves in a regression."""
     if classes is None:
         return torch.tensor(labels, dtype=torch.float64)

@@ -1,4 +1,4 @@
-"""From the data config to this process's rows, with features and classes agreed among all agents."""
+"""From the data config to this process's rows, with features and classes that all agree on."""
 
 from __future__ import annotations
 
@@ -12,88 +12,69 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdec._utils import random as _random
 from torchdec._utils.errors import InputError, integer, switch
 from torchdec._utils.files import within_memory
+from torchdec._utils.random import key
+from torchdec._utils.sparse import Matrix
 from torchdec._utils.text import as_text
 from torchdec.data import Data, from_file
+from torchdec.data.internal import Opened, Recipe, TableData
 from torchdec.network.internal import Members
 from torchdec.training.config.settings import Config
 from torchdec.training.config.targets import build, target
-from torchdec.training.tasks.schema import agree_on_classes, agree_on_features, encoded
+from torchdec.training.tasks.schema import Classes, agree_on_classes, agree_on_features, encoded
+
+_TRAINERS_KEYS = ("rows", "standardize", "root", "bias", "pick_method")  # and not the loader's
 
 
 @dataclass
 class Shards:
-    """The local agents' rows, one agent after another, and the test rows.
+    """The local agents' rows, one agent after another, and the test rows."""
 
-    Attributes:
-        labels: Class numbers, or the values of a regression.
-        counts: The rows of each local agent.
-        rows: The rows of all live agents.
-        classes: The label of each class number; None in a regression.
-        columns: The features' names, where a file has them.
-        has_own_tests: Whether each process has test rows of its own.
-        recipe: How to turn new rows into features.
-        report: What the label is, and what was done to the columns.
-        fingerprint: A checksum of every agent's rows, or empty if some were missing at the start.
-        local_checksum: One of this process's.
-        scaling: The `mean` and `scale` that the features were standardized with, if they were.
-    """
-
-    features: Any
-    labels: torch.Tensor
+    features: Any  # an array, or a sparse one
+    labels: torch.Tensor  # class numbers, or the values of a regression
     test_features: Any
     test_labels: torch.Tensor
-    counts: np.ndarray
-    rows: int
-    classes: list[Any] | None
-    columns: list[str] | None
-    has_own_tests: bool
-    recipe: dict[str, Any]
-    report: list[str]
-    fingerprint: str = ""
-    local_checksum: int = 0
-    scaling: dict[str, torch.Tensor] | None = None
+    counts: np.ndarray  # the rows of each local agent
+    rows: int  # of all live agents
+    classes: Classes  # the label of each class number; None in a regression
+    columns: list[str] | None  # the features' names, where a file has them
+    has_own_tests: bool  # whether each process has test rows of its own
+    recipe: Recipe  # how to turn new rows into features
+    report: list[str]  # what the label is, and what was done to the columns
+    fingerprint: str = ""  # a checksum of every agent's rows, unless some were absent at the start
+    local_checksum: int = 0  # of this process's rows
+    scaling: dict[str, torch.Tensor] | None = None  # `mean` and `scale`, if standardized
 
     def only(self, agents: Sequence[int]) -> Shards:
         """The shards of some agents, where this process holds all."""
-        stops = np.cumsum(self.counts)
-        rows = np.concatenate([np.arange(stops[agent] - self.counts[agent], stops[agent]) for agent in agents])
-        counts = self.counts[list(agents)]
-        return dataclasses.replace(
-            self, features=self.features[rows], labels=self.labels[rows], counts=counts, rows=len(rows)
-        )
+        owners = np.repeat(np.arange(len(self.counts)), self.counts)
+        rows = np.concatenate([np.flatnonzero(owners == agent) for agent in agents])
+        x, y, counts = self.features[rows], self.labels[rows], self.counts[list(agents)]
+        return dataclasses.replace(self, features=x, labels=y, counts=counts, rows=len(rows))
 
 
 def load_shards(config: Config, members: Members, *, classification: bool) -> Shards:
-    keys = dict(config.data)
-    rows, standardize, root = keys.pop("rows", None), keys.pop("standardize", False), keys.pop("root", None)
-    keys = {name: value for name, value in keys.items() if name not in ("bias", "pick_method")}
-    local = config.partition.get("_target_") is None
+    rows, local = config.data.get("rows"), config.partition.get("_target_") is None
     with members.unhurried(), members.refusing_together():
-        is_file = target("data", keys) is from_file
-        keys |= {"_target_": "torchdec.data.internal.opened"} if is_file else {}
-        data = build("data", keys, root=root, seed=config.seed, agents=members.agents)
-    is_agreed = local and all(members.gather(is_file and data.needs_agreement))
-    if is_file:
-        data.agree(members.gather if is_agreed else lambda value: [value])
-    with members.refusing_together(), within_memory(keys.get("path", "the data")):
-        data = data.data() if is_file else data
-        if not isinstance(data, Data):
-            raise InputError(f"data._target_ must return a torchdec.data.Data, got a {type(data).__name__}")
+        source = _opened(config, members.agents)
+    is_agreed = local and all(members.gather(source.needs_agreement))
+    source.agree(members.gather if is_agreed else lambda value: [value])
+    with members.refusing_together(), within_memory(config.data.get("path", "the data")):
+        data = source.data()
         if rows is not None:
             rows = integer("data.rows", rows, most=len(data.labels))
             data.features, data.labels = data.features[:rows], data.labels[:rows]
         parts = _parts(config, members, data, local)
     if data.test_labels is None:
         data.test_features, data.test_labels = data.features[:0], data.labels[:0]
-    recipe = {**getattr(data, "recipe", {}), "fills": keys.get("missing") == "fill"}
+    recipe, report = (data.recipe, data.report) if isinstance(data, TableData) else (Recipe(), [])
+    recipe = recipe | {"fills": config.data.get("missing") == "fill"}
     if local:
         columns = data.columns
         agree_on_features(data, members)
         if not is_agreed and not all(members.gather(data.columns == columns)):
-            recipe = {"label": recipe.get("label")}  # the columns of this file are not all that the model has
+            recipe = {"label": recipe.get("label")}  # the model has columns that this file lacks
     else:
         members.require_same({"the data (use partition=local for a file each)": _checksum(data.features, data.labels)})
     classes = agree_on_classes(data, members, classification)
@@ -117,17 +98,28 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
         data.columns,
         local,
         recipe | {"index_base": data.index_base, "shape": data.features.shape[1:]},
-        [_label_line(data, classes), *getattr(data, "report", ())],
+        [_label_line(data, classes), *report],
     )
     if classes is not None and (unknown := data.labels[mine][shards.labels.numpy() < 0]).size:
         raise InputError(f"{data.source}: the run began without the label {unknown[0].item()!r}, and cannot learn it")
     _take_fingerprint(shards, members)
-    if switch("data.standardize", standardize):
+    if switch("data.standardize", config.data.get("standardize", False)):
         _standardize(shards, members)
     return shards
 
 
-def _label_line(data: Data, classes: list[Any] | None) -> str:
+def _opened(config: Config, agents: int) -> Opened:
+    """What the loader gives. A user's file is read only up to where the agents must agree."""
+    keys = {name: value for name, value in config.data.items() if name not in _TRAINERS_KEYS}
+    if target("data", keys) is from_file:
+        keys["_target_"] = "torchdec.data.internal.opened"
+    data = build("data", keys, root=config.data.get("root"), seed=config.seed, agents=agents)
+    if not isinstance(data, Data | Opened):
+        raise InputError(f"data._target_ must return a torchdec.data.Data, got a {type(data).__name__}")
+    return Opened(data) if isinstance(data, Data) else data
+
+
+def _label_line(data: Data, classes: Classes) -> str:
     if classes is None:
         return f"label: {data.source}, with real values"
     names = ", ".join(as_text(label) for label in classes[:8]) + ", ..." * (len(classes) > 8)
@@ -146,19 +138,18 @@ def _parts(config: Config, members: Members, data: Data, local: bool) -> list[np
     return [np.asarray(parts[agent]) for agent in members.local]
 
 
-def _checksum(features: Any, labels: np.ndarray) -> str:
-    dense = isinstance(features, np.ndarray)
+def _checksum(x: Matrix, labels: np.ndarray) -> str:
     checksum = 0
-    for array in (labels, features) if dense else (labels, features.data, features.indices.astype(np.int64)):
+    for array in [labels, *([x] if isinstance(x, np.ndarray) else [x.data, x.indices.astype(np.int64)])]:
         checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
-    return f"{features.shape[0]} rows, checksum {checksum:08x}"
+    return f"{x.shape[0]} rows, checksum {checksum:08x}"
 
 
 def _take_fingerprint(shards: Shards, members: Members) -> None:
     """The same however the agents are spread over processes."""
     stops, labels, total = np.cumsum(shards.counts), shards.labels.numpy(), 0
     for agent, start, stop in zip(members.local, stops - shards.counts, stops, strict=True):
-        total += _random.key(agent, _checksum(shards.features[start:stop], labels[start:stop])) % 2**32
+        total += key(agent, _checksum(shards.features[start:stop], labels[start:stop])) % 2**32
     shards.local_checksum = total
     total, agents = members.sum(torch.tensor([total, len(members.local)])).tolist()
     if agents == members.agents:
@@ -166,9 +157,9 @@ def _take_fingerprint(shards: Shards, members: Members) -> None:
 
 
 def _standardize(shards: Shards, members: Members) -> None:
-    """Scale each feature to unit variance over all agents' rows, and centre it unless the data is sparse."""
+    """Scale each feature to unit variance over all agents' rows, and centre dense ones."""
 
-    def mean(values: Any) -> np.ndarray:
+    def mean(values: Matrix) -> np.ndarray:
         sums = np.asarray(values.sum(axis=0, dtype=np.float64))
         return members.sum(torch.from_numpy(sums)).numpy() / shards.rows
 

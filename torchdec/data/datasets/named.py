@@ -1,6 +1,6 @@
 """Public tabular data sets from the LIBSVM collection (Chang and Lin) and the UCI repository.
 
-Each loader takes `root`, the folder of the files, and keeps the rows in file order unless `shuffle` is set.
+`root` is the folder of the files. The rows stay in file order unless `shuffle` is set.
 """
 
 import contextlib
@@ -9,12 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from torchdec._utils import random as _random
 from torchdec._utils.errors import InputError, switch
 from torchdec._utils.files import PathLike
+from torchdec._utils.random import generator
 from torchdec.data._data import Data
-from torchdec.data._download import data_root, download, find
 from torchdec.data._file import from_file
+from torchdec.data.datasets.download import data_root, download, find
 
 _LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 _UCI = "https://archive.ics.uci.edu/ml/machine-learning-databases/"
@@ -40,7 +40,7 @@ class _File(NamedTuple):
     def read(self, path: Path) -> Data:
         data = from_file(path, format=self.format)
         rows, features = data.features.shape
-        if self.format == "libsvm" and features == self.features - 1:  # a9a.t never uses the last one
+        if self.format == "libsvm" and features == self.features - 1:  # a9a.t lacks the last
             data.features.resize(rows, features := self.features)
         if (rows, features) != (self.rows, self.features):
             raise InputError(
@@ -71,7 +71,7 @@ def _load(name: str, root: PathLike | None, shuffle: bool, seed: int) -> Data:
         path = file.download(folder)
     data = replace(file.read(path), source=name)
     if shuffle:
-        order = _random.generator(seed, "shuffle").permutation(len(data.labels))
+        order = generator(seed, "shuffle").permutation(len(data.labels))
         data = replace(data, features=data.features[order], labels=data.labels[order])
     if test_file and (path := test_file.find(folder)):
         test = test_file.read(path)
@@ -82,7 +82,7 @@ def _load(name: str, root: PathLike | None, shuffle: bool, seed: int) -> Data:
 
 
 def a9a(root: PathLike | None = None, *, shuffle: bool = False, seed: int = 0) -> Data:
-    """Income from census records (UCI Adult): 32,561 sparse rows of 123 features, and 16,281 test rows."""
+    """Income from the census (UCI Adult): 32,561 and 16,281 sparse rows of 123 features."""
     return _load("a9a", root, shuffle, seed)
 
 
@@ -92,7 +92,7 @@ def w8a(root: PathLike | None = None, *, shuffle: bool = False, seed: int = 0) -
 
 
 def ijcnn1(root: PathLike | None = None, *, shuffle: bool = False, seed: int = 0) -> Data:
-    """The IJCNN 2001 competition (Prokhorov): 49,990 sparse rows of 22 features, far from shuffled."""
+    """IJCNN 2001 (Prokhorov): 49,990 sparse rows of 22 features, far from shuffled."""
     return _load("ijcnn1", root, shuffle, seed)
 
 

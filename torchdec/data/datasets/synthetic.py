@@ -1,13 +1,13 @@
 """Random problems of a chosen size and difficulty, each a function of its seed alone."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from torchdec._utils import random as _random
 from torchdec._utils.errors import InputError, integer, number
 from torchdec._utils.limits import MAX_AGENTS, MAX_FEATURES, MAX_UNPACKED_BYTES
+from torchdec._utils.random import generator
+from torchdec._utils.sparse import Matrix
 from torchdec.data._data import Data
 
 
@@ -28,7 +28,7 @@ def synthetic_classification(
         features: the number of columns.
         classes: the number of classes.
         density: the share of each row that is not zero. Below 1 the features are sparse.
-        scale_spread: how many times larger the first column is than the last. The labels do not change.
+        scale_spread: the first column's scale over the last one's. The labels do not change.
         test_samples: the number of test rows, which may be 0.
         seed: fixes every draw.
     """
@@ -36,10 +36,8 @@ def synthetic_classification(
     def label(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return (3 * scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
 
-    outputs = integer("classes", classes, least=2)
-    return _linear(
-        "synthetic_classification", label, outputs, samples, test_samples, features, density, scale_spread, seed
-    )
+    name, outputs = "synthetic_classification", integer("classes", classes, least=2)
+    return _linear(name, label, outputs, samples, test_samples, features, density, scale_spread, seed)
 
 
 def synthetic_regression(
@@ -52,7 +50,7 @@ def synthetic_regression(
     test_samples: int = 500,
     seed: int = 0,
 ) -> Data:
-    """Gaussian rows, with a linear target of variance near 1 plus Gaussian noise of deviation `noise`.
+    """Gaussian rows, with a linear target of variance near 1 plus noise of deviation `noise`.
 
     The other arguments are those of `synthetic_classification`.
     """
@@ -67,20 +65,21 @@ def synthetic_regression(
 def synthetic_lasso(agents: int, *, noise: float = 0.1, seed: int = 0) -> Data:
     """The constrained LASSO problem of the DDA paper, section V.A, for the contiguous partition.
 
-    Each agent has 60 rows of 50 features, and the Hessian of its mean loss has eigenvalues from exactly 0.5
-    to exactly 1. The signal, about a quarter of it not zero, has ℓ1 norm 10, so the paper's radius is 11.
+    Each agent has 60 rows of 50 features, and the Hessian of its mean loss has eigenvalues from
+    exactly 0.5 to exactly 1. The signal, about a quarter of it not zero, has ℓ1 norm 10, so the
+    paper's radius is 11.
     """
     rows, features = 60, 50
     agents, noise = integer("agents", agents, most=MAX_AGENTS), number("noise", noise, least=0)
     _check_size(agents * rows * features)
-    rng = _random.generator(seed, "synthetic_lasso")
+    rng = generator(seed, "synthetic_lasso")
     chance = rng.random(features)
     signal = rng.standard_normal(features) * ((chance < 0.25) | (chance == chance.min()))
     signal *= 10 / np.abs(signal).sum()
     blocks, targets = [], []
     for agent in range(agents):
-        rng = _random.generator(seed, "synthetic_lasso", agent)
-        left, singular, right = np.linalg.svd(rng.standard_normal((rows, features)), full_matrices=False)
+        rng = generator(seed, "synthetic_lasso", agent)
+        left, singular, right = np.linalg.svd(rng.standard_normal((rows, features)), False)
         curvature = np.interp(singular, singular[[-1, 0]], [0.5, 1.0])
         blocks.append((left * np.sqrt(rows * curvature)) @ right)
         targets.append(blocks[-1] @ signal + noise * rng.standard_normal(rows))
@@ -112,16 +111,16 @@ def _linear(
     filled = max(1, round(number("density", density, above=0, most=1) * features))
     _check_size((samples + test_samples) * (filled + outputs) + features * outputs)
     scales = np.geomspace(1, 1 / number("scale_spread", scale_spread, least=1), features)
-    weights = _random.generator(seed, name).standard_normal((features, outputs)) / np.sqrt(filled)
+    weights = generator(seed, name).standard_normal((features, outputs)) / np.sqrt(filled)
 
-    def draw(rows: int, part: int) -> tuple[Any, np.ndarray]:
-        rng = _random.generator(seed, name, part)
+    def draw(rows: int, part: int) -> tuple[Matrix, np.ndarray]:
+        rng = generator(seed, name, part)
         values = rng.standard_normal((rows, filled))
         if density == 1:
             return values * scales, label(values @ weights, rng)
         from scipy.sparse import csr_array
 
-        # One entry in each of `filled` bands of columns: distinct and sorted, at no cost in the width.
+        # One entry in each of `filled` bands of columns: distinct and sorted, at any width.
         bands = np.arange(filled + 1) * features // filled
         columns = rng.integers(bands[:-1], bands[1:], size=(rows, filled)).ravel()
         matrix = csr_array((values.ravel(), columns, np.arange(rows + 1) * filled), shape=(rows, features))

@@ -1,30 +1,25 @@
-"""LIBSVM text: a label, then index:value pairs. scikit-learn reads the pairs, a block at a time."""
+"""LIBSVM text: a label, then index:value pairs. scikit-learn parses the pairs, block by block."""
+
+from __future__ import annotations
 
 import io
 import re
 import warnings
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchdec._utils.errors import InputError
 from torchdec._utils.files import File, PathLike, check_memory
 from torchdec._utils.limits import MAX_FEATURES
+from torchdec._utils.sparse import Sparse
 from torchdec._utils.text import Text, is_missing, is_number, shown, to_number
 from torchdec.data._data import Data
-from torchdec.data._labels import parse_labels
-from torchdec.data._sheet import Words, joined
+from torchdec.data.readers.labels import parse_labels
+from torchdec.data.readers.sheet import Words, joined
 
 _VALUE = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _ROW = re.compile(r"\s*([^\s,;]+\s+)?(qid:\S+|\d+:[^\s:;]*)(\s|$)")
 _PLAIN = b"0123456789.:+-eE \t\n"
-
-
-class _Rows(NamedTuple):
-    labels: np.ndarray
-    indices: np.ndarray
-    values: np.ndarray
-    starts: np.ndarray
 
 
 def looks_like_libsvm(file: File, encoding: str | None) -> bool:
@@ -43,47 +38,50 @@ def read_libsvm(texts: list[Text], zero_based: bool | None, text_labels: bool) -
 
     parts = [_parse(text, 1 if zero_based is False else 0, text_labels) for text in texts]
     if zero_based is None:
-        zero_based = any(part.indices.min(initial=1) == 0 for part in parts)
+        zero_based = any(indices.min(initial=1) == 0 for _, indices, _, _ in parts)
     base = 0 if zero_based else 1
-    width = max(int(part.indices.max(initial=base)) for part in parts) + 1 - base
-    arrays: list[Any] = []
-    for labels, indices, values, starts in parts:
+    width = max(int(indices.max(initial=base)) for _, indices, _, _ in parts) + 1 - base
+    sets = []
+    for values, indices, starts, labels in parts:
         indices -= base
-        arrays += [csr_array((values, indices, starts), shape=(len(labels), width)), labels]
-    return Data(*arrays, source=str(texts[0].path), index_base=base)  # type: ignore[misc]
+        sets.append((csr_array((values, indices, starts), shape=(len(labels), width)), labels))
+    (x, y), (test_x, test_y) = sets[0], sets[1] if sets[1:] else (None, None)
+    return Data(x, y, test_x, test_y, str(texts[0].path), index_base=base)
 
 
-def _parse(text: Text, lowest: int, text_labels: bool) -> _Rows:
+def _parse(text: Text, lowest: int, text_labels: bool) -> tuple[np.ndarray, ...]:
+    """The values, indices and row starts of a CSR matrix, and the labels."""
     path, known = text.path, dict[str, int]()
     numbers, codes, indices, values, counts = [], [], [], [], []
     for first, block in text.blocks():
         lines = block.decode().split("\n")
-        skipped = _title_length(lines) if first == 1 else 0
-        fields = ((number, line.partition("#")[0].split(None, 1)) for number, line in enumerate(lines, first))
-        rows = [(n, parts[0], parts[1] if parts[1:] else "") for n, parts in fields if parts and n >= first + skipped]
+        start = _title_length(lines) if first == 1 else 0
+        fields = (line.partition("#")[0].split(None, 1) for line in lines[start:])
+        rows = [(n, f[0], f[1] if f[1:] else "") for n, f in enumerate(fields, first + start) if f]
         if not rows:
             continue
-        has_plain_labels = not any(":" in label or "," in label for label in {label for _, label, _ in rows})
-        pairs = _pairs([rest for *_, rest in rows], lowest) if has_plain_labels else None
+        is_odd = re.search("[:,]", "".join({label for _, label, _ in rows}))
+        pairs = None if is_odd else _pairs([rest for *_, rest in rows], lowest)
         if pairs is None:
-            pairs = _pairs([_tidied(path, number, lines[number - first], lowest) for number, *_ in rows], lowest)
+            pairs = _pairs([_tidied(path, n, lines[n - first], lowest) for n, *_ in rows], lowest)
+        assert pairs is not None
         if first == 1:
             check_memory(path, 12 * pairs.nnz * text.file.size / len(block))
         numbers.append(np.array([number for number, *_ in rows]))
-        codes.append(np.array([known.setdefault(label, len(known)) for _, label, _ in rows], np.int32))
+        codes.append(np.array([known.setdefault(row[1], len(known)) for row in rows], np.int32))
         indices.append(pairs.indices.astype(np.int32))
         values.append(pairs.data)
         counts.append(np.diff(pairs.indptr))
     if not numbers:
         raise InputError(f"{path} holds no rows")
-    line_of, cells = np.concatenate(numbers), Words(np.concatenate(codes), list(known))
-    labels = parse_labels(cells, lambda row: f"{path}, line {line_of[row]}, column 1", ".", text_labels)
+    at, cells = np.concatenate(numbers), Words(np.concatenate(codes), list(known))
+    labels = parse_labels(cells, lambda row: f"{path}, line {at[row]}, column 1", ".", text_labels)
     starts = np.concatenate([[0], *counts]).cumsum()
     starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
-    return _Rows(labels, joined(indices, np.empty(0, np.int32)), joined(values, np.empty(0)), starts)
+    return joined(values, float), joined(indices, np.int32), starts, labels
 
 
-def _pairs(rows: list[str], lowest: int) -> Any:
+def _pairs(rows: list[str], lowest: int) -> Sparse | None:
     """A CSR matrix, or None if anything in these rows is wrong or out of the ordinary."""
     from sklearn.datasets import load_svmlight_file
 
@@ -94,21 +92,24 @@ def _pairs(rows: list[str], lowest: int) -> Any:
         matrix, _ = load_svmlight_file(io.BytesIO(content), zero_based=True)
     except (ValueError, OverflowError):
         return None
-    is_in_range = lowest <= matrix.indices.min(initial=lowest) and matrix.indices.max(initial=0) <= MAX_FEATURES
-    return matrix if is_in_range and np.isfinite(matrix.data).all() else None
+    if matrix.nnz and not lowest <= matrix.indices.min() <= matrix.indices.max() <= MAX_FEATURES:
+        return None
+    return matrix if np.isfinite(matrix.data).all() else None
 
 
 def _title_length(lines: list[str]) -> int:
-    """How many lines of plain words come before the first row, in a file whose labels are numbers."""
+    """How many lines of plain words precede the first row, in a file whose labels are numbers."""
     for count, line in enumerate(lines):
-        fields = line.partition("#")[0].split()
-        if fields and (is_number(fields[0]) or is_missing(fields[0]) or re.search(r"(^|\s)\d+:\S+(\s|$)", line)):
-            return count if is_number(fields[0]) else 0
+        if fields := line.partition("#")[0].split():
+            if is_number(fields[0]):
+                return count
+            if is_missing(fields[0]) or re.search(r"(^|\s)\d+:\S+(\s|$)", line):
+                break
     return 0
 
 
 def _tidied(path: PathLike, number: int, line: str, lowest: int) -> str:
-    """A line's pairs in order, or a refusal of its first wrong field. It is slow, and so only for odd blocks."""
+    """A line's pairs in order, or a refusal of its first wrong field. It is slow."""
     seen: dict[float, str] = {}
     for column, field in enumerate(line.partition("#")[0].split(), 1):
         index, colon, value = field.partition(":")

@@ -18,7 +18,8 @@ _SECONDS_BETWEEN_LINES = 10
 
 def data_root(root: PathLike | None) -> Path:
     """`root`, or else the folder in TORCHDEC_DATA, or else ~/.cache/torchdec."""
-    return Path(os.path.expanduser(str(root or os.environ.get("TORCHDEC_DATA") or "~/.cache/torchdec")))
+    folder = root or os.environ.get("TORCHDEC_DATA") or "~/.cache/torchdec"
+    return Path(os.path.expanduser(str(folder)))
 
 
 def find(folder: Path, names: Iterable[str]) -> Path | None:
@@ -30,7 +31,7 @@ def find(folder: Path, names: Iterable[str]) -> Path | None:
 def download(urls: list[str], target: Path, check: Callable[[Path], object]) -> Path:
     """Fetch `target` from the first address that serves a file which `check` does not refuse.
 
-    One process fetches while the others that share the folder wait. The file appears whole or not at all.
+    One process fetches while those that share the folder wait. The file appears only when whole.
     """
     with _alone_in(target.parent):
         cause = None if os.path.isfile(target) else _fetch_any(urls, target, check)
@@ -91,7 +92,7 @@ def _fetch(url: str, path: Path, name: str) -> None:
 
 @contextlib.contextmanager
 def _alone_in(folder: Path) -> Iterator[None]:
-    """A lock that ends with its holder. Where there is none to be had, each process fetches for itself."""
+    """A lock that ends with its holder. Where there is none, each process fetches for itself."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError, ImportError):
             import fcntl

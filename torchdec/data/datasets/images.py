@@ -14,7 +14,7 @@ import numpy as np
 from torchdec._utils.errors import InputError
 from torchdec._utils.files import File, PathLike
 from torchdec.data._data import Data
-from torchdec.data._download import data_root, download, find
+from torchdec.data.datasets.download import data_root, download, find
 
 _MEAN_AND_STD = {
     "mnist": ([0.1307], [0.3081]),
@@ -22,13 +22,13 @@ _MEAN_AND_STD = {
     "cifar10": ([0.4914, 0.4822, 0.4465], [0.2470, 0.2435, 0.2616]),
 }
 IMAGE_SHAPES = {"mnist": (1, 28, 28), "fashion_mnist": (1, 28, 28), "cifar10": (3, 32, 32)}
-_IDX_FILES = [f"{part}-{kind}-ubyte" for part in ("train", "t10k") for kind in ("images-idx3", "labels-idx1")]
+_IDX_FILES = [f"{a}-{b}-ubyte" for a in ("train", "t10k") for b in ("images-idx3", "labels-idx1")]
 # The two sets use the same file names, so their first training labels tell them apart.
 _FIRST_LABELS = {(5, 0, 4, 1, 9, 2, 1, 3): "mnist", (9, 0, 0, 3, 0, 2, 7, 2): "fashion_mnist"}
 
 
 def mnist(root: PathLike | None = None) -> Data:
-    """Handwritten digits (LeCun, Cortes and Burges): 60,000 and 10,000 images shaped [1, 28, 28]."""
+    """Digits (LeCun, Cortes and Burges): 60,000 and 10,000 images shaped [1, 28, 28]."""
     return _idx_set("mnist", "MNIST", data_root(root))
 
 
@@ -48,11 +48,11 @@ def cifar10(root: PathLike | None = None) -> Data:
 
     def read(parent: Path) -> Data:
         try:
-            parts = [CIFAR10(parent, train=train) for train in (True, False)]
+            train, test = CIFAR10(parent, train=True), CIFAR10(parent, train=False)
         except RuntimeError:
             raise InputError(f"{parent / CIFAR10.base_folder} is incomplete or damaged; remove it") from None
-        arrays = [array for part in parts for array in (part.data.transpose(0, 3, 1, 2), np.array(part.targets))]
-        return _normalised("cifar10", *arrays)
+        x, test_x = (scaled_pixels("cifar10", p.data.transpose(0, 3, 1, 2)) for p in (train, test))
+        return Data(x, train.targets, test_x, test.targets, "cifar10")
 
     folder = data_root(root)
     if os.path.isdir(folder / CIFAR10.base_folder):
@@ -75,10 +75,11 @@ def _idx_set(name: str, torchvision_name: str, root: Path) -> Data:
             break
     else:
         paths = _download_idx(torchvision_name, raw, root)
-    arrays = [_read_idx(path) for path in paths]
-    if (found := _FIRST_LABELS.get(tuple(arrays[1][:8].tolist()), name)) != name:
+    x, y, test_x, test_y = map(_read_idx, paths)
+    if (found := _FIRST_LABELS.get(tuple(y[:8].tolist()), name)) != name:
         raise InputError(f"the files under {root} are {found}, not {name}; set data={found} or another data.root")
-    return _normalised(name, arrays[0][:, None], arrays[1], arrays[2][:, None], arrays[3])
+    x, test_x = (scaled_pixels(name, images[:, None]) for images in (x, test_x))
+    return Data(x, y, test_x, test_y, name)
 
 
 def _download_idx(torchvision_name: str, raw: Path, root: Path) -> list[Path]:
@@ -99,16 +100,10 @@ def _read_idx(path: Path) -> np.ndarray:
     """An IDX file of bytes: four bytes of type and rank, the shape in big-endian, then the values."""
     content = File(path).read()
     rank = 3 if "images" in path.name else 1
-    shape = [int.from_bytes(content[start : start + 4], "big") for start in range(4, 4 + 4 * rank, 4)]
+    shape = [int.from_bytes(content[k : k + 4], "big") for k in range(4, 4 + 4 * rank, 4)]
     if content[:4] != bytes([0, 0, 8, rank]) or len(content) != 4 + 4 * rank + math.prod(shape):
         raise InputError(f"{path} is not a whole IDX file of {'images' if rank == 3 else 'labels'}; copy it again")
     return np.frombuffer(content, np.uint8, offset=4 + 4 * rank).reshape(shape)
-
-
-def _normalised(
-    name: str, images: np.ndarray, labels: np.ndarray, test_images: np.ndarray, test_labels: np.ndarray
-) -> Data:
-    return Data(scaled_pixels(name, images), labels, scaled_pixels(name, test_images), test_labels, name)
 
 
 def scaled_pixels(name: str, images: np.ndarray) -> np.ndarray:

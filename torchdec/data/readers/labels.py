@@ -1,0 +1,48 @@
+"""The label cells of a file, as numbers or as class names."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from torchdec._utils.errors import InputError
+from torchdec._utils.text import is_missing, shown, to_number, twins
+from torchdec.data.readers.sheet import Words
+
+
+def parse_labels(cells: Words, place: Callable[[int], str], decimal: str, text: bool) -> np.ndarray:
+    """Numbers if all cells are numbers and not `text`, else strings. `place(row)` names a cell."""
+    counts = {cell: n for cell, n in zip(cells.values, cells.counts(), strict=True) if n}
+
+    def first(cell: str) -> str:
+        return place(int(np.argmax(cells.codes == cells.values.index(cell))))
+
+    for cell in counts:
+        if not cell or (is_missing(cell) and not text):
+            hint = f", or set data.text_labels=true if {cell!r} is a class" if cell else ""
+            fix = f"fill in or remove that row, which data.missing=drop does{hint}"
+            raise InputError(f"{first(cell)}: the label is missing; {fix}")
+    if not text:
+        numbers = {cell: n for cell in counts if (n := to_number(cell, decimal)) is not None}
+        words = [cell for cell in counts if cell not in numbers]
+        if not words:
+            return cells.map(lambda cell: numbers.get(cell, 0.0))
+        if numbers:
+            rare, usual = sorted((words, [*numbers]), key=lambda kind: sum(counts[c] for c in kind))
+            raise InputError(
+                f"{first(rare[0])}: the label is {shown(rare[0])} but others look like "
+                f"{shown(usual[0])}; correct it, or set data.text_labels=true if both are class names"
+            )
+        if pair := twins(words):
+            warnings.warn(f"{first(pair[1])}: {shown(pair[1])} and {shown(pair[0])} count as two classes", stacklevel=2)
+    return cells.map(lambda cell: cell if cell in counts else "")
+
+
+def spelled_as(labels: np.ndarray, classes: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Test labels that differ from a class only in a final full stop as that class, and a note."""
+    distinct, which = np.unique(labels, return_inverse=True)
+    stems = {name.rstrip("."): name for name in classes}
+    found = {x: x if x in classes else stems.get(x.rstrip("."), x) for x in distinct.tolist()}
+    changes = [f"{shown(old)} as {shown(new)}" for old, new in found.items() if old != new]
+    notes = [f"test labels: read {', '.join(changes[:3])}"] if changes else []
+    return np.array(list(found.values()))[which], notes

@@ -1,0 +1,1 @@
+"""From a table's raw columns to features and labels, for training and for prediction."""

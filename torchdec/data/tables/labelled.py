@@ -1,0 +1,237 @@
+"""From an opened table to its label and feature columns, with every fault named by its place."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from torchdec._utils.errors import InputError, counted
+from torchdec._utils.text import is_missing, is_number, shown, to_number
+from torchdec.data.readers.delimited import Delimited
+from torchdec.data.readers.header import has_years
+from torchdec.data.readers.labels import parse_labels
+from torchdec.data.readers.options import Options
+from torchdec.data.readers.sheet import Sheet, Table, Words, collect
+
+_LABEL_NAMES = ("label", "labels", "class", "target")
+_TOTAL = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt|all", re.I)
+_MOST_FAULTS_SHOWN = 30
+_LEAVE_OUT = "data.ignore=[{}], which counts from 0, leaves the column out"
+
+
+@dataclass
+class Labelled:
+    table: Table
+    labels: np.ndarray
+    label: int  # its column
+    features: list[int]
+    categorical: set[int]  # the columns to be taken as categories in any case
+    notes: list[str]  # what was done to the rows
+
+    @property
+    def source(self) -> str:
+        return f"{self.table.sheet.path}, {self.table.sheet.title(self.label)}"
+
+    @cached_property
+    def columns(self) -> dict[str, int]:
+        """The feature columns by their keys."""
+        return {self.table.sheet.keys[column]: column for column in self.features}
+
+    def only(self, rows: np.ndarray) -> Labelled:
+        return replace(self, table=self.table.only(rows), labels=self.labels[rows])
+
+
+def read_table(sheet: Sheet, options: Options) -> Labelled:
+    path, as_text = sheet.path, options.text_labels
+    label, features = _chosen_columns(sheet, options)
+    categorical = {_position(sheet, column) for column in options.categorical}
+    categorical |= set(sheet.nominal if options.encode else ())
+    table = collect(sheet, features, label, as_text)
+    if not len(table):
+        raise InputError(f"{path} holds no rows")
+    if _ends_in_totals(table, label):
+        fault = "this row holds the totals of the rest, and is left out"
+        warnings.warn(f"{path}, {sheet.unit} {table.lines[-1]}: {fault}", stacklevel=2)
+        table = collect(sheet, features, label, as_text, before=table.lines[-1])
+    if isinstance(sheet, Delimited) and not sheet.names:
+        _question_first_row(sheet, table, label, options)
+    _check_features(table, features, options, categorical)
+
+    notes = []
+    if options.missing != "refuse":
+        drops = options.missing == "drop"
+        missing = [table.words(label).map(len) == 0 if as_text else table.missing(label)]
+        missing += [table.missing(column) for column in features if drops]
+        if (dropped := np.any(missing, axis=0)).all():
+            ending = "; set data.missing=fill" if drops else " in its label"
+            raise InputError(f"{path}: every row has a missing value{ending}")
+        if dropped.any():
+            rows = f"{dropped.sum():,} of {len(table):,} rows"
+            cause = counted(int(np.sum(missing)), "missing value") if drops else "no label"
+            notes.append(f"{path}: {rows} are left out, with {cause}")
+            table = table.only(np.flatnonzero(~dropped))
+    return Labelled(table, _labels(table, label, as_text), label, features, categorical, notes)
+
+
+def _labels(table: Table, label: int, as_text: bool) -> np.ndarray:
+    values = table[label]
+    if isinstance(values, np.ndarray):
+        if not np.isnan(values).any():
+            return values
+        # Read again, to tell how the missing label is spelt.
+        values = collect(table.sheet, [], label, True, before=table.lines[-1] + 1).words(label)
+    return parse_labels(values, lambda row: table.place(row, label), table.decimal, as_text)
+
+
+def _check_features(table: Table, features: list[int], options: Options, categorical: set[int]) -> None:
+    """Refuse all columns that the options do not provide for, each by its first fault."""
+    found = []
+    for column in features:
+        values = table[column]
+        if isinstance(values, Words) and column not in categorical:
+            is_value = np.array([to_number(c, table.decimal) is not None for c in values.values])
+            is_word = ~is_value & ~np.array([is_missing(cell) for cell in values.values])
+            is_typo = _is_mostly_numbers(values, is_value, is_word)
+            takes_words = options.encode or options.skip_ids
+            if (is_typo or not takes_words) and is_word[values.codes].any():
+                row = int(np.argmax(is_word[values.codes]))
+                found.append((row, column, _problem(table, column, row, is_typo)))
+                continue
+        if options.missing == "refuse" and (missing := table.missing(column)).any():
+            more = f", as in {missing.sum() - 1:,} more rows" if missing.sum() > 1 else ""
+            fix = f"set data.missing=fill or drop, or correct it ({_LEAVE_OUT.format(column)})"
+            problem = f"the value is missing or not finite{more}; {fix}"
+            found.append((int(np.argmax(missing)), column, problem))
+    lines = [f"{table.place(row, column)}: {problem}" for row, column, problem in sorted(found)]
+    if (hidden := len(lines) - _MOST_FAULTS_SHOWN) > 0:
+        lines[-hidden:] = [f"and so on, in {hidden:,} more columns"]
+    if len(lines) > 1 and not options.encode:
+        lines.append("data=table encodes text and fills missing values by itself.")
+    if lines:
+        raise InputError("\n".join(lines))
+
+
+def _position(sheet: Sheet, column: str | int) -> int:
+    """Of a column given by name, or by number: from 0, or from the end if negative."""
+    path, names, width, name = sheet.path, sheet.names or [], sheet.width, str(column)
+    if not isinstance(column, str) and -width <= column < width:
+        if name in names and names[column] != name:
+            raise InputError(
+                f"{path}: {column} is the name of one column and the number of another; "
+                f"count from the end: {names.index(name) - width} or {column % width - width}"
+            )
+        return column % width
+    if not isinstance(column, str) and name not in names:
+        raise InputError(f"{path} has no column {column}; its {width} columns are numbered 0 to {width - 1}")
+    plain = unicodedata.normalize("NFC", " ".join(name.split()))
+    for spell in (str, str.casefold):
+        found = [place for place, other in enumerate(names) if spell(other) == spell(plain)]
+        if len(found) > 1:
+            raise InputError(f"{path} has {len(found)} columns named {name!r}; give its number, from 0")
+        if found:
+            return found[0]
+    listed = ", ".join(map(shown, names[:12])) + ", ..." * (width > 12) if names else "no header"
+    raise InputError(f"{path} has no column named {name!r}; it has {listed}")
+
+
+def _chosen_columns(sheet: Sheet, options: Options) -> tuple[int, list[int]]:
+    path, names = sheet.path, sheet.names or []
+    label = _position(sheet, -1 if options.label is None else options.label)
+    left_out = {label, *(_position(sheet, column) for column in options.ignore)}
+    for column, name in enumerate(names):  # pandas and R write row numbers under no name
+        if name:
+            break
+        if column not in left_out:
+            warnings.warn(f"{path}: column {column + 1} has no name, so it is not used as a feature", stacklevel=2)
+            left_out.add(column)
+    kept = [column for column in range(sheet.width) if column not in left_out]
+    if not kept:
+        raise InputError(f"{path} has no feature column besides the label")
+    if names and options.label is None and names[label].casefold() not in _LABEL_NAMES:
+        chosen = f"{path}: the label is the last column, {shown(names[label])}"
+        for title in (sheet.title(c) for c in kept if names[c].casefold() in _LABEL_NAMES):
+            warnings.warn(f"{chosen}, and {title} is a feature; set data.label to choose", stacklevel=2)
+    return label, kept
+
+
+def _question_first_row(sheet: Delimited, table: Table, label: int, options: Options) -> None:
+    """In a table without a header."""
+    first_row = sheet.head[0][1]
+    if options.header is None and _may_be_header(sheet, table[label]):
+        raise InputError(
+            f"{sheet.path}, line {table.lines[0]}: this may be a header with numbers as names, "
+            "or a row of data; set data.header=true or data.header=false"
+        )
+    if options.label is None and len(first_row) > sheet.width:
+        warnings.warn(
+            f"{sheet.path}: the last column is empty, so the label is {sheet.title(label)}; "
+            f"data.label={label}, which counts from 0, confirms that, and another value chooses otherwise",
+            stacklevel=2,
+        )
+
+
+def _may_be_header(sheet: Delimited, labels: np.ndarray | Words) -> bool:
+    """Whether the first row, though numeric, stands out as names do: 0,1,2 or 400,410,class."""
+    cells = sheet.head[0][1][: sheet.width]
+    if has_years(sheet.head) or (len(cells) > 2 and cells == list(map(str, range(len(cells))))):
+        return True
+    if not isinstance(labels, Words):
+        return False
+    first, counts = labels.at(0), dict(zip(labels.values, labels.counts(), strict=True))
+    if counts.pop(first) > 1 or is_number(first) or is_missing(first) or not counts:
+        return False
+    is_odd_one_out = all(map(is_number, counts)) or min(counts.values()) >= 10
+    return is_odd_one_out or first.casefold() in _LABEL_NAMES
+
+
+def _ends_in_totals(table: Table, label: int) -> bool:
+    """Whether the last row holds the sums of most columns, or of one if the row says "Total"."""
+    if len(table) < 5:
+        return False
+    others = [each[:, None] for each in table.others.values() if isinstance(each, np.ndarray)]
+    columns = [table.numbers, *others]
+    last = np.concatenate([each[-1] for each in columns])
+    first = np.nansum(table.numbers, axis=0) if np.isnan(table.sums).any() else table.sums
+    sums = np.concatenate([first, *(np.nansum(each, axis=0) for each in others)]) - last
+    is_sum = (np.abs(last - sums) <= 0.01 * np.abs(sums)) & (sums != 0)
+    if not is_sum.any():
+        return False
+    has_terms = np.concatenate([np.count_nonzero(each[:-1], axis=0) for each in columns]) >= 3
+    words = [each.at(-1) for each in table.others.values() if isinstance(each, Words)]
+    if any(_TOTAL.fullmatch(word.rstrip(":")) for word in words) or table.missing(label)[-1]:
+        return bool((is_sum & has_terms).any())
+    # A small whole number is a sum by chance.
+    largest = np.concatenate([np.fmax.reduce(np.abs(each[:-1]), axis=0) for each in columns])
+    is_exact = (last % 0.5 != 0) & (np.abs(last - sums) <= 1e-6 * np.abs(sums))
+    matches = is_sum & has_terms & ((np.abs(last) > largest) | is_exact)
+    return matches.sum() >= max(2, 0.6 * (has_terms & ~np.isnan(last)).sum())
+
+
+def _is_mostly_numbers(cells: Words, is_value: np.ndarray, is_word: np.ndarray) -> bool:
+    """Then a word in the column is more likely a typing error than a category."""
+    counts, values = cells.counts(), [cells.values[k] for k in np.flatnonzero(is_value)]
+    fractions = sum("." in cell or "," in cell for cell in values)
+    share = counts[is_value].sum() / max(1, counts[is_value | is_word].sum())
+    return bool((len(values) > 10 and share >= 0.9) or (fractions > 5 and share >= 0.25))
+
+
+def _problem(table: Table, column: int, row: int, is_typo: bool) -> str:
+    """Why a word among the features was refused, and what to do."""
+    cell = table.words(column).at(row)
+    if to_number(cell, "," if table.decimal == "." else ".") is not None:
+        return f"{shown(cell)} does not fit the file's decimal mark {table.decimal!r}; use one mark throughout"
+    if is_typo or any(map(is_number, re.split(r"[\s()%$€£]+", cell))):
+        fix = f"correct that row, or set data.categorical=[{column}] ({_LEAVE_OUT.format(column)})"
+    else:
+        fix = (
+            f"set data.encode=true if the column holds categories, data.label={column} if it is "
+            f"the label, or data.ignore=[{column}] to leave it out (both count from 0)"
+        )
+        if not (table.sheet.names or row):
+            fix += ", or data.header=true if this line is a header"
+    return f"{shown(cell)} is not a finite number; {fix}"
