@@ -83,6 +83,10 @@ def test_stack_refuses_a_batch_that_would_mix_agents():
         Sampler(DATASET, network()).stack(torch.zeros(6))
 
 
+def own_epochs(rank):
+    return [own_epoch(rank, sizes) for sizes in ((7, 3, 5), (4, 0, 2))]
+
+
 def own_epoch(rank, sizes):
     try:
         return list(Sampler(range(sizes[rank]), torchdec.Network(), partition="local"))
@@ -91,8 +95,8 @@ def own_epoch(rank, sizes):
 
 
 def test_agents_with_data_of_their_own_use_all_of_it_in_equally_long_epochs():
-    for size, epoch in zip((7, 3, 5), spawn(3, own_epoch, (7, 3, 5)), strict=True):
+    for size, (epoch, refusal) in zip((7, 3, 5), spawn(3, own_epochs), strict=True):
         assert (len(epoch), set(epoch)) == (7, set(range(size)))
-    assert spawn(2, own_epoch, (4, 0)) == ["an agent's data set is empty"] * 2
+        assert refusal == "an agent's data set is empty"
     with pytest.raises(InputError, match="holds several agents"):
         Sampler(DATASET, network(), partition="local")

@@ -68,9 +68,8 @@ def test_a_raw_table_gives_scikit_learns_model_and_the_command_its_predictions(c
     accuracy, auc = reference.score(new, new["outcome"]), roc_auc_score(new["outcome"], expected[:, 1])
     assert f"test AUC              {auc:.4g}" in said
 
-    assert f"accuracy {accuracy:.4f} on the 100 rows" in printed(
-        command(cli.predict, "run", "test.csv", "--out", "p.csv")
-    )
+    said = printed(command(cli.predict, "run", "test.csv", "--out", "p.csv"))
+    assert f"accuracy {accuracy:.4f} on the 100 rows" in said
     with open("p.csv", encoding="utf-8-sig") as file:
         header, *rows = csv.reader(file)
     assert header == ["prediction", "probability_=1+1", "probability_sûr"]

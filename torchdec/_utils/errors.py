@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from numbers import Integral, Real
 from typing import TypeVar
@@ -56,6 +57,10 @@ def one_of(name: str, value: Choice, choices: Collection[object]) -> Choice:
     if value not in list(choices):
         raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, got {value!r}")
     return value
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, stacklevel=3)
 
 
 @contextlib.contextmanager

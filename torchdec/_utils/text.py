@@ -5,12 +5,11 @@ import csv
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from torchdec._utils.errors import InputError
+from torchdec._utils.errors import InputError, warn
 from torchdec._utils.files import File, PathLike
 
 Row = tuple[int, list[str]]  # a line number and that line's cells
@@ -100,8 +99,7 @@ class Text:
         self._tidied(content := text.translate(_WINDOWS_1252).encode(errors="replace"), 1)
         if not self._has_warned:
             self._has_warned = True
-            doubt = f"{self.path}, line {line}: not UTF-8, so read as Windows-1252"
-            warnings.warn(f"{doubt}; if names look wrong, save it as UTF-8", stacklevel=2)
+            warn(f"{self.path}, line {line}: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8")
         return content
 
     def _tidied(self, block: bytes, line: int) -> bytes:

@@ -69,7 +69,7 @@ class Data:
 
 @dataclass(eq=False)
 class TableData(Data):
-    recipe: Recipe = field(default_factory=lambda: Recipe())  # for another such table
+    recipe: Recipe = field(default_factory=Recipe)  # for another such table
     report: list[str] = field(default_factory=list)  # what was done to the rows and to each column
 
 
@@ -102,15 +102,10 @@ def _as_array(values: object, name: str) -> np.ndarray:
     try:
         array = np.asarray(values)
         # Converted along with text, None or NaN would become a class.
-        if array.dtype == object and not any(map(_is_missing, array.flat)):
-            return np.array(array.tolist())
-        return array
+        missing = (x is None or (isinstance(x, float) and np.isnan(x)) for x in array.flat)
+        return np.array(array.tolist()) if array.dtype == object and not any(missing) else array
     except (ValueError, TypeError, RuntimeError):
         raise InputError(f"{name} do not form an array; give every row the same length") from None
-
-
-def _is_missing(item: object) -> bool:
-    return item is None or (isinstance(item, float) and np.isnan(item))
 
 
 def _as_features(values: Any, name: str) -> Matrix:
@@ -138,14 +133,7 @@ def _as_features(values: Any, name: str) -> Matrix:
         if not values.has_canonical_format:
             values = values.copy()
             values.sum_duplicates()
-    finite = np.isfinite(values.data if sparse else values)
-    if not finite.all():
-        first = int(finite.argmin())
-        if sparse:
-            row, column = values.tocoo().row[first], values.indices[first]
-        else:
-            row, column = divmod(first, values[0].size)
-        raise _not_finite(name, f"{row}, {column}")
+    _check_finite(values, name)
     return values
 
 
@@ -162,10 +150,16 @@ def as_labels(values: object, name: str = "labels") -> np.ndarray:
         return np.array(texts, str)
     if labels.dtype.kind not in "biuf":
         raise InputError(f"{name} must be numbers or strings, with none missing, got {labels.dtype}")
-    if not (finite := np.isfinite(labels)).all():
-        raise _not_finite(name, str(finite.argmin()))
+    _check_finite(labels, name)
     return labels.astype(np.float64 if labels.dtype.kind == "f" else np.int64, copy=False)
 
 
-def _not_finite(name: str, place: str) -> InputError:
-    return InputError(f"{name} hold NaN or infinity at [{place}]; fill in or remove that row")
+def _check_finite(values: Matrix, name: str) -> None:
+    finite = np.isfinite(values if isinstance(values, np.ndarray) else values.data)
+    if not finite.all():
+        first = int(finite.argmin())
+        if isinstance(values, np.ndarray):
+            place = list(divmod(first, values[0].size))[: values.ndim]
+        else:
+            place = [int(axis[first]) for axis in values.tocoo().coords]
+        raise InputError(f"{name} hold NaN or infinity at {place}; fill in or remove that row")

@@ -1,11 +1,10 @@
 """Reading a user's file up to the point where the agents must agree on its features."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from torchdec._utils.errors import InputError
+from torchdec._utils.errors import InputError, warn
 from torchdec._utils.files import File
 from torchdec._utils.text import Text, shown
 from torchdec.data._data import Data, Gather, Opened, TableData
@@ -23,8 +22,8 @@ from torchdec.data.tables.planning import id_columns, plan_for
 
 def open_file(options: Options) -> Opened:
     paths = [options.path] if options.test_path is None else [options.path, options.test_path]
-    files, style = [File(path) for path in paths], options.style
-    kinds = {file: kind_of(file, options.format, style) for file in files}
+    files = [File(path) for path in paths]
+    kinds = {file: kind_of(file, options.format, options) for file in files}
     if "npz" in kinds.values():
         if others := [file for file in files if kinds[file] != "npz"]:
             raise wrong_format(others[0], "npz")
@@ -37,7 +36,8 @@ def open_file(options: Options) -> Opened:
         texts = [Text(file, options.encoding) for file in files]
         data = read_libsvm(texts, options.zero_based, options.text_labels)
     else:
-        return _Tables(options, *(read_table(sheet_of(f, kinds[f], style), options) for f in files))
+        sheets = (sheet_of(file, kinds[file], options) for file in files)
+        return _Tables(options, *(read_table(sheet, options) for sheet in sheets))
     if options.holdout and data.test_labels is None:
         x, y = data.features, data.labels
         train, test = split(np.arange(len(y), dtype=np.uint64), y, options.holdout, options.seed)
@@ -67,8 +67,7 @@ class _Tables(Opened):
     def data(self) -> Data:
         train, test, sheet, plan = self._train, self._test, self._train.table.sheet, self._plan
         if absent := [each["name"] for each in used(plan) if each["name"] not in train.columns]:
-            fault = f"{sheet.path} lacks the columns {', '.join(absent)}"
-            warnings.warn(f"{fault}, which count as missing values", stacklevel=2)
+            warn(f"{sheet.path} lacks the columns {', '.join(absent)}, which count as missing values")
         x, test_x, test_y = encoded(train.table, plan, train.columns), None, None
         names, report = sheet.names and [sheet.names[c] for c in train.features], self._notes
         if self.needs_agreement:

@@ -73,12 +73,10 @@ class Sampler(data.Sampler[int]):
             shares = [np.arange(len(dataset))] * network.agents
         elif partition == "iid":
             shares = _partitions.iid(dataset, network.agents, seed=seed)
+        elif partition == "dirichlet":
+            shares = _partitions.dirichlet(_labels_of(dataset, labels), network.agents, seed=seed, alpha=alpha)
         else:
-            labels = _labels_of(dataset) if labels is None else labels
-            if partition == "dirichlet":
-                shares = _partitions.dirichlet(labels, network.agents, seed=seed, alpha=alpha)
-            else:
-                shares = _partitions.shards(labels, network.agents, seed=seed, per_agent=shards)
+            shares = _partitions.shards(_labels_of(dataset, labels), network.agents, seed=seed, per_agent=shards)
         self._turn, self._processes = _place_in(within)
         if self._processes > 1 and len(network.local_agents) > 1:
             raise InputError("within= divides one agent among processes, but this process holds several agents")
@@ -148,8 +146,8 @@ def _stored_labels(dataset: object) -> np.ndarray | None:
     return None
 
 
-def _labels_of(dataset: Any) -> np.ndarray:
-    if (stored := _stored_labels(dataset)) is not None:
+def _labels_of(dataset: Any, given: Sized | None) -> Sized:
+    if (stored := _stored_labels(dataset) if given is None else given) is not None:
         return stored
     labels = []
     for row in range(len(dataset)):

@@ -46,7 +46,7 @@ def design(features: Matrix, counts: np.ndarray, dtype: torch.dtype, device: tor
     if not isinstance(features, np.ndarray) or len(counts) * counts.max() > 2 * counts.sum() + 4096:
         return _BlockDiagonal(features, counts, dtype, device)
     if features.nbytes > _CACHED_BYTES // 2 and (usual := _usual_values(features)) is not None:
-        rest = _BlockDiagonal(_differences(features, usual), counts, dtype, device)
+        rest = _BlockDiagonal(with_ones(_differences(features, usual)), counts, dtype, device)
         shifted = _Shifted(rest, torch.from_numpy(usual).to(device, dtype))
         shifted.slots, shifted.starts = rest.slots, rest.starts
         return shifted
@@ -138,7 +138,7 @@ class _BlockDiagonal(_Sparse):
 
 
 class _Shifted(Design):
-    """Rows that mostly hold each column's usual value, as standardized indicators do.
+    """Rows that mostly hold each column's usual value, as standardized one-hot features do.
 
     `rest` has the differences from those values, and a last column of ones that carries them.
     """
@@ -168,7 +168,7 @@ def _differences(features: np.ndarray, usual: np.ndarray) -> Sparse:
     from scipy.sparse import csr_array
 
     rows, columns = np.nonzero(features != usual)
-    return with_ones(csr_array((features[rows, columns] - usual[columns], (rows, columns)), shape=features.shape))
+    return csr_array((features[rows, columns] - usual[columns], (rows, columns)), features.shape)
 
 
 def with_ones(features: Matrix) -> Matrix:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdec._utils.errors import InputError
+from torchdec._utils.errors import InputError, warn
 from torchdec._utils.files import PathLike
 from torchdec._utils.sparse import Matrix
 from torchdec.data.internal import IMAGE_SHAPES, NewRows, new_rows, scaled_pixels
@@ -80,7 +79,7 @@ class Predictor:
         size = math.prod(shape)
         if not isinstance(features, np.ndarray):
             if features[:, size:].nnz:
-                warnings.warn(f"{rows.source} has features beyond the {size} that training saw", stacklevel=2)
+                warn(f"{rows.source} has features beyond the {size} that training saw")
             features = features.copy()
             features.resize(features.shape[0], size)
             return features

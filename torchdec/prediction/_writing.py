@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from torchdec._utils.errors import InputError
-from torchdec._utils.text import as_text, to_number
+from torchdec._utils.text import as_text, respelled, to_number
 from torchdec.prediction._predictor import Predictor
 
 
@@ -50,5 +50,4 @@ def _inert(label: str) -> str:
 
 
 def _stem(label: str) -> str:
-    number = to_number(label)
-    return label.rstrip(".").casefold() if number is None else as_text(number)
+    return respelled(label).rstrip(".").casefold()

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchdec._utils.errors import warn
 from torchdec.prox._operator import Batched, Step
 from torchdec.prox._span import Span, hook_of
 from torchdec.prox._steps import ParamGroup, effective_step
@@ -48,8 +48,7 @@ def apply_hooks(
 
 
 def _step(optimizer: Optimizer, group: ParamGroup, param: Tensor) -> Step:
-    step = effective_step(optimizer, group, param)
-    if step is not None:
+    if (step := effective_step(optimizer, group, param)) is not None:
         return step
     _warn_once(optimizer, f"the effective step of {type(optimizer).__name__} is not known, so the prox uses lr")
     return float(group["lr"])
@@ -78,4 +77,4 @@ def _one_step(optimizer: Optimizer, hook: Span, steps: list[Step]) -> Step:
 def _warn_once(optimizer: Optimizer, cause: str) -> None:
     if not vars(optimizer).get("_torchdec_warned"):
         vars(optimizer)["_torchdec_warned"] = True
-        warnings.warn(f"{cause}; the run may settle away from the optimum of the penalised loss", stacklevel=2)
+        warn(f"{cause}; the run may settle away from the optimum of the penalised loss")

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchdec._utils.errors import InputError, counted, one_of, switch
+from torchdec._utils.errors import InputError, counted, one_of, parsing, switch, warn
 from torchdec._utils.files import File, PathLike, load_arrays, locate
 from torchdec._utils.limits import MAX_AGENTS, MAX_LINKS
 from torchdec._utils.sparse import Matrix
@@ -94,8 +93,7 @@ def _check_node_count(text: Text) -> None:
             lines = lines[head[start][0] - 1 :]
         for cells in (line.split(None if delimiter == " " else delimiter) for line in lines if line[:1] not in "#%/"):
             if len(cells) > max(source, target):
-                nodes.add(cells[source].strip(' "'))
-                nodes.add(cells[target].strip(' "'))
+                nodes.update((cells[source].strip(' "'), cells[target].strip(' "')))
         if len(nodes) > MAX_AGENTS:
             raise InputError(f"{text.path}: the graph is over the limit of {MAX_AGENTS:,} nodes")
 
@@ -192,30 +190,22 @@ def _matrix(path: PathLike, rows: list[Row], decimal: str) -> np.ndarray:
 
 
 def _stored_matrix(path: PathLike, arrays: dict[str, np.ndarray]) -> np.ndarray:
-    if {"format", "shape", "data"} <= arrays.keys():
-        matrix = _sparse_matrix(path, arrays["shape"])
-    elif len(arrays) == 1:
-        (matrix,) = arrays.values()
-    else:
+    if {"format", "shape", "data"} <= arrays.keys():  # as scipy.sparse.save_npz writes
+        from scipy.sparse import load_npz
+
+        with parsing(lambda error: f"{path} is not a usable sparse matrix ({error}); save it again"):
+            if not arrays["shape"].max() <= (most := math.isqrt(MAX_LINKS)):
+                raise InputError(f"{path} is over the limit of {most:,} rows for a matrix; use an edge list")
+            sparse = load_npz(locate(path))
+            if hasattr(sparse, "check_format"):
+                sparse.check_format()
+            arrays = {"matrix": sparse.toarray()}
+    if len(arrays) != 1:
         raise InputError(f"{path} holds {len(arrays)} arrays; save the mixing matrix alone")
+    (matrix,) = arrays.values()
     if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1] or matrix.dtype.kind not in "biuf":
         raise InputError(f"{path} must hold a square matrix of numbers, got {matrix.dtype.name} {matrix.shape}")
     return matrix.astype(np.float64)
-
-
-def _sparse_matrix(path: PathLike, shape: np.ndarray) -> np.ndarray:
-    """What `scipy.sparse.save_npz` wrote, made dense."""
-    from scipy import sparse
-
-    try:
-        if shape.max() <= math.isqrt(MAX_LINKS):
-            matrix = sparse.load_npz(locate(path))
-            if hasattr(matrix, "check_format"):
-                matrix.check_format()
-            return matrix.toarray()
-    except (ValueError, TypeError, KeyError, AttributeError, NotImplementedError) as error:
-        raise InputError(f"{path} is not a usable sparse matrix ({error}); save it again") from None
-    raise InputError(f"{path} is over the limit of {math.isqrt(MAX_LINKS):,} rows for a matrix; use an edge list")
 
 
 def _roles(cells: list[str]) -> list[int] | None:
@@ -291,7 +281,7 @@ def _graph(path: PathLike, rows: list[Row], decimal: str, directed: bool) -> nx.
             raise InputError(f"{path}, line {line}: the graph is over the limit of {MAX_AGENTS:,} nodes")
     nodes = list(dict.fromkeys(names.values()))
     if pair := twins(node for node in nodes if isinstance(node, str)):
-        warnings.warn(f"{path}: {' and '.join(map(shown, pair))} count as two nodes", stacklevel=2)
+        warn(f"{path}: {' and '.join(map(shown, pair))} count as two nodes")
     if all(isinstance(node, int) for node in nodes):
         nodes.sort()
     agents = {node: agent for agent, node in enumerate(nodes)}

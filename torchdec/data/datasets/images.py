@@ -68,21 +68,19 @@ def cifar10(root: PathLike | None = None) -> Data:
 
 
 def _idx_set(name: str, torchvision_name: str, root: Path) -> Data:
-    raw = root / torchvision_name / "raw"
-    for folder in (raw, root):
-        paths = [path for file in _IDX_FILES if (path := find(folder, [file, file.replace("-idx", ".idx")]))]
-        if len(paths) == len(_IDX_FILES):
-            break
-    else:
-        paths = _download_idx(torchvision_name, raw, root)
-    x, y, test_x, test_y = map(_read_idx, paths)
+    x, y, test_x, test_y = map(_read_idx, _idx_files(torchvision_name, root))
     if (found := _FIRST_LABELS.get(tuple(y[:8].tolist()), name)) != name:
         raise InputError(f"the files under {root} are {found}, not {name}; set data={found} or another data.root")
     x, test_x = (scaled_pixels(name, images[:, None]) for images in (x, test_x))
     return Data(x, y, test_x, test_y, name)
 
 
-def _download_idx(torchvision_name: str, raw: Path, root: Path) -> list[Path]:
+def _idx_files(torchvision_name: str, root: Path) -> list[Path]:
+    raw = root / torchvision_name / "raw"
+    for folder in (raw, root):
+        paths = [path for file in _IDX_FILES if (path := find(folder, [file, file.replace("-idx", ".idx")]))]
+        if len(paths) == len(_IDX_FILES):
+            return paths
     from torchvision import datasets
 
     mirrors = getattr(datasets, torchvision_name).mirrors
@@ -97,7 +95,7 @@ def _download_idx(torchvision_name: str, raw: Path, root: Path) -> list[Path]:
 
 
 def _read_idx(path: Path) -> np.ndarray:
-    """An IDX file of bytes: four bytes of type and rank, the shape in big-endian, then the values."""
+    """An IDX file: four bytes of type and rank, the shape in big-endian, then a byte a value."""
     content = File(path).read()
     rank = 3 if "images" in path.name else 1
     shape = [int.from_bytes(content[k : k + 4], "big") for k in range(4, 4 + 4 * rank, 4)]

@@ -1,7 +1,5 @@
 """Random problems of a chosen size and difficulty, each a function of its seed alone."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from torchdec._utils.errors import InputError, integer, number
@@ -32,12 +30,8 @@ def synthetic_classification(
         test_samples: the number of test rows, which may be 0.
         seed: fixes every draw.
     """
-
-    def label(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return (3 * scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
-
-    name, outputs = "synthetic_classification", integer("classes", classes, least=2)
-    return _linear(name, label, outputs, samples, test_samples, features, density, scale_spread, seed)
+    classes = integer("classes", classes, least=2)
+    return _linear(samples, test_samples, features, density, scale_spread, seed, classes=classes)
 
 
 def synthetic_regression(
@@ -55,11 +49,7 @@ def synthetic_regression(
     The other arguments are those of `synthetic_classification`.
     """
     noise = number("noise", noise, least=0)
-
-    def label(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return scores[:, 0] + noise * rng.standard_normal(len(scores))
-
-    return _linear("synthetic_regression", label, 1, samples, test_samples, features, density, scale_spread, seed)
+    return _linear(samples, test_samples, features, density, scale_spread, seed, noise=noise)
 
 
 def synthetic_lasso(agents: int, *, noise: float = 0.1, seed: int = 0) -> Data:
@@ -95,23 +85,28 @@ def _check_size(values: int) -> None:
 
 
 def _linear(
-    name: str,
-    label: Callable[[np.ndarray, np.random.Generator], np.ndarray],
-    outputs: int,
     samples: int,
     test_samples: int,
     features: int,
     density: float,
     scale_spread: float,
     seed: int,
+    classes: int = 0,
+    noise: float = 0.0,
 ) -> Data:
-    """Training and test rows, labelled by `label` from the scores of one random linear model."""
+    """Rows labelled by one random linear model: with `classes`, or else with a noisy target."""
+    name, outputs = "synthetic_classification" if classes else "synthetic_regression", classes or 1
     samples, test_samples = integer("samples", samples), integer("test_samples", test_samples, least=0)
     features = integer("features", features, most=MAX_FEATURES)
     filled = max(1, round(number("density", density, above=0, most=1) * features))
     _check_size((samples + test_samples) * (filled + outputs) + features * outputs)
     scales = np.geomspace(1, 1 / number("scale_spread", scale_spread, least=1), features)
     weights = generator(seed, name).standard_normal((features, outputs)) / np.sqrt(filled)
+
+    def label(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if classes:
+            return (3 * scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
+        return scores[:, 0] + noise * rng.standard_normal(len(scores))
 
     def draw(rows: int, part: int) -> tuple[Matrix, np.ndarray]:
         rng = generator(seed, name, part)

@@ -6,7 +6,7 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from torchdec._utils.errors import InputError, parsing
+from torchdec._utils.errors import InputError, parsing, warn
 from torchdec._utils.files import File
 from torchdec._utils.text import Text
 from torchdec.data.readers.delimited import Delimited
@@ -68,8 +68,7 @@ def _workbook_as_csv(file: File, style: Style) -> Text:
         chosen.reset_dimensions()  # some programs write wrong ones
         rows = [["" if v is None else " ".join(str(v).split()) for v in r] for r in chosen.values]
     if name is None and len(sheets) > 1:
-        doubt = f"{file.path} has {len(sheets)} sheets, and {chosen.title!r} is read"
-        warnings.warn(f"{doubt}; data.sheet or --sheet chooses", stacklevel=2)
+        warn(f"{file.path} has {len(sheets)} sheets, and {chosen.title!r} is read; data.sheet or --sheet chooses")
     text, width = io.StringIO(), max(map(len, rows), default=0)
     csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
     return Text(File(file.path, text.getvalue().encode()), "utf-8")

@@ -8,6 +8,8 @@ from torchdec._utils.errors import InputError
 from torchdec._utils.files import PathLike
 from torchdec._utils.text import Row, is_missing, is_number, trimmed
 
+_is_year = re.compile(r"(1[89]|2[01])\d\d").fullmatch
+
 
 class Head:
     """The first rows of a file."""
@@ -83,18 +85,13 @@ def _has_number(cells: list[str]) -> bool:
 
 def has_years(head: list[Row]) -> bool:
     """Whether the first row has evenly spaced years, above numbers that are no years."""
-
-    def is_year(cell: str) -> bool:
-        return re.fullmatch(r"(1[89]|2[01])\d\d", cell) is not None
-
     (_, first), *below = head
-    places = [place for place, cell in enumerate(first) if is_year(cell)]
+    places = [place for place, cell in enumerate(first) if _is_year(cell)]
     steps = {int(first[b]) - int(first[a]) for a, b in itertools.pairwise(places)}
-    only_years = all(map(is_year, filter(is_number, first)))
-    if len(steps) != 1 or not 0 < abs(min(steps)) <= 10 or not only_years:
+    if len(steps) != 1 or not 0 < abs(min(steps)) <= 10 or sum(map(is_number, first)) > len(places):
         return False
     under = [cells[place] for _, cells in below for place in places if place < len(cells)]
-    return sum(map(is_year, under)) < len(under) / 2
+    return len(list(filter(_is_year, under))) < len(under) / 2
 
 
 def _names_rows(header: Row, head: list[Row]) -> bool:

@@ -1,11 +1,10 @@
 """The label cells of a file, as numbers or as class names."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from torchdec._utils.errors import InputError
+from torchdec._utils.errors import InputError, warn
 from torchdec._utils.text import is_missing, shown, to_number, twins
 from torchdec.data.readers.sheet import Words
 
@@ -34,7 +33,7 @@ def parse_labels(cells: Words, place: Callable[[int], str], decimal: str, text: 
                 f"{shown(usual[0])}; correct it, or set data.text_labels=true if both are class names"
             )
         if pair := twins(words):
-            warnings.warn(f"{first(pair[1])}: {shown(pair[1])} and {shown(pair[0])} count as two classes", stacklevel=2)
+            warn(f"{first(pair[1])}: {shown(pair[1])} and {shown(pair[0])} count as two classes")
     return cells.map(lambda cell: cell if cell in counts else "")
 
 

@@ -15,17 +15,13 @@ _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "bar":
 DECIMALS = {"point": ".", "comma": ","}
 
 
-@dataclass(frozen=True)
-class Options:
+@dataclass(frozen=True, kw_only=True)
+class Options(Style):
     path: PathLike
     label: str | int | None
     test_path: PathLike | None
     format: str | None
     ignore: Sequence[str | int]
-    header: bool | None
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
     zero_based: bool | None
     text_labels: bool
     sheet: str | None
@@ -44,23 +40,22 @@ class Options:
                 raise InputError(f"{name} must be true or false, got {value!r}")
         holdout = self.holdout if self.test_path is None else 0.0
         delimiter = self.delimiter or ("tab" if self.format == "tsv" else None)
+        label = None if self.label is None else _columns([self.label])[0]
+        ignore, categorical = _columns(self.ignore), _columns(self.categorical)
         return replace(
             self,
-            label=None if self.label is None else _columns([self.label])[0],
-            ignore=_columns(self.ignore),
+            label=label,
+            ignore=ignore,
+            categorical=categorical,
+            by_name=any(isinstance(column, str) for column in (label, *ignore, *categorical)),
+            sheets=[self.sheet],
             encode=switch("encode", self.encode),
-            categorical=_columns(self.categorical),
             missing=one_of("missing", self.missing, ("refuse", "fill", "drop")),
             skip_ids=switch("skip_ids", self.skip_ids),
             holdout=number("holdout", holdout, least=0, most=0.9),
             delimiter=_character("delimiter", delimiter, _DELIMITERS),
             decimal=_character("decimal", self.decimal, DECIMALS),
         )
-
-    @property
-    def style(self) -> Style:
-        named = any(isinstance(c, str) for c in (self.label, *self.ignore, *self.categorical))
-        return Style(self.delimiter, self.decimal, self.encoding, self.header, [self.sheet], named)
 
     def refuse_for(self, kind: str, *names: str) -> None:
         for name in names:

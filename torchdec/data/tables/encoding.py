@@ -1,11 +1,10 @@
 """From a table's columns to features, by a plan."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from torchdec._utils.errors import InputError
+from torchdec._utils.errors import InputError, warn
 from torchdec._utils.files import check_memory
 from torchdec._utils.text import as_text, respelled, shown, to_number
 from torchdec.data._recipe import Column, feature_names, is_plain, used
@@ -14,10 +13,10 @@ from torchdec.data.readers.sheet import Table, Words
 FLAGS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 
-def encoded(table: Table, plan: list[Column], columns: Mapping[str, int], *, warn: bool = False) -> np.ndarray:
+def encoded(table: Table, plan: list[Column], columns: Mapping[str, int], *, tells: bool = False) -> np.ndarray:
     """The features. A column that is not among `columns` is missing in every row.
 
-    An unseen category sets no feature. `warn` tells of those, and of unforeseen missing values.
+    An unseen category sets no feature. `tells` warns of those, and of unforeseen missing values.
     """
     plan = used(plan)
     is_in_order = [columns.get(each["name"]) for each in plan] == list(table.slots)
@@ -44,9 +43,9 @@ def encoded(table: Table, plan: list[Column], columns: Mapping[str, int], *, war
             first += 1
         elif missing.any():
             surprises.append(f"{name} is missing in {missing.sum():,}, and never was in training")
-    if warn and surprises:
+    if tells and surprises:
         found = "; ".join(surprises[:8])
-        warnings.warn(f"{table.sheet.path} ({len(table):,} rows): {found}", stacklevel=2)
+        warn(f"{table.sheet.path} ({len(table):,} rows): {found}")
     return features
 
 

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import re
 import unicodedata
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from torchdec._utils.errors import InputError, counted
+from torchdec._utils.errors import InputError, counted, warn
 from torchdec._utils.text import is_missing, is_number, shown, to_number
 from torchdec.data.readers.delimited import Delimited
 from torchdec.data.readers.header import has_years
@@ -55,8 +54,7 @@ def read_table(sheet: Sheet, options: Options) -> Labelled:
     if not len(table):
         raise InputError(f"{path} holds no rows")
     if _ends_in_totals(table, label):
-        fault = "this row holds the totals of the rest, and is left out"
-        warnings.warn(f"{path}, {sheet.unit} {table.lines[-1]}: {fault}", stacklevel=2)
+        warn(f"{path}, {sheet.unit} {table.lines[-1]}: this row holds the totals of the rest, and is left out")
         table = collect(sheet, features, label, as_text, before=table.lines[-1])
     if isinstance(sheet, Delimited) and not sheet.names:
         _question_first_row(sheet, table, label, options)
@@ -147,7 +145,7 @@ def _chosen_columns(sheet: Sheet, options: Options) -> tuple[int, list[int]]:
         if name:
             break
         if column not in left_out:
-            warnings.warn(f"{path}: column {column + 1} has no name, so it is not used as a feature", stacklevel=2)
+            warn(f"{path}: column {column + 1} has no name, so it is not used as a feature")
             left_out.add(column)
     kept = [column for column in range(sheet.width) if column not in left_out]
     if not kept:
@@ -155,7 +153,7 @@ def _chosen_columns(sheet: Sheet, options: Options) -> tuple[int, list[int]]:
     if names and options.label is None and names[label].casefold() not in _LABEL_NAMES:
         chosen = f"{path}: the label is the last column, {shown(names[label])}"
         for title in (sheet.title(c) for c in kept if names[c].casefold() in _LABEL_NAMES):
-            warnings.warn(f"{chosen}, and {title} is a feature; set data.label to choose", stacklevel=2)
+            warn(f"{chosen}, and {title} is a feature; set data.label to choose")
     return label, kept
 
 
@@ -168,10 +166,9 @@ def _question_first_row(sheet: Delimited, table: Table, label: int, options: Opt
             "or a row of data; set data.header=true or data.header=false"
         )
     if options.label is None and len(first_row) > sheet.width:
-        warnings.warn(
+        warn(
             f"{sheet.path}: the last column is empty, so the label is {sheet.title(label)}; "
-            f"data.label={label}, which counts from 0, confirms that, and another value chooses otherwise",
-            stacklevel=2,
+            f"data.label={label}, which counts from 0, confirms that, and another value chooses otherwise"
         )
 
 

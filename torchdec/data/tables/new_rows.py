@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import os
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from torchdec._utils.errors import InputError
+from torchdec._utils.errors import InputError, warn
 from torchdec._utils.files import File, within_memory
 from torchdec._utils.sparse import Matrix
 from torchdec._utils.text import Text, as_text, is_missing, respelled, shown
@@ -59,10 +58,9 @@ def _from_libsvm(text: Text, recipe: Recipe) -> NewRows:
     base = recipe.get("index_base")
     data = read_libsvm([text], None if base is None else base == 0, text_labels=True)
     if base is None and data.index_base == 1 and [data.features.shape[1]] != recipe.get("shape"):
-        warnings.warn(
+        warn(
             f"{text.path} is read with indices from 1. If the training file's start at 0, which "
-            "this run has not stored, set data.zero_based to true in its config.yaml",
-            stacklevel=2,
+            "this run has not stored, set data.zero_based to true in its config.yaml"
         )
     return NewRows(data.features, np.array(list(map(respelled, data.labels.tolist()))), data.source)
 
@@ -85,15 +83,15 @@ def _from_table(sheet: Sheet, recipe: Recipe) -> NewRows:
         names = ", ".join(map(shown, absent[:12]))
         if len(absent) == len(needed) or not recipe.get("fills"):
             raise InputError(f"{path} lacks the column{'s' * (len(absent) > 1)} {names}, which the model needs")
-        warnings.warn(f"{path} lacks {names}, which counts as missing in every row", stacklevel=2)
+        warn(f"{path} lacks {names}, which counts as missing in every row")
     columns = {name: places[name] for name in needed if name in places}
     label = places.get(recipe.get("label") or "")
     table = collect(sheet, list(columns.values()), label, as_text=True)
     if not len(table):
         raise InputError(f"{path} holds no rows")
     if (line := sheet.first_empty_row) < table.lines[-1]:
-        warnings.warn(f"{path}, line {line}: rows without any value get no prediction", stacklevel=2)
-    features = encoded(table, recipe["plan"], columns, warn=True)
+        warn(f"{path}, line {line}: rows without any value get no prediction")
+    features = encoded(table, recipe["plan"], columns, tells=True)
     if label is None:
         return NewRows(features, None, str(path))
     labels = table.words(label).map(lambda w: "" if is_missing(w) else respelled(w, table.decimal))

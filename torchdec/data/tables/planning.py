@@ -2,13 +2,12 @@
 
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
-from torchdec._utils.errors import InputError, counted
+from torchdec._utils.errors import InputError, counted, warn
 from torchdec._utils.text import is_missing, shown, twins
 from torchdec.data._data import Gather
 from torchdec.data._recipe import Column, used
@@ -159,10 +158,9 @@ def _reason_to_skip(summaries: list[_Summary]) -> str | None:
 def _question_categories(name: str, words: list[str]) -> None:
     if pair := twins(words, lambda w: unicodedata.normalize("NFKC", w).casefold().rstrip(".")):
         both = " and ".join(map(shown, pair))
-        warnings.warn(f"{name}: {both} count as two categories", stacklevel=2)
+        warn(f"{name}: {both} count as two categories")
     if all(map(_DATE.match, words)):
-        warnings.warn(
+        warn(
             f"{name} seems to hold dates. Each counts as a category, so the model will know nothing "
-            "of a later one; turn them into numbers, or leave the column out with data.ignore",
-            stacklevel=2,
+            "of a later one; turn them into numbers, or leave the column out with data.ignore"
         )

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import torch
 
-from torchdec._utils.errors import InputError
+from torchdec._utils.errors import InputError, warn
 from torchdec._utils.text import as_text
 from torchdec.data import Data
 from torchdec.network.internal import Members
@@ -37,7 +35,7 @@ def agree_on_features(data: Data, members: Members) -> None:
         if data.columns is None or not set(data.columns) <= set(names):
             raise InputError(f"{data.source}: the run began with the columns {', '.join(names)}, and takes no others")
         if absent := [name for name in names if name not in data.columns]:
-            warnings.warn(f"{data.source} lacks the columns {', '.join(absent)}, which count as 0", stacklevel=1)
+            warn(f"{data.source} lacks the columns {', '.join(absent)}, which count as 0")
         _place(data, np.array([names.index(name) for name in data.columns]), len(names))
         data.columns = names
     else:
@@ -76,7 +74,7 @@ def agree_on_classes(data: Data, members: Members, classification: bool) -> Clas
             )
         if classification and len(classes) > max(4, rows / 2) and members.rank == 0:
             doubt = f"{data.source}: the label has {len(classes):,} classes in {rows:,} rows"
-            warnings.warn(f"{doubt}, so it looks like a measurement or an id; {fix}", stacklevel=1)
+            warn(f"{doubt}, so it looks like a measurement or an id; {fix}")
         if classification or len(classes) == 2:
             return classes
     if classification:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdec._utils.errors import InputError, integer, switch
+from torchdec._utils.errors import InputError, integer, switch, warn
 from torchdec._utils.files import within_memory
 from torchdec._utils.random import key
 from torchdec._utils.sparse import Matrix
@@ -48,8 +47,8 @@ class Shards:
 
     def only(self, agents: Sequence[int]) -> Shards:
         """The shards of some agents, where this process holds all."""
-        owners = np.repeat(np.arange(len(self.counts)), self.counts)
-        rows = np.concatenate([np.flatnonzero(owners == agent) for agent in agents])
+        parts = np.split(np.arange(len(self.labels)), np.cumsum(self.counts))
+        rows = np.concatenate([parts[agent] for agent in agents])
         x, y, counts = self.features[rows], self.labels[rows], self.counts[list(agents)]
         return dataclasses.replace(self, features=x, labels=y, counts=counts, rows=len(rows))
 
@@ -86,7 +85,7 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
             fault = f"{data.source}: the test label {unknown[0].item()!r} is not among the training labels"
             if len(classes) == 2 and rows is None:
                 raise InputError(f"{fault}, {classes}")
-            warnings.warn(f"{fault}; such rows count as wrong", stacklevel=1)
+            warn(f"{fault}; such rows count as wrong")
     shards = Shards(
         data.features[mine],
         encoded(data.labels[mine], classes),
@@ -139,8 +138,9 @@ def _parts(config: Config, members: Members, data: Data, local: bool) -> list[np
 
 
 def _checksum(x: Matrix, labels: np.ndarray) -> str:
+    arrays = [x] if isinstance(x, np.ndarray) else [x.data, x.indices.astype(np.int64)]
     checksum = 0
-    for array in [labels, *([x] if isinstance(x, np.ndarray) else [x.data, x.indices.astype(np.int64)])]:
+    for array in (labels, *arrays):
         checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
     return f"{x.shape[0]} rows, checksum {checksum:08x}"
 
