@@ -14,7 +14,7 @@ text_labels: false  # true takes every label as a class name
 root: ${oc.env:TORCHDEC_DATA,null}
 rows: null  # use only the first n training rows
 sheet: null  # of a workbook; by default the first
-encode: false  # an indicator for each category of a text column, and 0 or 1 for true and false
+encode: false  # one-hot features for a text column, and 0 or 1 for true and false
 categorical: null  # columns of numbers to encode so too, such as [postcode]
 missing: refuse  # or fill, with the mean and a mark, or drop the rows
 skip_ids: false  # leave out columns of ids and of free text

@@ -11,4 +11,4 @@ data:
   standardize: true
   bias: true
   pick_method: true
-l2: 1.0e-3  # indicators add up to the bias, so without it there would be no single optimum
+l2: 1.0e-3  # one-hot columns add up to the bias, so without it there would be no single optimum

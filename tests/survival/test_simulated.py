@@ -14,7 +14,7 @@ import torchdec
 from tests.support import metrics, train, weights
 from torchdec import topology
 from torchdec.topology._base import NAMED
-from torchdec.topology.internal import among, gap_in
+from torchdec.topology.internal import among, disconnection_of
 from torchdec.training._methods import built_in_methods
 
 ROWS, L2 = 4, 0.3
@@ -125,7 +125,7 @@ def test_a_users_graph_keeps_its_links_and_gains_only_bridges(seed, live, direct
         graph = nx.DiGraph([*graph.edges, *((k, (k + 1) % 10) for k in range(10))])
     whole, own = topology.from_graph(graph), nx.convert_node_labels_to_integers(graph.subgraph(live), ordering="sorted")
     parts = nx.number_strongly_connected_components(own.to_directed())
-    assert (gap_in(whole, live) is None) == (parts == 1)
+    assert (disconnection_of(whole, live) is None) == (parts == 1)
     rest = among(whole, live, bridge=True)  # which refuses one that is not connected
     links, kept = set(rest.graph().to_directed().edges), set(own.to_directed().edges)
     assert kept <= links and len(links - kept) <= 2 * (parts - 1)

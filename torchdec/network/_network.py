@@ -24,7 +24,7 @@ from torchdec.network.transport.errors import ContactLost
 from torchdec.network.transport.members import Members
 from torchdec.network.transport.torchrun import default_group
 from torchdec.topology import Topology
-from torchdec.topology.internal import among, as_topology, gap_in
+from torchdec.topology.internal import among, as_topology, disconnection_of
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -250,4 +250,4 @@ def launched(rules: Rules) -> Session:
 
 
 def _obstacle(whole: Topology, bridge: bool, live: list[int]) -> str | None:
-    return None if bridge else gap_in(whole, live)
+    return None if bridge else disconnection_of(whole, live)

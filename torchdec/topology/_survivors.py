@@ -42,10 +42,10 @@ def keeps_balance(topology: Topology) -> bool:
     return topology.recipe is not None and topology.recipe[0].__name__ != "random_directed"
 
 
-def gap_in(topology: Topology, live: Sequence[int]) -> str | None:
+def disconnection_of(topology: Topology, live: Sequence[int]) -> str | None:
     """A message if the user's links leave these agents disconnected."""
     if topology.recipe is not None:
-        return gap_in(_base_of(topology), live) if "base" in topology.recipe[1] else None
+        return disconnection_of(_base_of(topology), live) if "base" in topology.recipe[1] else None
     parts = _parts(_cut(topology.mean_matrix, live))
     if len(parts) == 1:
         return None
