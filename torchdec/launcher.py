@@ -123,12 +123,18 @@ class _Agent:
             return last_finish is None
         return self.number in last_finish.members or self.group.entered > last_finish.entered
 
-    def restart_or_give_up(self, code: int, run_goes_on: bool, was_in_run: bool) -> None:
+    def leave_behind(self, last_finish: GroupNote | None) -> None:
+        """Unless the others had gone on without it, its part of the run is missing."""
+        was_needed = self.is_in_run(last_finish) or (last_finish and self.number in last_finish.members)
+        self.outcome = "failed" if was_needed else "late"
+
+    def restart_or_give_up(self, code: int, run_goes_on: bool, last_finish: GroupNote | None) -> None:
         end = f"exited with {code}" if code > 0 else f"was killed by signal {-code}"
         if self._notes.failure_file.exists():
             self.outcome, reason = "failed", "would fail again"
         elif not run_goes_on:
-            self.outcome, reason = "failed" if was_in_run else "late", "the others have finished"
+            self.leave_behind(last_finish)
+            reason = "the others have finished"
         elif self._restarts == self._most_restarts:
             self.outcome, reason = "failed", f"has had its {self._restarts} restarts"
         else:
@@ -175,7 +181,7 @@ def _look_after(agents: Sequence[_Agent]) -> bool:
     finish = _last_finish(agents)
     in_run = [agent for agent in agents if agent.is_running and agent.is_in_run(finish)]
     for agent in (agent for agent, code in exited.items() if code != 0):
-        agent.restart_or_give_up(exited[agent], finish is None or bool(in_run), agent.is_in_run(finish))
+        agent.restart_or_give_up(exited[agent], finish is None or bool(in_run), finish)
     if all(agent.outcome is None for agent in agents):
         return True  # all may have been frozen on purpose
     return bool(exited) or not all(agent.is_frozen for agent in in_run)
@@ -187,10 +193,9 @@ def _last_finish(agents: Sequence[_Agent]) -> GroupNote | None:
 
 
 def _end_without(agents: Sequence[_Agent]) -> None:
-    """Give up those that are left. One that the others had not gone on without has failed."""
     left, finish = [agent for agent in agents if agent.outcome is None], _last_finish(agents)
     for agent in left:
-        agent.outcome = "failed" if agent.is_in_run(finish) else "late"
+        agent.leave_behind(finish)
     _say(f"the run has ended without {listed([agent.number for agent in left])}")
 
 

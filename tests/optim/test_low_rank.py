@@ -242,7 +242,7 @@ def loaded_later(rank, alone):
             optimizer.zero_grad()
             model(torch.randn(20) + rank).square().mean().backward()
             optimizer.step()
-    return ["never agree again" in str(warning.message) for warning in caught]
+    return ["has made them equal again" in str(warning.message) for warning in caught]
 
 
 def test_a_model_that_only_one_agent_loads_is_noticed():

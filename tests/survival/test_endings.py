@@ -40,8 +40,8 @@ def launched(fault, options, before=""):
 
 
 def test_an_agent_that_exits_with_an_error_code_has_failed_and_is_waited_for():
-    fault = "if is_first_life and (agent, optimizer.steps) == (2, 20): sys.exit(1)"
-    code, ends, output = launched(fault, "min_agents=3")
+    fault = "if is_first_life and (agent, optimizer.steps) == (2, 20): looked_up_early(1)"
+    code, ends, output = launched(fault, "min_agents=3", before="looked_up_early = sys.exit")
     assert (code, ends) == (0, dict.fromkeys("012", "3")), output
 
 
@@ -87,11 +87,18 @@ def test_the_launcher_lets_agents_wait_for_a_slow_restart_after_another_has_fini
     assert (code, ends) == (0, {"0": "3", "1": "2", "2": "2"}), output
 
 
-def by_the_runs_steps(agent):
+def test_an_agent_that_fails_after_its_last_step_fails_the_launch_although_it_is_restarted():
+    fault = "if optimizer.steps == 59: atexit.register(time.sleep, 2) if agent else sys.stdout.close()"
+    code, ends, output = launched(fault, "timeout=20", before="import atexit")
+    assert (code, ends) == (1, {"1": "3", "2": "3"}) and "agent 0 exited with 1; restart 1" in output, output
+
+
+def by_the_runs_steps(agent, loop):
     x, board = torch.zeros(2, requires_grad=True), Board()
     optimizer = torchdec.LowRank(SGD([x], 0.01), torchdec.Network("pairs", min_agents=3, patience=PATIENCE))
     scheduler, moved = OneCycleLR(optimizer, 0.01, total_steps=201), 0
-    while optimizer.steps < (150 if agent == 2 else 200):
+    total = 150 if agent == 2 else 200
+    for _ in range(optimizer.steps, total) if loop == "for" else iter(lambda: optimizer.steps < total, False):
         board.show(optimizer)
         board.hold_at(optimizer.steps)
         before, x.grad = x.detach().clone(), torch.ones(2)
@@ -101,13 +108,14 @@ def by_the_runs_steps(agent):
     return moved, scheduler.last_epoch
 
 
-def test_a_loop_that_goes_by_the_runs_steps_trains_in_all_of_them_after_rejoins():
-    with Crew(3, by_the_runs_steps) as crew:
+@pytest.mark.parametrize("loop", ["while", "for"])
+def test_a_loop_that_goes_by_the_runs_steps_trains_in_all_of_them_after_rejoins(loop):
+    with Crew(3, by_the_runs_steps, loop) as crew:
         crew.hold_at(50).start()
         for victim, next_stop in ((0, 100), (1, None)):
             crew.restart_when_held(victim, next_stop)
-        # The step in which agent 2 is found to have finished has no mean, and its schedule step is not kept.
-        assert crew.results(0, 1) == [(49, 199)] * 2
+        # The step in which agent 2 is found to have finished has no mean.
+        assert crew.results(0, 1) == [(49, 200)] * 2
 
 
 def by_its_own_count(agent):
@@ -115,11 +123,11 @@ def by_its_own_count(agent):
     optimizer = torchdec.LowRank(SGD([x], 0.1), torchdec.Network("pairs", min_agents=3, patience=PATIENCE))
     scheduler = OneCycleLR(optimizer, 0.1, total_steps=80)  # which refuses an 81st step
     for _ in range(80):
-        board.show(optimizer)
-        board.hold_at(optimizer.steps)
         x.grad = x.detach() - agent
         optimizer.step()
         scheduler.step()
+        board.show(optimizer)
+        board.hold_at(optimizer.steps)
     return x.detach()
 
 

@@ -341,7 +341,7 @@ def regroups_often(agent):
     for k in range(60):
         step(x, optimizer, board)
         if k % 5 == 0 and agent == k % 3:
-            optimizer.network.members.give_up(RuntimeError("a test"))
+            optimizer.network.members.lose_contact(RuntimeError("a test"))
         if k in (14, 59):
             optimizer.network.average(x)
             time.sleep(0.3)
@@ -411,3 +411,32 @@ def test_bad_settings_are_refused_before_anything_is_opened(options, message):
         pytest.raises(torchdec.InputError, match=message),
     ):
         torchdec.Network(**options)
+
+
+def collects_an_optimizer_while_regrouping(agent):
+    gc.disable()
+    _, dropped = tracking()
+    dropped.itself, network = dropped, dropped.network
+    del dropped
+    gather = ElasticGroup.gather
+
+    def collecting(group, value):
+        result = gather(group, value)
+        if agent == 1 and isinstance(value, dict) and "participants" in value:
+            gc.collect()
+        return result
+
+    x = torch.zeros(FEATURES, dtype=torch.float64, requires_grad=True)
+    with mock.patch.object(ElasticGroup, "gather", collecting):
+        optimizer = torchdec.Gossip(SGD([x], 0.1), network)
+    for _ in range(3):
+        step(x, optimizer, Board())
+    return optimizer.steps, network.live_agents
+
+
+def test_an_optimizer_that_one_agent_collects_in_the_middle_of_a_regrouping_is_still_carried_over():
+    with Crew(
+        2,
+        collects_an_optimizer_while_regrouping,
+    ).start() as crew:
+        assert crew.results() == [(3, [0, 1])] * 2

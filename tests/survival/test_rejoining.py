@@ -190,7 +190,7 @@ def loses_contact_while_choosing(agent):
         result = gather(members, value)
         if agent == 1 and isinstance(value, dict) and "mu" in value and not Path("lost").exists():
             Path("lost").touch()
-            members.give_up(RuntimeError("a test"))
+            members.lose_contact(RuntimeError("a test"))
             members.wait(print)  # raises, as the group has ended
         return result
 

@@ -1,4 +1,4 @@
-"""Questions about any parameter, be it whole or sharded."""
+"""Small operations on any tensor, be it whole or sharded."""
 
 from __future__ import annotations
 
@@ -69,3 +69,11 @@ def holding(tensors: Sequence[Tensor], values: Iterable[Tensor]) -> Iterator[Non
         yield
     finally:
         assign(saved)
+
+
+def absorb(total: Tensor, carry: Tensor, scratch: Tensor) -> Tensor:
+    """Add `carry` to `total`, and leave in `carry` what rounding kept out (Kahan's summation)."""
+    scratch.copy_(total)
+    total.add_(carry)
+    carry.add_(scratch.sub_(total))
+    return total

@@ -216,7 +216,7 @@ class Network:
                 members.require_same({"the tensor to mix": f"{rows.shape[1]} numbers of {rows.dtype}"})
                 self._channels[kind] = Channel(self.topology, members, self.traffic, rows, ahead=False)
             except ContactLost as error:
-                self.members.give_up(error)
+                self.members.lose_contact(error)
         return self._channels.get(kind)
 
     def _rows(self, x: Tensor) -> Tensor:
@@ -239,9 +239,9 @@ def open_session(
             f"with peers (TORCHDEC_PEERS), each of the {len(identity.addresses)} listed processes is "
             f"one agent, and they form their own groups; leave out {'group' if group else f'agents={agents}'}"
         )
-    from torchdec.network.membership.elastic import session_of  # which needs torch.distributed
+    from torchdec.network.membership.elastic import shared_session  # which needs torch.distributed
 
-    return session_of(identity, rules)
+    return shared_session(identity, rules)
 
 
 def launched(rules: Rules) -> Session:

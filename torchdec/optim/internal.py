@@ -6,7 +6,7 @@ Of a method they also use the members that `Decentralized` lists under "For the 
 from torchdec.optim.checks.other_tools import layers_of
 from torchdec.optim.core.base import Decentralized, method_class
 from torchdec.optim.core.choices import Arguments, Curvature
-from torchdec.optim.core.monitor import log
+from torchdec.optim.core.log import log
 from torchdec.optim.core.plain import PlainSGD
 from torchdec.optim.core.supports import refusal
 from torchdec.optim.tuning.auto import auto

@@ -50,7 +50,7 @@ _MOST_LOGGED_BYTES, _MOST_LOGGED = 2**20, 64
 _sessions: dict[Identity, ElasticSession] = {}
 
 
-def session_of(identity: Identity, rules: Rules) -> ElasticSession:
+def shared_session(identity: Identity, rules: Rules) -> ElasticSession:
     """All networks of a process share its address, and so its session."""
     if (rules.min_agents or 0) > len(identity.addresses):
         raise InputError(f"min_agents={rules.min_agents} is more than the {len(identity.addresses)} listed peers")
@@ -98,7 +98,7 @@ class ElasticSession(Session):
         # Of the script:
         self._position = Position(0, 0, {})
         self._last_stepped = 0
-        self._skips_through: int | None = None  # the participant after whose step it is in turn
+        self._skips_through: int | None = None  # steps are skipped up to this participant's next
         self._attendees: Members | None = None  # of the collective that it is in
         self._is_stepping = self._has_outcome = False
         self._driver: _Driver | None = None
@@ -334,7 +334,9 @@ class ElasticSession(Session):
     @torch.inference_mode(False)  # the buffers that are made outlive the call
     def _carry_over(self, group: ElasticGroup) -> None:
         own, before = self._monitor.own, self._group
-        participants = dict(self._participants)
+        # Holding their methods keeps the owners alive, as the reports say that they are.
+        regroups = {each: each.regroup() for each in self._participants.values()}
+        participants = {each.number: each for each, regroup in regroups.items() if regroup}
         reports = group.gather_records(self._report(participants))
         # Timing the links takes long, so it is done once in a run.
         group.piece_bytes = next((r.piece_bytes for r in reports if r.piece_bytes is not None), None)
@@ -347,7 +349,7 @@ class ElasticSession(Session):
         change = Change(group, sides, jumps, is_set_up, follows_a_finish)
         shared = [each for n, each in participants.items() if all(n in r.participants for r in reports)]
         for participant in shared:
-            if regroup := participant.regroup():
+            if regroup := regroups[participant]:
                 regroup(change)
 
         name = hashlib.sha256(repr(reports).encode()).hexdigest()[:16]
@@ -360,7 +362,7 @@ class ElasticSession(Session):
             position = None if group.cut_off else self._position
             self._monitor.update(has_joined=True, joined_in=joined_in, position=position, urgent=False)
         self._monitor.wake()
-        step = max((each.count.of_group for each in shared), default=0)
+        step = max((each.count.group_steps for each in shared), default=0)
         self._log_change(before, group, step, has_merged=len(sides) > 1)
 
     def _report(self, participants: dict[int, Participant]) -> _Report:
@@ -385,9 +387,9 @@ class ElasticSession(Session):
             furthest = max(holders, key=lambda report: (report.steps, report.collectives))
             collectives, last = furthest.collectives, furthest.last_stepped
             # A script with several optimizers may first have to come round to the others' turn.
-            takes_turns = sum(each.count.of_group > 0 for each in shared) > 1
+            takes_turns = sum(each.count.group_steps > 0 for each in shared) > 1
             self._skips_through = last if takes_turns and last not in (0, self._last_stepped) else None
-        leads = {each.number: each.count.steps - each.count.of_group for each in shared}
+        leads = {each.number: each.count.steps - each.count.group_steps for each in shared}
         self._position = Position(sum(leads.values()), collectives, leads)
 
     def _log_change(self, before: Members | None, group: Members, step: int, has_merged: bool) -> None:

@@ -29,7 +29,7 @@ class StepCount:
     resumes_at: int = 0
 
     @property
-    def of_group(self) -> int:
+    def group_steps(self) -> int:
         return max(self.steps, self.resumes_at)
 
 

@@ -191,7 +191,7 @@ class Channel:
         try:
             return x.copy_(self._members.sum(total).div_(self._members.agents))
         except ContactLost as error:
-            self._members.give_up(error)
+            self._members.lose_contact(error)
             return x
 
     @property
@@ -230,7 +230,7 @@ class Channel:
             if not self._members.cut_off:
                 self._post(x, turn)
         except ContactLost as error:
-            self._members.give_up(error)
+            self._members.lose_contact(error)
 
     def _post(self, x: Tensor, turn: int) -> None:
         if self._copies_are_stale:
@@ -309,7 +309,7 @@ class Channel:
         try:
             return flight, self._transport.finish()
         except ContactLost as error:
-            self._members.give_up(error)
+            self._members.lose_contact(error)
             return None, {}
 
     def _end(self, flight: _Round, inbox: dict[int, Tensor]) -> None:

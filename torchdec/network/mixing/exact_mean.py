@@ -39,7 +39,7 @@ class ExactMean:
             for each in self._rounds or ():
                 each.run(x)
         except ContactLost as error:
-            self._members.give_up(error)
+            self._members.lose_contact(error)
         self._traffic.rounds += self._hops
         self._traffic.bytes_sent += self._bytes
         return x.div_(self._members.agents)

@@ -140,7 +140,7 @@ class ElasticGroup(Members):
         finally:
             del outcome  # else its traceback makes a cycle that keeps the group's socket and thread
 
-    def give_up(self, error: Exception) -> None:
+    def lose_contact(self, error: Exception) -> None:
         self._on_loss(self, str(error))
 
     @contextlib.contextmanager

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import gc
 import inspect
+import os
 import sys
 from typing import NoReturn
 
@@ -53,3 +54,7 @@ def watch_exit_code() -> None:
 
 def _is_error(code: object) -> bool:
     return code is not None and code != 0
+
+
+if os.environ.get("TORCHDEC_PEERS"):
+    watch_exit_code()  # now, as `sys.exit(main())` looks the function up before any network exists

@@ -114,7 +114,7 @@ class Members:
         """Call something that waits for other processes."""
         blocking()
 
-    def give_up(self, error: Exception) -> None:
+    def lose_contact(self, error: Exception) -> None:
         """Take a loss of contact: raise it, or be `cut_off` from now on."""
         raise error
 

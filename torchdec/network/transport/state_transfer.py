@@ -1,12 +1,13 @@
 """State transfer: nested containers of tensors as JSON and raw bytes, so nothing is unpickled.
 
-The bytes go in pieces that take about a second each, and every member is told of each piece. So
+The bytes go in pieces that take a fraction of a second, and every member is told of each. So
 nobody's wait grows with the size of the state, and a transfer that makes progress never times out.
 """
 
 from __future__ import annotations
 
 import json
+import math
 import time
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
@@ -20,8 +21,8 @@ from torchdec.network.transport.members import Members
 
 #: The least timeout during a transfer, which leaves room for collecting and loading a state.
 TRANSFER_SECONDS = 120.0
-_FIRST_PIECE, _LEAST_PIECE, _LARGEST_PIECE = 2**18, 2**12, 2**24  # bytes
-_PIECE_SECONDS = 1.0
+_FIRST_PIECE, _LEAST_PIECE, _LARGEST_PIECE = 2**15, 2**12, 2**24  # bytes
+_PIECE_SECONDS = 0.2  # beyond the link's latency; a heartbeat may have to queue behind a piece
 _CONTAINERS = {"dict": dict, "list": list, "tuple": tuple}
 
 
@@ -76,13 +77,15 @@ def _stream(members: Members, ranks: Sequence[int], root: int, tensors: list[Ten
 
 def _pieces(members: Members, root: int, size: int) -> Iterator[int]:
     """Byte counts that add up to `size`. The root chooses each from the time that the last took."""
-    count = min(_FIRST_PIECE, size)
+    count, latency = min(_FIRST_PIECE, size), math.inf
     while size:
         began = time.monotonic()
         yield count
         size -= count
         if size:
-            is_quick = time.monotonic() - began < _PIECE_SECONDS
+            seconds = time.monotonic() - began
+            latency = min(latency, seconds)
+            is_quick = seconds < latency + _PIECE_SECONDS
             wanted = min(2 * count, _LARGEST_PIECE) if is_quick else max(count // 2, _LEAST_PIECE)
             count = int(members.broadcast(torch.tensor([min(wanted, size)]), root))
 

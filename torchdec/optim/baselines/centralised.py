@@ -39,8 +39,6 @@ class AllReduce(Wrapper):
         self._skips_local_step |= members.cut_off and members.agents > 1  # no mean, no step
         self._local_step_along(g, lambda p, mean: p.grad is not None or bool(mean.any()))
         self._prox()
-        self._mixer.exchanges += 1
-        self._flat.scatter()
 
 
 class AGD(Nesterov):

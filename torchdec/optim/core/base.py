@@ -17,19 +17,18 @@ from torch.optim import Optimizer
 
 from torchdec._utils.errors import InputError, switch
 from torchdec._utils.introspection import is_called_from, subclasses_of
-from torchdec._utils.tensors import holding, is_dense
+from torchdec._utils.tensors import holding
 from torchdec._utils.torch_private import HOOK_TABLES, has_step_hooks, uncompiled
 from torchdec.network import Network
 from torchdec.network.internal import Change, Members, Participant, check_packing
 from torchdec.optim.checks.agreement import facts, warn_of_unshared_tensors
-from torchdec.optim.checks.neighbours import SameGradients, SameRates
-from torchdec.optim.checks.other_tools import agents_under_ddp
+from torchdec.optim.checks.neighbours import NeighbourChecks
 from torchdec.optim.core.choices import Arguments, Choices, Curvature, may_accelerate
 from torchdec.optim.core.flat import Flat
 from torchdec.optim.core.formats import DISTRIBUTED_CHECKPOINT, State
 from torchdec.optim.core.mixer import Mixer, Mixing
 from torchdec.optim.core.recovery import Recovery
-from torchdec.optim.core.replica import Replica
+from torchdec.optim.core.replica import Replica, mergeable_buffers
 from torchdec.optim.core.saving import Saving, live_agents
 from torchdec.optim.core.state import BROKEN, ByParameter, Kind, MethodState, Vectors, restore
 from torchdec.optim.core.supports import Supports, refusal
@@ -79,12 +78,12 @@ class Decentralized(Optimizer):
     #: Vectors that travel in one message, `self.vector.message`.
     message: ClassVar[tuple[str, ...]] = ()
 
-    _streams: tuple[str, ...] = ("model",)  # of messages
+    _streams: tuple[str, ...] = ("model",)  # the names of the channels that `_mixer` opens
     _needs_positive_mixing: ClassVar[bool] = False  # W ⪰ 0
     _needs_equal_rates: ClassVar[bool] = True
     _is_replicated: ClassVar[bool] = False  # it never mixes the parameters, which must stay equal
     _layout: ClassVar[type[Flat]] = Flat
-    _pads: ClassVar[bool] = False  # not where a user's code sees the flat vectors
+    _pads: ClassVar[bool] = False  # to align large parameters; off where users see flat vectors
     _applies_prox_hooks = True
 
     param_groups, state, defaults = map(_of_wrapped, ("param_groups", "state", "defaults"))
@@ -145,6 +144,7 @@ class Decentralized(Optimizer):
     @property
     def steps(self) -> int:
         """The number of steps taken."""
+        self._recovery.unseen_jump = 0
         return self._state.steps
 
     # These two are no properties, so that a user's subclass may have attributes of the same names.
@@ -181,7 +181,7 @@ class Decentralized(Optimizer):
         """
         self._refresh()  # which may talk, and so must not happen inside the collective
         if switch("average", average):
-            buffers = _buffers_of(self._replica.module if model is None else model, self.network)
+            buffers = mergeable_buffers(self._replica.module if model is None else model, self.network)
 
             @torch.no_grad()
             def merge(members: Members) -> tuple[Tensor, list[Tensor]]:
@@ -308,8 +308,15 @@ class Decentralized(Optimizer):
     # What a method writes
 
     def _iterate(self) -> object:
-        """One iteration. It returns the loss, if it has computed that itself."""
+        """One iteration on `_flat.x`. It returns the loss, if it has computed that itself."""
         raise NotImplementedError
+
+    def _communicates(self) -> bool:
+        """Whether this step does, and so takes the next turn of a time-varying graph."""
+        return True
+
+    def _after_step(self, communicated: bool) -> None:
+        """The parameters now hold x, and the step has been counted."""
 
     def _output(self, x: Tensor) -> Tensor:
         return x
@@ -386,16 +393,20 @@ class Decentralized(Optimizer):
         return loss if result is None else result
 
     def _take_step(self) -> object:
-        state, exchanges = self._state, self._mixer.exchanges
+        state, communicates = self._state, self._communicates()
         if state.start is BROKEN:
             self._start_again()
         self._prepare_gradients()
-        if self._same_gradients is not None:
-            self._same_gradients.before_step(self._flat.params)
+        self._neighbours.before_step(self._flat.params)
         result = self._iterate()
+        self._flat.scatter()
         state.steps += 1
+        self._mixer.exchanges += communicates
+        self._after_step(communicates)
         self._replica.forget_overwritten()
-        self._compare_with_neighbours(exchanged=self._mixer.exchanges > exchanges)
+        for warning in self._neighbours.after_step(self, self._flat.params, communicates):
+            self._warn_once(warning)
+        self._replica.is_inside_ddp |= self._neighbours.is_inside_ddp
         if self.network.members.cut_off:
             state.start = BROKEN
         return result
@@ -431,22 +442,8 @@ class Decentralized(Optimizer):
     # Checks
 
     def _open_checks(self) -> None:
-        network, device = self.network, self._flat.x.device
-        has_peers = network.members.size > 1
-        is_start = not (self._state.resumes_at or network.stacked)
-        self._same_rates = SameRates(network, device) if has_peers and self._needs_equal_rates else None
-        self._same_gradients = SameGradients(network, device) if has_peers and is_start else None
-
-    def _compare_with_neighbours(self, exchanged: bool) -> None:
-        members, method = self.network.members, type(self).__name__
-        if exchanged and (check := self._same_gradients):
-            if check.after_exchange():
-                agents = agents_under_ddp(self._flat.params, members)
-                self._replica.is_inside_ddp = agents == self.network.agents
-                self._warn_once(check.explanation(method, agents))
-            self._same_gradients = None if check.is_done else check
-        if self._same_rates and (others := self._same_rates.after_step(self, exchanged)):
-            self._warn_once(self._same_rates.explanation(method, members, others[0]))
+        is_start = not (self._state.resumes_at or self.network.stacked)
+        self._neighbours = NeighbourChecks(self.network, self._flat.x.device, self._needs_equal_rates, is_start)
 
     def _check_support(self) -> None:
         hooks = prox.hooks_of(self._replica.parameters())
@@ -486,7 +483,7 @@ class Decentralized(Optimizer):
         trained = [p for p in params if p.requires_grad or p in flat.index]
         has_changed = len(trained) != len(flat.params) or not flat.is_current()
         if has_changed:
-            _log.info("the parameters changed before step %d, and are laid out anew", self.steps + 1)
+            _log.info("the parameters changed before step %d, and are laid out anew", self._state.steps + 1)
             if not is_admitted:
                 self._admit([])
             self._mixer.abandon()
@@ -509,9 +506,9 @@ class Decentralized(Optimizer):
 
     @torch.no_grad()
     def _regroup(self, change: Change) -> None:
-        """If nobody was lost and no exchange either, the method goes on exactly as it was."""
+        """Carry the method over to a new group. It starts again, unless nothing was lost."""
         with self._replica.holding_own():
-            is_intact = self._recovery.catch_up(change)
+            is_intact = self._recovery.restore_agreement(change)
             extra, references = self._extra_state(), self._mixer.references()
             self._mixer.abandon()
             if not is_intact:
@@ -532,12 +529,3 @@ def method_class(value: object, refusal: str) -> type[Decentralized]:
     if not (isinstance(value, type) and issubclass(value, Decentralized)):
         raise InputError(f"{refusal}, got {value!r}")
     return value
-
-
-def _buffers_of(model: nn.Module | None, network: Network) -> list[Tensor]:
-    """Views of those that can be merged, each with an axis of local agents."""
-    buffers = [] if model is None else model.buffers()
-    buffers = [each for each in buffers if is_dense(each) and each.numel() and not each.is_complex()]
-    for buffer in buffers:
-        network.check_axis(buffer, "each buffer")
-    return [buffer if network.stacked else buffer[None] for buffer in buffers]

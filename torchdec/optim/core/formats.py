@@ -5,7 +5,7 @@ Format 2, under the key "torchdec":
     format      2
     method      the class's name
     agents      [first, one past the last] of the agents that the state belongs to
-    shared      what is the same on all agents: `steps`, `exchanges`, the method's `scalars`,
+    shared      the numbers that all agents have: `steps`, `exchanges`, the method's `scalars`,
                 push-sum `weights`, and the last `start` if the members have changed
     traffic     the network's counts
     vectors     {name: {parameter number: [agents, *parameter shape]}}

@@ -169,8 +169,8 @@ class Method(Decentralized):
         self.update(x, self._gradient())
         if version_of(x) == version:
             raise InputError(f"{type(self).__name__}.update must change x in place; end it with x.copy_(new_x)")
-        self._mixer.exchanges += 1
-        self._flat.scatter()
+
+    def _after_step(self, communicated: bool) -> None:
         self._remember_versions()
 
     def _start_again(self) -> None:
@@ -184,7 +184,7 @@ class Method(Decentralized):
         self._versions = [version_of(p) for p in self._flat.params] if has_versions() else None
 
     def _notice_edits(self) -> None:
-        if not (self.steps and self._versions):
+        if not (self._state.steps and self._versions):
             return
         seen = zip(self._flat.params, self._versions, strict=False)
         if any(version_of(p) != version for p, version in seen):

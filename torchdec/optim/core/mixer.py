@@ -28,7 +28,7 @@ class Mixer:
 
     Attributes:
         exchanges: The steps that have communicated, by which a time-varying graph takes turns.
-        channels: By stream. "model" carries the model; the messages of any other begin at 0.
+        channels: By stream. "model" carries the model, and "second" a tracker or a difference.
         all_weights: The push-sum weights of all live agents; None while they are 1.
     """
 

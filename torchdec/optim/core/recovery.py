@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -36,7 +36,7 @@ class _Report:
         replica: Its exchanges and the checksum of its parameters, where those must be equal on all.
         shared: The checksum of its "shared" vectors.
         jumps: Whether it takes the others' step count at once.
-        jumped: The steps that it has counted so far without a call of `step()`.
+        jumped: The steps that it has counted so far without its script's knowing.
     """
 
     steps: int
@@ -53,12 +53,56 @@ class _Report:
     schedule: Standing
 
 
+class _Plan(NamedTuple):
+    """What all members conclude from their reports, by rank.
+
+    Attributes:
+        sides: The holders of the run's state, by the group that they come from, the furthest first.
+        donor: The furthest holder.
+        receivers: Those that get its model and optimizer.
+        stale: Those that get its "shared" vectors.
+        jumping: Those that take its step count at once. The others count up to it.
+    """
+
+    sides: list[list[int]]
+    donor: int
+    receivers: list[int]
+    stale: list[int]
+    jumping: list[int]
+    standings: list[Standing]
+
+    @classmethod
+    def of(cls, reports: Sequence[_Report], arrived: list[list[int]]) -> _Plan:
+        sides, ranks = _holders(reports, arrived), range(len(reports))
+        donor = max(sides[0], key=lambda rank: (reports[rank].steps, reports[rank].exchanges))
+        given = reports[donor]
+        receivers = [r for r in ranks if r not in sides[0] or reports[r].replica != given.replica]
+        stale = [r for r in ranks if reports[r].shared != given.shared]
+        jumping = [r for r in ranks if reports[r].jumps or given.was_loaded or reports[r].steps > given.steps]
+        behind = set(receivers).intersection(jumping)
+        standings = [Standing.BEHIND if r in behind else reports[r].schedule for r in ranks]
+        return cls(sides, donor, receivers, stale, jumping, standings)
+
+
+def _holders(reports: Sequence[_Report], sides: list[list[int]]) -> list[list[int]]:
+    """The ranks whose state counts, by side. A loaded one counts only if it is ahead of the run."""
+    is_running = [each.has_state and not each.was_loaded for each in reports]
+    running = [ranks for side in sides if (ranks := [rank for rank in side if is_running[rank]])]
+    reached = max((reports[rank].steps for side in running[:1] for rank in side), default=-1)
+    loaded = {rank: each.steps for rank, each in enumerate(reports) if each.was_loaded}
+    if (furthest := max(loaded.values(), default=-1)) > reached:
+        return [[rank for rank, steps in loaded.items() if steps == furthest]]
+    return running or [sides[0][:1]]
+
+
 class Recovery:
     """
     Attributes:
         has_state: Whether this agent took part when the agents shared their start.
         is_nested: Whether its method is inside another, which takes the group's steps for both.
         choices: What `auto` chose for the method, if it did.
+        unseen_jump: The steps that it has just jumped over. A script that reads `steps` before its
+            next step has seen them, and goes by the run's count.
     """
 
     def __init__(
@@ -69,7 +113,7 @@ class Recovery:
         self.has_state, self.is_nested = True, False
         self.choices: Choices | None = None
         self._schedule = Schedule(replica.optimizer)
-        self._jumped = self._idle_calls = 0
+        self.unseen_jump = self._jumped = self._idle_calls = 0
         self._checksum_on_joining: int | None = None
 
     def step(self, participant: Participant, take: Callable[[], T]) -> T | None:
@@ -78,43 +122,34 @@ class Recovery:
             return take()
         if (self._state.was_loaded or self._checksum_on_joining is not None) and self._reconcile():
             return None  # the gradient is that of a point which is gone
+        self._jumped, self.unseen_jump = self._jumped + self.unseen_jump, 0
         result = self._network.session.step(participant, partial(self._take_if_due, take))
         if self._idle_calls or self._schedule.is_paused:
             self._schedule.pause()
         return result
 
-    def catch_up(self, change: Change) -> bool:
+    def restore_agreement(self, change: Change) -> bool:
         """Give every member the run's state. Returns whether nobody and no exchange was lost."""
         members, state = change.members, self._state
         reports = members.gather_records(self._report(change))
-        sides = _holders(reports, change.sides)
-        donor = max(sides[0], key=lambda rank: (reports[rank].steps, reports[rank].exchanges))
-        given, ranks = reports[donor], range(members.size)
-        needy = [rank for rank in ranks if rank not in sides[0] or reports[rank].replica != given.replica]
-        jumps = [each.jumps or given.was_loaded or each.steps > given.steps for each in reports]
-
-        merged = self._mean_of(members, sides) if len(sides) > 1 else None
-        if needy:
-            self._transfer_replica(members, donor, needy, with_rates=jumps[members.rank])
-        if members.rank in needy and jumps[members.rank] and self.choices is not None:
+        plan = _Plan.of(reports, change.sides)
+        given, jumps = reports[plan.donor], members.rank in plan.jumping
+        self._transfer(plan, members)
+        if jumps:
+            self.unseen_jump += max(0, given.steps - state.steps)
+            state.steps = given.steps
+        if jumps and members.rank in plan.receivers and self.choices is not None:
             self.choices.rate = given.chosen_rate
-        if not any(members.rank in side for side in sides):
-            for vector in state.of_kind("kept").values():
-                vector.zero_()
-        if merged is not None:
-            self._replica.flat.assign(merged)
-        if stale := [rank for rank in ranks if reports[rank].shared != given.shared]:
-            self._transfer_shared_vectors(members, donor, stale)
-
-        self._count_from(given, jumps[members.rank])
-        self._idle_calls = self._surplus(reports, given, jumps) if change.follows_a_finish else 0
-        standings = [Standing.BEHIND if r in needy and jumps[r] else reports[r].schedule for r in ranks]
-        self._schedule.plan(members, standings, [each.steps for each in reports])
+        state.resumes_at, self._mixer.exchanges = given.steps, given.exchanges
+        state.scalars.update(given.scalars)
         self.has_state, state.was_loaded = True, False
-        if members.rank in needy and change.is_set_up:
+
+        self._idle_calls = self._surplus(reports) if change.follows_a_finish else 0
+        self._schedule.plan(members, plan.standings, [each.steps for each in reports])
+        if members.rank in plan.receivers and change.is_set_up:
             self._checksum_on_joining = self._replica.checksum()
         is_level = all((each.steps, each.start) == (given.steps, given.start) for each in reports)
-        return is_level and not needy and given.start.agents == live_agents(self._network)
+        return is_level and not plan.receivers and given.start.agents == live_agents(self._network)
 
     def choose_again(self, members: Members) -> Arguments:
         """What `auto` chooses for the new graph. The step size is set here, and the rest returned."""
@@ -144,8 +179,9 @@ class Recovery:
         """If a script has loaded a checkpoint, let the furthest state count. Did the model change?"""
         state, before = self._state, self._replica.checksum()
         state.was_loaded |= self._checksum_on_joining not in (None, before)
-        if state.was_loaded and self._network.session.reconcile():
-            state.was_loaded = False
+        if state.was_loaded:
+            self.unseen_jump = 0  # its own count goes on from the checkpoint
+            state.was_loaded = not self._network.session.reconcile()
         self._checksum_on_joining = None
         return self._replica.checksum() != before
 
@@ -162,29 +198,17 @@ class Recovery:
             checksum(state.of_kind("shared").values()),
             self.choices.rate if self.choices else None,
             change.jumps or self.is_nested or state.was_loaded,
-            self._jumped,
+            self._jumped + self.unseen_jump,
             self._schedule.standing,
         )
 
-    def _count_from(self, given: _Report, jumps: bool) -> None:
-        state = self._state
-        if jumps:
-            self._jumped += max(0, given.steps - state.steps)
-            state.steps = given.steps
-        state.resumes_at, self._mixer.exchanges = given.steps, given.exchanges
-        state.scalars.update(given.scalars)
-
-    def _surplus(self, reports: Sequence[_Report], given: _Report, jumps: Sequence[bool]) -> int:
+    def _surplus(self, reports: Sequence[_Report]) -> int:
         """The calls of `step()` that are to be skipped, once only restarted agents are left.
 
         A loop with a count of its own has as many calls too many as its agent has jumped over. They
-        would fit the model to the few that are left. They are not counted as steps, so a loop that
-        goes by `optimizer.steps` still takes all of its own.
+        would fit the model to the few that are left. They are not counted as steps.
         """
-        jumped = (
-            each.jumped + jump * max(0, given.steps - each.steps) for each, jump in zip(reports, jumps, strict=True)
-        )
-        calls = 0 if self.is_nested else min(jumped)
+        calls = 0 if self.is_nested else min(each.jumped for each in reports)
         if calls and not self._idle_calls:
             _log.warning(
                 "the other agents have finished, and have taken %d steps for agent %d; so many of "
@@ -193,42 +217,39 @@ class Recovery:
             )
         return calls
 
-    def _mean_of(self, members: Members, sides: list[list[int]]) -> Tensor:
-        """The mean parameters of sides that have gone on apart."""
-        ranks, values = [rank for side in sides for rank in side], self._replica.flat.values()
+    def _transfer(self, plan: _Plan, members: Members) -> None:
+        holders = [rank for side in plan.sides for rank in side]
+        merged = self._mean_of(members, holders) if len(plan.sides) > 1 else None
+        if plan.receivers:
+            self._transfer_replica(plan, members)
+        if merged is not None:
+            self._replica.flat.assign(merged)
+        for vector in self._state.of_kind("kept").values() if members.rank not in holders else ():
+            vector.zero_()
+        if plan.stale:
+            own = self._state.of_kind("shared")
+            theirs = share_tree(members, own, plan.donor, self._replica.flat.x.device, plan.stale)
+            for name in own if members.rank in plan.stale else ():
+                own[name].copy_(theirs[name])
+
+    def _mean_of(self, members: Members, ranks: list[int]) -> Tensor:
+        values = self._replica.flat.values()
         total = values.clone() if members.rank in ranks else torch.zeros_like(values)
         for part in total.split(_MERGED_NUMBERS, dim=1):
             members.sum(part)
         return total.div_(len(ranks))
 
-    def _transfer_replica(self, members: Members, donor: int, needy: list[int], with_rates: bool) -> None:
-        """An agent that counts up to the others' step keeps its rates, as its scheduler counts too."""
+    def _transfer_replica(self, plan: _Plan, members: Members) -> None:
+        """Send the donor's model and local optimizer to the receivers."""
         replica, optimizer = self._replica, self._replica.optimizer
-        own = (replica.tensors(), optimizer.state_dict()) if members.rank == donor else None
-        received = share_tree(members, own, donor, replica.flat.x.device, needy)
-        if members.rank in needy:
+        own = (replica.tensors(), optimizer.state_dict()) if members.rank == plan.donor else None
+        received = share_tree(members, own, plan.donor, replica.flat.x.device, plan.receivers)
+        if members.rank in plan.receivers:
             tensors, theirs = received
             for tensor, values in zip(replica.tensors(), tensors, strict=False):
                 tensor.data.copy_(values)  # a graph may await its backward pass
             groups = optimizer.state_dict()["param_groups"]
-            if with_rates:
+            if members.rank in plan.jumping:  # one that counts up keeps its scheduler's rates
                 groups = [a | b for a, b in zip(groups, theirs["param_groups"], strict=True)]
             optimizer.load_state_dict({**theirs, "param_groups": groups})
         members.gather(None)  # loading may take longer than a step may
-
-    def _transfer_shared_vectors(self, members: Members, donor: int, stale: list[int]) -> None:
-        vectors = self._state.of_kind("shared")
-        received = share_tree(members, vectors, donor, self._replica.flat.x.device, stale)
-        for name, values in received.items() if members.rank in stale else ():
-            vectors[name].copy_(values)
-
-
-def _holders(reports: Sequence[_Report], sides: list[list[int]]) -> list[list[int]]:
-    """The ranks whose state counts, by side. A loaded one counts only if it is ahead of the run."""
-    is_running = [each.has_state and not each.was_loaded for each in reports]
-    running = [ranks for side in sides if (ranks := [rank for rank in side if is_running[rank]])]
-    reached = max((reports[rank].steps for side in running[:1] for rank in side), default=-1)
-    loaded = {rank: each.steps for rank, each in enumerate(reports) if each.was_loaded}
-    if (furthest := max(loaded.values(), default=-1)) > reached:
-        return [[rank for rank, steps in loaded.items() if steps == furthest]]
-    return running or [sides[0][:1]]

@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 
 from torchdec._utils.errors import InputError
 from torchdec._utils.tensors import checksum, checksums, is_dense, is_sharded, local
+from torchdec.network import Network
 from torchdec.network.internal import Members, share_tree
 from torchdec.optim.core.flat import Flat
 
@@ -125,3 +126,12 @@ class Replica:
         own = [t[0].clone() if axis else local(t) for t, axis in zip(sent, has_axis, strict=True)]
         firsts = share_tree(members, own, 0, torch.device("cpu"))
         return ((t, first.to(t.device)) for t, first in zip(sent, firsts, strict=True))
+
+
+def mergeable_buffers(model: nn.Module | None, network: Network) -> list[Tensor]:
+    """Views of those that can be merged, each with an axis of local agents."""
+    buffers = [] if model is None else model.buffers()
+    buffers = [each for each in buffers if is_dense(each) and each.numel() and not each.is_complex()]
+    for buffer in buffers:
+        network.check_axis(buffer, "each buffer")
+    return [buffer if network.stacked else buffer[None] for buffer in buffers]

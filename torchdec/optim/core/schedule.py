@@ -65,7 +65,7 @@ class Schedule:
             if not self._has_handed_over:
                 self._hand_over(steps)
         except ContactLost as error:
-            self._members.give_up(error)
+            self._members.lose_contact(error)
 
     @property
     def is_paused(self) -> bool:
@@ -85,9 +85,11 @@ class Schedule:
         outermost = [each for each in schedulers if each not in inner]
         states = [(type(each).__name__, each.state_dict()) for each in outermost]
         group, root = self._members.among(self._ranks), self._ranks.index(self._leader)
-        states = share_tree(group, states, root, torch.device("cpu"))
+        is_scheduled = "initial_lr" in self._optimizer.param_groups[0]  # also by another library
+        states, is_scheduled = share_tree(group, (states, is_scheduled), root, torch.device("cpu"))
         self._has_handed_over = True
-        if all(state.get("last_epoch") == steps for _, state in states):
+        is_found = bool(states) or not is_scheduled
+        if is_found and all(state.get("last_epoch") == steps for _, state in states):
             self.standing, self._feed = Standing.IN_STEP, None
         elif self.standing:
             self.standing = Standing.FOLLOWING

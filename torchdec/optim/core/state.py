@@ -81,7 +81,7 @@ class MethodState(StepCount):
             vector.copy_(x)
 
     def start_again(self, x: Tensor, agents: list[int] | None) -> None:
-        self.start = Start(self.of_group, agents)
+        self.start = Start(self.group_steps, agents)
         for vector in self.of_kind("zeros").values():
             vector.zero_()
         self.begin_at(x)
@@ -101,11 +101,3 @@ def restore(views: ByParameter, saved: ByParameter) -> None:
         for k, view in parts.items():
             if k in saved.get(name, {}):
                 view.copy_(saved[name][k])
-
-
-def absorb(total: Tensor, carry: Tensor, scratch: Tensor) -> Tensor:
-    """Add `carry` to `total`, and leave in `carry` what rounding kept out (Kahan's summation)."""
-    scratch.copy_(total)
-    total.add_(carry)
-    carry.add_(scratch.sub_(total))
-    return total

@@ -27,6 +27,8 @@ _NOT_ENTRYWISE = ("LBFGS", "Adafactor", "Muon")
 
 
 class Wrapper(Decentralized):
+    """Its `_iterate` calls one of the `_local_step`s, and `_prox`. docs/architecture.md has an example."""
+
     takes_optimizer = True
     _pads = True
     #: Whether it can mix a schedule-free optimizer's second iterate.
@@ -112,11 +114,9 @@ class Wrapper(Decentralized):
     def _clean_gradients(self) -> None:
         self._finite.clean(self._flat.params, self.network.members.numbers, self._state.steps + 1)
 
-    def _take_step(self) -> object:
-        exchange = self._mixer.exchanges
-        result = super()._take_step()
-        if self._has_second_iterate and self._mixer.exchanges > exchange:
-            self._second_iterate.mix(self.optimizer, self._mixer.polynomial, exchange)
+    def _after_step(self, communicated: bool) -> None:
+        if self._has_second_iterate and communicated:
+            self._second_iterate.mix(self.optimizer, self._mixer.polynomial, self._mixer.exchanges - 1)
         if self._may_keep_a_copy:
             self._may_keep_a_copy = False
             if self.network.agents > 1 and (name := copy_of_a_parameter(self.optimizer, self._flat.params)):
@@ -125,7 +125,6 @@ class Wrapper(Decentralized):
                     f"state {name!r}, which {type(self).__name__} does not mix, so the agents may never "
                     "agree; LowRank has no need to"
                 )
-        return result
 
     def _evaluate(self, closure: Closure | None) -> object:
         if not isinstance(self.optimizer, LBFGS):

@@ -8,11 +8,12 @@ from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
 from torchdec._utils.errors import InputError, number, switch
+from torchdec._utils.tensors import absorb
 from torchdec.network import Network
 from torchdec.optim.core.choices import Arguments, Curvature
 from torchdec.optim.core.formats import State
 from torchdec.optim.core.method import Method, Options
-from torchdec.optim.core.state import ByParameter, absorb
+from torchdec.optim.core.state import ByParameter
 from torchdec.optim.core.supports import Supports
 from torchdec.optim.tuning.search import Array, search
 from torchdec.topology import Topology

@@ -151,7 +151,7 @@ class FlexATC(Wrapper):
         if not self._skips_local_step:  # the correction offsets a gradient, and there was none
             for group, own, offset in self._by_group(groups, z, correction):
                 own.add_(offset, alpha=float(group.get("lr", 1.0)))
-        if self._skips.communicates(self.steps):
+        if self._communicates():
             if self._own is not None:
                 b, scale = self._combine(z, self._own), 1.0  # B z = scale · b
             elif self._variant == "ed":
@@ -165,10 +165,11 @@ class FlexATC(Wrapper):
                 z.add_(once, alpha=2 * self._gain).add_(b, alpha=scale)
             for (_, offset, change), rate in zip(self._by_group(groups, correction, b), rates, strict=True):
                 offset.sub_(change, alpha=self._skips.p * scale / rate)
-            self._mixer.exchanges += 1
         self._prox()
-        self._flat.scatter()
         return loss
+
+    def _communicates(self) -> bool:
+        return self._skips.communicates(self.steps)
 
     def _combine(self, z: Tensor, own: Combination) -> Tensor:
         """z ← A z, and return B z."""

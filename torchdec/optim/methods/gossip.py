@@ -84,13 +84,12 @@ class Gossip(Wrapper):
         return {"lr": 0.5 / (curvature.L_local * imbalance(topology)), **mixing}
 
     def _iterate(self) -> object:
-        communicates = self._skips.communicates(self.steps)
-        x, mixer = self._flat.x, self._mixer
+        communicates = self._communicates()
         if self._surplus is not None:
             loss = self._push_sum(self._surplus, communicates)
         elif communicates and self._channel.started and not self._hooks:
             loss = self._local_step()
-            self._channel.relay(x, self._gain, mixer.exchanges)
+            self._channel.relay(self._flat.x, self._gain, self._mixer.exchanges)
         else:
             loss = self._local_step()
             if communicates:
@@ -98,9 +97,10 @@ class Gossip(Wrapper):
             self._prox()
             if communicates:
                 self._send()
-        mixer.exchanges += communicates
-        self._flat.scatter()
         return loss
+
+    def _communicates(self) -> bool:
+        return self._skips.communicates(self.steps)
 
     def _push_sum(self, surplus: Tensor, communicates: bool) -> object:
         """The parameters hold x / v, and the step is taken on x."""

@@ -87,8 +87,6 @@ class GradientTracking(Wrapper):
             mixer.mix(x.mul_(mixer.weights())).div_(mixer.mix_weights())
         else:
             mixer.mix(x)
-        mixer.exchanges += 1
-        self._flat.scatter()
 
     def _extra_state(self) -> dict[str, Tensor]:
         return self._usage.state(self._replica.parameters(), len(self._flat.x))

@@ -132,7 +132,6 @@ class LowRank(Wrapper):
             gradients = self._means_of(gradients)
         self._local_step_with([g.to_dense() if g is not None and g.is_sparse else g for g in gradients])
         self._prox()
-        self._mixer.exchanges += 1
         if len(flat.x) > 1:  # a fused optimizer rounds the last few numbers of a tensor in another way
             for p in filter(lambda p: p.requires_grad, flat.params):
                 p[1:] = p[0]
@@ -172,7 +171,7 @@ class LowRank(Wrapper):
                     "them equal again; whatever changes the model or the rates must do so on all agents"
                 )
         except ContactLost as error:
-            self.network.members.give_up(error)
+            self.network.members.lose_contact(error)
 
     def _average(self, message: _Message, flags: list[bool]) -> list[bool]:
         """Average the message, and tell for each flag whether any agent has it."""

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchdec._utils.devices import upload
 from torchdec._utils.errors import InputError, integer, number
 from torchdec._utils.random import batch, uniform
+from torchdec._utils.tensors import absorb
 from torchdec.network.internal import Members
 from torchdec.optim.core.flat import Flat
-from torchdec.optim.core.state import absorb
 from torchdec.optim.parts.rows import AutogradRows, Rows
 
 
