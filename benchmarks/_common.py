@@ -8,7 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from torchdec.cli import compose
-from torchdec.training._run import run
+from torchdec.optim.internal import Decentralized
+from torchdec.training import _methods
+from torchdec.training._run import _task, processes, run
+from torchdec.training.config.settings import Config
+from torchdec.training.tasks.task import Task
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -25,6 +29,12 @@ def train(settings: str) -> dict[str, Any]:
         result = run(compose(settings.split()), folder, quiet=True)
         with (folder / "metrics.csv").open() as file:
             return {**result, "history": list(csv.DictReader(file))}
+
+
+def task_and_optimizer(config: Config) -> tuple[Task, Decentralized]:
+    """What the trainer would step, without its loop and its folder."""
+    task = _task(config, processes(config))
+    return task, _methods.build_optimizer(config, task, _methods.choose(config, task))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

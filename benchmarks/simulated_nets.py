@@ -17,10 +17,8 @@ from functools import partial
 import torch
 from torch.nn.functional import cross_entropy
 
-from benchmarks._common import ROOT, scratch, table
+from benchmarks._common import ROOT, scratch, table, task_and_optimizer
 from torchdec.cli import compose
-from torchdec.training import _methods
-from torchdec.training._run import _task, processes
 
 AGENTS, BATCH = 16, 32
 SETTINGS = f"data=fashion_mnist agents={AGENTS} batch_size={BATCH} algorithm=gossip optimizer=adam"
@@ -36,9 +34,7 @@ def seconds(work) -> float:
 
 class Simulator:
     def __init__(self, model: str) -> None:
-        config = compose([*SETTINGS.split(), f"model={model}"])
-        self.task = task = _task(config, processes(config))
-        self.optimizer = _methods.build_optimizer(config, task, _methods.choose(config, task))
+        self.task, self.optimizer = task_and_optimizer(compose([*SETTINGS.split(), f"model={model}"]))
 
     def train(self, steps: int) -> None:
         for _ in range(steps):

@@ -22,10 +22,8 @@ from scipy.special import expit
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdec
-from benchmarks._common import ROOT, scratch, table
+from benchmarks._common import ROOT, scratch, table, task_and_optimizer
 from torchdec.cli import compose
-from torchdec.training import _methods
-from torchdec.training._run import _task, processes
 
 AGENTS, ROWS, L2, LR, STEPS = 100, 32_500, 1e-3, 1.0, 3000
 SETTINGS = f"data=a9a data.rows={ROWS} agents={AGENTS} partition=contiguous algorithm=nids algorithm.lr={LR} l2={L2}"
@@ -63,9 +61,7 @@ def dense_numpy(features: np.ndarray, labels: np.ndarray, steps: int = 150) -> f
 
 def kernels(repeats: int, steps: int = 300) -> list[list[str]]:
     """The profiler's time for each arithmetic operation, over that of a step in the unprofiled turn before."""
-    config = compose(SETTINGS.split())
-    task = _task(config, processes(config))
-    optimizer = _methods.build_optimizer(config, task, _methods.choose(config, task))
+    task, optimizer = task_and_optimizer(compose(SETTINGS.split()))
 
     def seconds() -> float:
         began = time.perf_counter()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
+from benchmarks._common import task_and_optimizer
 from tests.optim import papers
 from tests.support import configured
 from torchdec._utils import random as _random
@@ -175,8 +176,7 @@ def paper_iterates(row, graph, steps):
 
 def iterates(config, steps):
     """The local agents' outputs after each step, [steps, agents, size], and the traffic."""
-    task = _run._task(config, _run.processes(config))
-    optimizer = _methods.build_optimizer(config, task, _methods.choose(config, task))
+    task, optimizer = task_and_optimizer(config)
     outputs = []
     for step in range(steps):
         if "estimator" not in config.algorithm:

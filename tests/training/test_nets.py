@@ -9,9 +9,10 @@ import torch
 from torch import nn
 
 import torchdec
+from benchmarks._common import task_and_optimizer
 from tests.support import configured, spawn, train, weights
 from torchdec.models.internal import Passes
-from torchdec.training import _methods, _run
+from torchdec.training import _run
 from torchdec.training.reports import console
 from torchdec.training.tasks import feeding
 
@@ -104,8 +105,7 @@ def test_agents_in_turn_agree_across_launch_modes_and_through_a_resume(monkeypat
 def test_own_accuracy_is_that_of_each_agents_model_in_plain_pytorch(monkeypatch):
     monkeypatch.setattr(feeding, "_MOST_ROWS", 50)
     config, data = configured(f"{DIGITS} {CNN} algorithm=gossip algorithm.lr=0.03"), torchdec.data.digits()
-    task = _run._task(config, _run.processes(config))
-    optimizer = _methods.build_optimizer(config, task, _methods.choose(config, task))
+    task, optimizer = task_and_optimizer(config)
     for step in range(20):
         task.backward(step)
         optimizer.step()
@@ -149,6 +149,5 @@ def test_grey_images_stay_channels_last_through_a_convolution_and_pieces_fit_the
     [("algorithm=gossip", True), ("algorithm=low_rank", None), ("+optimizer.foreach=true", None)],
 )
 def test_adam_is_fused_unless_agents_must_stay_equal_or_the_user_chooses(settings, is_fused):
-    config = configured(f"agents=4 model=mlp optimizer=adam {settings}")
-    task = _run._task(config, _run.processes(config))
-    assert _methods.build_optimizer(config, task, _methods.choose(config, task)).defaults["fused"] is is_fused
+    _, optimizer = task_and_optimizer(configured(f"agents=4 model=mlp optimizer=adam {settings}"))
+    assert optimizer.defaults["fused"] is is_fused
