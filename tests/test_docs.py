@@ -81,11 +81,18 @@ def test_docstring_examples():
     assert not runner.failures
 
 
+def listed_names(section):
+    """The names in the first column of a section's first table, or else in its prose, except a class's members."""
+    table = re.search(r"(^\|.*\n)+", section, re.M)
+    text = " ".join(row.split("|")[1] for row in table[0].splitlines()) if table else section
+    return set(re.findall(r"(?<!with its )`(\w+)[`(]", text))
+
+
 def test_the_reference_lists_exactly_the_public_names():
     sections = dict(re.findall(r"^## `(.+?)`\n(.*?)(?=^## |\Z)", (ROOT / "docs/api.md").read_text(), re.S | re.M))
     assert list(sections) == MODULES
-    for module, name, _ in public():
-        assert re.search(rf"`{name}[`(]", sections[module]), name
+    for module, section in sections.items():
+        assert listed_names(section) == set(importlib.import_module(module).__all__), module
 
 
 def surface():
