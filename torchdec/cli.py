@@ -8,9 +8,8 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from unittest import mock
 
 import hydra
 from hydra.conf import HydraConf
@@ -48,7 +47,8 @@ def train() -> None:
     def job(composed: DictConfig) -> None:
         with reported():  # here too, as a multirun would otherwise go on after an error
             context = HydraConfig.get()
-            config = checked(composed, context.runtime.choices, context.overrides.task)
+            typed = list(context.overrides.task)
+            config = checked(composed, context.runtime.choices, typed)
             if (context.mode == RunMode.MULTIRUN or config.comparison is not None) and processes(config).survives:
                 raise InputError("agents with peers (TORCHDEC_PEERS) take one run, not a multirun or an experiment")
             if config.out is None and not default:
@@ -59,16 +59,17 @@ def train() -> None:
                 if config.comparison is None:
                     failed.append(not _train_one(config, path))
                 else:
-                    failed.append(not training.compare(config, path, list(context.overrides.task), compose))
+                    failed.append(not training.compare(config, path, typed, compose))
 
+    # From Python 3.14 on, argparse refuses a help text that is no string, and Hydra 1.3 has one.
+    lenient = mock.patch.object(argparse.ArgumentParser, "_check_help", create=True)
     # Hydra insists on writing a file about a multirun, and would do so from every rank.
-    with reported(), tempfile.TemporaryDirectory() as scratch, _lenient_argparse():
+    with reported(), lenient, tempfile.TemporaryDirectory() as scratch:
         OmegaConf.register_new_resolver("torchdec.scratch", lambda: scratch, replace=True)
-        typed, sys.argv = sys.argv, [sys.argv[0], *training.as_meant(sys.argv[1:])]
         try:
-            hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
+            with mock.patch.object(sys, "argv", [sys.argv[0], *training.as_meant(sys.argv[1:])]):
+                hydra.main(str(CONF), "config", version_base="1.3")(job)()
         finally:
-            sys.argv = typed
             for path in default:  # empty only if the run was refused
                 with contextlib.suppress(OSError):
                     path.rmdir()
@@ -90,52 +91,50 @@ def _train_one(config: Config, path: Path) -> bool:
     return False
 
 
+@reported()
 def predict() -> None:
-    """Write a finished run's predictions for the rows of a file."""
-    parser = _parser("Predict with a finished run. Columns are matched by name, and the label may be absent.")
+    """Predict with a finished run. Columns are matched by name, and the label may be absent."""
+    parser = _parser(predict.__doc__, out="predictions.csv")
     parser.add_argument("run", type=Path, help="the run's folder")
     parser.add_argument("file", type=Path, help="the rows, in any format that training reads")
-    parser.add_argument("--out", type=_path, default=Path("predictions.csv"), help="default: predictions.csv")
-    parser.add_argument("--sheet", help="of a workbook; by default the one named as in training, or else the first")
-    parser.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, where the file leaves a doubt")
-    given = parser.parse_args()
+    parser.add_argument("--sheet", help="of a workbook; default: as in training, or else the first")
+    parser.add_argument("--decimal", choices=("point", "comma"), help="the mark, if it is in doubt")
+    args = parser.parse_args()
     _allow_own_modules()
-    with reported():
-        for line in predict_file(given.run, given.file, given.out, sheet=given.sheet, decimal=given.decimal):
-            print(line)
+    for line in predict_file(args.run, args.file, args.out, sheet=args.sheet, decimal=args.decimal):
+        print(line)
 
 
+@reported()
 def plot() -> None:
-    """Draw the curves of some run folders."""
-    parser = _parser("Compare runs in one figure. Runs that differ only in their seed give one curve in a band.")
-    parser.add_argument("folders", nargs="+", type=_path, help="run folders, or folders with runs below them")
-    parser.add_argument("--out", type=_path, default=Path("figure.png"), help="PNG, PDF or SVG (figure.png)")
+    """Compare runs in a PNG, PDF or SVG. Runs that differ only in their seed share a curve."""
+    parser = _parser(plot.__doc__, out="figure.png")
+    parser.add_argument("folders", nargs="+", type=_path, help="run folders, or folders above them")
     parser.add_argument("--metric", choices=training.CURVES, help="default: suboptimality, or else objective")
     parser.add_argument("--axes", nargs="+", choices=training.X_AXES, help="default: steps, gradients and rounds")
     parser.add_argument("--tau", type=float, default=training.TAU, help="a round's cost in gradient evaluations (250)")
-    given = parser.parse_args()
-    with reported():
-        curves = training.find_curves(given.folders)
-        training.plot({"": curves}, [given.out], metric=given.metric, axes=given.axes, tau=given.tau)
-        print(f"drew {given.out}")
+    args = parser.parse_args()
+    curves = training.find_curves(args.folders)
+    training.plot({"": curves}, [args.out], metric=args.metric, axes=args.axes, tau=args.tau)
+    print(f"drew {args.out}")
 
 
+@reported()
 def describe() -> None:
-    """Print a topology's degrees, gap and rounds to consensus, and draw it."""
-    parser = _parser("Describe a topology before a run.")
-    parser.add_argument("settings", nargs="*", help="as for training, such as topology=torus agents=64")
-    parser.add_argument("--out", type=_path, default=Path("topology.png"), help="default: topology.png")
+    """Print a topology's degrees, spectral gap and rounds to consensus, and draw it."""
+    parser = _parser(describe.__doc__, out="topology.png")
+    parser.add_argument("settings", nargs="*", help="as for training: topology=torus agents=64")
     parser.add_argument("--config-dir", type=Path, help="a folder with your own config groups")
-    given = parser.parse_intermixed_args()
+    args = parser.parse_intermixed_args()
     _allow_own_modules()
-    with reported():
-        own = [f"hydra.searchpath=['file://{given.config_dir.resolve()}']"] if given.config_dir else []
-        topology = training.topology_of(compose([*training.as_meant(given.settings), *own]))
-        for name, value in training.description(topology).items():
-            print(f"{name:<28}{value}")
-        with training.writing(given.out):
-            training.picture(topology).save(given.out, None if given.out.suffix in (".jpg", ".pdf") else "PNG")
-        print(f"drew {given.out}")
+    own = [f"hydra.searchpath=['file://{args.config_dir.resolve()}']"] if args.config_dir else []
+    topology = training.topology_of(compose([*training.as_meant(args.settings), *own]))
+    for name, value in training.description(topology).items():
+        print(f"{name:<28}{value}")
+    kind = None if args.out.suffix in (".jpg", ".pdf") else "PNG"
+    with training.writing(args.out):
+        training.picture(topology).save(args.out, kind)
+    print(f"drew {args.out}")
 
 
 def compose(overrides: list[str]) -> Config:
@@ -147,9 +146,10 @@ def compose(overrides: list[str]) -> Config:
     return checked(composed, composed.hydra.runtime.choices, overrides)
 
 
-def _parser(description: str) -> argparse.ArgumentParser:
+def _parser(description: str | None, out: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--version", action="version", version=_VERSION)
+    parser.add_argument("--out", type=_path, default=out, help=f"default: {out}")
     return parser
 
 
@@ -159,23 +159,11 @@ def _path(text: str) -> Path:
 
 def _job_name(context: HydraConf) -> str:
     """A multirun job's folder: its number, and the settings that were swept."""
-    launch: Any = OmegaConf.load(Path(context.sweep.dir) / "multirun.yaml")  # Hydra's record of what was typed
+    launch = OmegaConf.load(Path(context.sweep.dir) / "multirun.yaml")  # Hydra's record of it
     typed = OverridesParser.create().parse_overrides(list(launch.hydra.overrides.task))
-    fixed = {"out", *(override.get_key_element() for override in typed if not override.is_sweep_override())}
-    swept = [override for override in context.overrides.task if override.partition("=")[0] not in fixed]
+    fixed = {"out", *(each.get_key_element() for each in typed if not each.is_sweep_override())}
+    swept = [each for each in context.overrides.task if each.partition("=")[0] not in fixed]
     return re.sub(r"[^\w.,=+-]+", "_", "_".join([str(context.job.num), *swept]))[:200]
-
-
-@contextlib.contextmanager
-def _lenient_argparse() -> Iterator[None]:
-    """From Python 3.14 on, argparse refuses a help text that is no string, and Hydra 1.3 has one."""
-    parser: Any = argparse.ArgumentParser
-    own = vars(parser).get("_check_help")
-    setattr(parser, "_check_help", lambda *_: None)  # noqa: B010
-    try:
-        yield
-    finally:
-        setattr(parser, "_check_help", own) if own else delattr(parser, "_check_help")
 
 
 def _allow_own_modules() -> None:

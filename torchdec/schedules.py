@@ -1,4 +1,4 @@
-"""Learning-rate schedules: each gives the factor on the rate at a step, counted from 0, of `steps`."""
+"""Learning-rate schedules: each gives the rate's factor at `step` of `steps`, counted from 0."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Ending a process on an error: a user's mistake in a line or two, and each cause once on a host."""
+"""Ending a process on an error: a user's mistake in a line, and each cause once on a host."""
 
 from __future__ import annotations
 
@@ -23,10 +23,10 @@ from torchdec.training.storage import torchrun
 
 @contextlib.contextmanager
 def reported() -> Iterator[None]:
-    """Show warnings and errors briefly, and exit non-zero on an error. TORCHDEC_TRACEBACK=1 shows more."""
+    """Show warnings and errors briefly, unless TORCHDEC_TRACEBACK=1. Exit non-zero on an error."""
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = lambda message, *_, **__: _print(f"warning: {message}")
             _show_events()
             yield
     except Interrupted as stop:
@@ -36,7 +36,7 @@ def reported() -> Iterator[None]:
         note_failure()
         sys.exit(130)
     except NetworkError as error:
-        # Each agent's view helps to find a dead peer, unless a process here has already told the cause.
+        # Each agent's view helps to find a dead peer, unless a process here has printed the cause.
         time.sleep(0.02)
         folder = torchrun.attempt_folder()
         if folder is None or not (folder / "torchdec-told").exists():
@@ -64,14 +64,15 @@ def say_once(text: str) -> None:
 
 
 def _message(error: Exception) -> str:
-    is_out_of_memory = isinstance(error, MemoryError) or "can't allocate memory" in str(error)
-    if is_out_of_memory and not os.environ.get("TORCHDEC_TRACEBACK"):
-        return "error: this host has run out of memory; use fewer rows (data.rows), features or agents, or more hosts"
-    if os.environ.get("TORCHDEC_TRACEBACK") or not isinstance(
-        error, InputError | NetworkError | HydraException | OmegaConfBaseException
-    ):
-        return "".join(traceback.format_exception(error)).rstrip()
-    return f"error: {error if isinstance(error, InputError | NetworkError) else _config_fault(error)}"
+    if not os.environ.get("TORCHDEC_TRACEBACK"):
+        if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
+            advice = "use fewer rows (data.rows), features or agents, or more hosts"
+            return f"error: this host has run out of memory; {advice}"
+        if isinstance(error, InputError | NetworkError):
+            return f"error: {error}"
+        if isinstance(error, HydraException | OmegaConfBaseException):
+            return f"error: {_config_fault(error)}"
+    return "".join(traceback.format_exception(error)).rstrip()
 
 
 def _config_fault(error: Exception) -> str:
@@ -83,12 +84,9 @@ def _config_fault(error: Exception) -> str:
         key = first.split("'")[1]
         advice = near_miss(key) or "--cfg job lists those that there are"
         return f"there is no setting {key!r} with these choices; {advice}"
-    cause = str(error.__cause__ or "").strip().splitlines()
-    return (
-        f"{first}: {cause[0]}"
-        if cause and cause[0] != first and isinstance(error.__cause__, OmegaConfBaseException)
-        else first
-    )
+    cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else ""
+    reason = str(cause).strip().partition("\n")[0]
+    return first if reason in ("", first) else f"{first}: {reason}"
 
 
 def _show_events() -> None:
@@ -101,10 +99,6 @@ def _show_events() -> None:
         logger.setLevel(logging.INFO)
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    _print(f"warning: {message}")
-
-
 def _print(text: str) -> None:
-    sys.stderr.write(f"{text}\n")  # one write, so that the lines of several processes do not interleave
+    sys.stderr.write(f"{text}\n")  # one write, so that processes' lines do not interleave
     sys.stderr.flush()

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from omegaconf import OmegaConf
 from torch import Tensor
 
 from torchdec._utils.errors import InputError, number, switch
 from torchdec.optim import Estimator
 from torchdec.optim.internal import Decentralized, PlainSGD, auto, method_class, refusal
 from torchdec.prox.internal import hooks_of
-from torchdec.training.config.settings import AUTO, CONF, Config
+from torchdec.training.config.settings import AUTO, CONF, Config, read_yaml
 from torchdec.training.config.targets import build, target
 from torchdec.training.tasks.task import Task
 
@@ -23,20 +23,19 @@ _USUAL_SGD_KEYS = {"_target_", "lr", "momentum", "nesterov", "weight_decay"}
 _NET_RATE = 0.1  # SGD's effective step on a net, where no curvature is known
 
 
-class _Ingredients:
+class _Ingredients(NamedTuple):
     """What the config and the task offer a method to be built from."""
 
-    def __init__(self, config: Config, task: Task) -> None:
-        self._config = config
-        self._task = task
+    config: Config
+    task: Task
 
     def parameters(self) -> list[Tensor]:
-        return list(self._task.model.parameters())
+        return list(self.task.model.parameters())
 
     def optimizer(self, lr: float, may_fuse: bool) -> torch.optim.Optimizer:
-        config = self._config
-        node = {**config.optimizer, "lr": number("algorithm.lr", lr, above=0)}
-        if _is_plain_sgd(config) and node.keys() <= _USUAL_SGD_KEYS and not node.get("nesterov"):
+        node = {**self.config.optimizer, "lr": number("algorithm.lr", lr, above=0)}
+        is_usual = node.keys() <= _USUAL_SGD_KEYS and not node.get("nesterov")
+        if is_usual and _is_plain_sgd(self.config):
             return PlainSGD(self.parameters(), node["lr"])
         is_free = node.keys().isdisjoint(("fused", "foreach", "differentiable"))
         if may_fuse and is_free and target("optimizer", node) in _FUSED:
@@ -44,34 +43,37 @@ class _Ingredients:
         return build("optimizer", node, self.parameters())
 
     def usual_rate(self) -> float:
-        if _is_sgd(self._config):
+        if _is_sgd(self.config):
             return _NET_RATE
-        node = {key: value for key, value in self._config.optimizer.items() if key != "lr"}
+        node = {key: value for key, value in self.config.optimizer.items() if key != "lr"}
         return build("optimizer", node, [torch.zeros(1, 1)]).defaults["lr"]
 
     def estimator(self) -> Estimator:
-        config, task = self._config, self._task
-        node = {"batch_size": config.batch_size, "seed": config.seed, **(config.algorithm.get("estimator") or {})}
-        return build("algorithm.estimator", node, self.parameters(), task.row_loss, task.shards.counts.tolist())
+        config, task = self
+        node = {"batch_size": config.batch_size, "seed": config.seed}
+        node |= config.algorithm.get("estimator") or {}
+        rows = task.shards.counts.tolist()
+        return build("algorithm.estimator", node, self.parameters(), task.row_loss, rows)
 
 
 def method_of(algorithm: object) -> type[Decentralized]:
-    return method_class(
-        target("algorithm", algorithm), "algorithm._target_ must be a subclass of torchdec.optim.Method"
-    )
+    refused = "algorithm._target_ must be a subclass of torchdec.optim.Method"
+    return method_class(target("algorithm", algorithm), refused)
 
 
-def built_in_methods() -> dict[str, type[Decentralized]]:
-    return {path.stem: method_of(OmegaConf.load(path)) for path in sorted((CONF / "algorithm").glob("*.yaml"))}
+@functools.cache
+def built_in_methods() -> Mapping[str, type[Decentralized]]:
+    return {path.stem: method_of(read_yaml(path)) for path in sorted(CONF.glob("algorithm/*.yaml"))}
 
 
 def pick_method(config: Config, task: Task) -> None:
-    """With data.pick_method, put in the accelerated method that suits the graph, if the problem allows one."""
-    if switch("data.pick_method", config.data.get("pick_method", False)) and task.is_convex and task.mean_l2 > 0:
-        operators = [hook.operator for hook in hooks_of(task.single.parameters())]
+    """With data.pick_method, switch to an accelerated method that suits the graph and problem."""
+    is_wanted = switch("data.pick_method", config.data.get("pick_method", False))
+    if is_wanted and task.is_convex and task.mean_l2 > 0:
+        setting = task.network.whole, [hook.operator for hook in hooks_of(task.single.parameters())]
         for name in _QUICK:
-            node: Any = OmegaConf.to_container(OmegaConf.load(CONF / "algorithm" / f"{name}.yaml"))
-            if not method_of(node).supports.obstacle(task.network.whole, operators, batches=bool(config.batch_size)):
+            node = read_yaml(CONF / "algorithm" / f"{name}.yaml")
+            if not method_of(node).supports.obstacle(*setting, batches=bool(config.batch_size)):
                 config.algorithm = {"name": name, **node}
                 return
 
@@ -93,17 +95,13 @@ def check_pairing(config: Config, task: Task, *, changes: bool = False) -> None:
 
 def describe_bias(config: Config, task: Task, optimizer: Decentralized) -> str | None:
     """Why the method may settle short of the optimum, and which methods would not."""
-    batches = config.batch_size is not None
-    cause = optimizer.cause_of_bias(batches)
+    cause = optimizer.cause_of_bias(config.batch_size is not None)
     if cause is None or not config.tol:
         return None
-    exact = [
-        name
-        for name, other in built_in_methods().items()
-        if other.supports.exact and not other.supports.centralised and not _obstacle(other, config, task)
-    ]
+    able = {name: m.supports for name, m in built_in_methods().items() if not _obstacle(m, config, task)}
+    exact = ", ".join(name for name, each in able.items() if each.exact and not each.centralised)
     condition = "with full-precision messages, and full gradients or variance reduction"
-    return f"{cause}. These methods are exact here, {condition}: {', '.join(exact)}" if exact else cause
+    return f"{cause}. These methods are exact here, {condition}: {exact}" if exact else cause
 
 
 def choose(config: Config, task: Task) -> dict[str, Any]:
@@ -114,7 +112,7 @@ def choose(config: Config, task: Task) -> dict[str, Any]:
         if keys.get("lr", AUTO) not in (AUTO, local_rate):
             raise InputError("algorithm.lr and optimizer.lr are the same step size; set only one")
         keys["lr"] = local_rate
-    damping = 1 - number("optimizer.momentum", config.optimizer.get("momentum", 0), least=0, most=0.9999)
+    momentum = number("optimizer.momentum", config.optimizer.get("momentum", 0), least=0, most=0.9999)
     wanted = [name for name, value in keys.items() if value == AUTO]
     found = _suggestions(config, task, keys) if wanted else {}
     for name in wanted:
@@ -125,15 +123,15 @@ def choose(config: Config, task: Task) -> dict[str, Any]:
             )
     chosen = {name: found[name] for name in wanted}
     if "lr" in chosen and _is_sgd(config):
-        chosen["lr"] *= damping
+        chosen["lr"] *= 1 - momentum
     return chosen if local_rate == AUTO else {**chosen, "lr": local_rate}
 
 
-def build_optimizer(config: Config, task: Task, chosen: Mapping[str, Any]) -> Decentralized:
+def build_optimizer(config: Config, task: Task, chosen: Mapping[str, object]) -> Decentralized:
     method = method_of(config.algorithm)
     keys = _keys(config) | dict(chosen)
-    if isinstance(keys.get("message_dtype"), str):
-        keys["message_dtype"] = getattr(torch, keys["message_dtype"], keys["message_dtype"])
+    if isinstance(dtype := keys.get("message_dtype"), str):
+        keys["message_dtype"] = getattr(torch, dtype, dtype)
     first = method.first_argument(_Ingredients(config, task), keys)
     if config.force and not method.supports.centralised:
         keys["force"] = True
@@ -163,7 +161,7 @@ def _obstacle(method: type[Decentralized], config: Config, task: Task, changes: 
 
 
 def _keys(config: Config) -> dict[str, Any]:
-    return {key: value for key, value in config.algorithm.items() if key not in ("_target_", "name", "estimator")}
+    return {k: v for k, v in config.algorithm.items() if k not in ("_target_", "name", "estimator")}
 
 
 def _is_sgd(config: Config) -> bool:
@@ -171,4 +169,4 @@ def _is_sgd(config: Config) -> bool:
 
 
 def _is_plain_sgd(config: Config) -> bool:
-    return _is_sgd(config) and not any(config.optimizer.get(key) for key in ("momentum", "weight_decay"))
+    return _is_sgd(config) and not any(map(config.optimizer.get, ("momentum", "weight_decay")))

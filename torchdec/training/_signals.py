@@ -1,4 +1,4 @@
-"""SIGTERM and Ctrl-C, put off until all agents can stop at one step."""
+"""SIGTERM and Ctrl-C, deferred until all agents can stop at one step."""
 
 from __future__ import annotations
 
@@ -23,23 +23,20 @@ def resumable(out: Path) -> Iterator[None]:
     try:
         yield
     except Interrupted as stop:
-        raise Interrupted(f"{stop}; add out={out} resume=true to carry on", stop.signal_number) from None
+        stop.args = (f"{stop}; add out={out} resume=true to carry on",)
+        raise
 
 
 class Signals:
-    """Attributes:
-    number: The last signal that has come, or 0.
-    """
-
-    def __init__(self) -> None:
-        self.number = 0
+    number = 0  # the last signal that has come
 
     @contextlib.contextmanager
     def deferred(self) -> Iterator[None]:
         def note(number: int, _: object) -> None:
             self.number = number
 
-        numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
+        is_main = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGTERM, signal.SIGINT) if is_main else ()
         before = {number: signal.signal(number, note) for number in numbers}
         try:
             yield
@@ -49,4 +46,5 @@ class Signals:
 
     def raise_if_any(self, step: int) -> None:
         if self.number:
-            raise Interrupted(f"stopped by {signal.Signals(self.number).name} at step {step}", self.number)
+            name = signal.Signals(self.number).name
+            raise Interrupted(f"stopped by {name} at step {step}", self.number)

@@ -1,31 +1,33 @@
-"""The command line as people type it, and what they may have meant by a key that there is not."""
+"""Quoting the command line for Hydra, and suggestions for unknown keys."""
 
 from __future__ import annotations
 
 import difflib
 import re
 from collections.abc import Sequence
-from typing import Any
 
-from omegaconf import OmegaConf
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
 
 from torchdec._utils.errors import InputError
-from torchdec.training.config.settings import CONF, flattened
+from torchdec.training.config.settings import CONF, flattened, read_yaml
 
 _PATHS = re.compile(r"out|.*\.(path|test_path|root|sheet)")
 _COLUMNS = re.compile(r"data\.(label|ignore|categorical)")
 _COUNTS = re.compile(r"steps|agents|min_agents|batch_size|eval_every|checkpoint_every|seed|.*\.(rows|rounds|features)")
 _OTHER_NAMES = {"method": "algorithm", "graph": "topology", "learning_rate": "algorithm.lr", "epochs": "steps"}
-_FLAGS_WITH_A_VALUE = re.compile(r"--(cfg|package|config-\w+|out|info|experimental-rerun)|-(c|p|i|c[pnd])")
+_VALUED_FLAG = re.compile(r"--(cfg|package|config-\w+|out|info|experimental-rerun)|-([cpi]|c[pnd])")
 
 
 def as_meant(arguments: Sequence[str]) -> list[str]:
-    """The arguments, with each value that Hydra would refuse or misread put in its terms."""
+    """The arguments, with each value that Hydra would refuse or misread in its syntax."""
     sweeps = bool({"--multirun", "-m", "hydra.mode=MULTIRUN"} & set(arguments))
     result = []
     for before, argument in zip(["", *arguments], arguments, strict=False):
         key, equals, value = argument.partition("=")
-        if argument.startswith(("-", "~")) or _FLAGS_WITH_A_VALUE.fullmatch(before) or key.endswith("hydra.searchpath"):
+        is_flag = argument.startswith("-") or _VALUED_FLAG.fullmatch(before)
+        if is_flag or key.startswith("~") or key.endswith("hydra.searchpath"):
             result.append(argument)
         elif not equals:
             raise InputError(f"{argument!r} is not key=value; put a value with spaces in quotes, as in 'key=a b'")
@@ -38,11 +40,11 @@ def _value(key: str, value: str, sweeps: bool) -> str:
     if value in ("null", "") or "${" in value or re.fullmatch(r"""(['"]).*\1""", value, re.S):
         return value
     is_sweep = sweeps and re.search(r"^\w+\(.*\)$|\],|,\[", value)
-    if (is_sweep or "\\" in value) and _parses(value):  # it is in Hydra's terms already
+    if (is_sweep or "\\" in value) and _parses(value):  # it is in Hydra's syntax already
         return value
     if sweeps and "," in value.strip(",") and not re.search(r"[\[{]|^\w+\(.*\)$", value):
         return ",".join(_value(key, part, False) for part in value.split(","))
-    if _COUNTS.fullmatch(key) and re.fullmatch(r"\d+(\.\d*)?([eE]\+?\d\d?)?", value) and not value.isdecimal():
+    if _COUNTS.fullmatch(key) and re.fullmatch(r"\d+(\.\d*|(\.\d*)?[eE]\+?\d\d?)", value):
         return str(int(float(value))) if float(value).is_integer() else value
     if _PATHS.fullmatch(key):
         return _quoted(value)
@@ -50,16 +52,13 @@ def _value(key: str, value: str, sweeps: bool) -> str:
         is_list = key != "data.label" and value.startswith("[") and value.endswith("]")
         if is_list and re.search("""['"]""", value) and _parses(value):
             return value
-        names = [name.strip() for name in value[1:-1].split(",") if name.strip()] if is_list else [value]
+        names = filter(None, map(str.strip, value[1:-1].split(","))) if is_list else [value]
         joined = ",".join(name if re.fullmatch(r"-?\d+", name) else _quoted(name) for name in names)
         return f"[{joined}]" if is_list else joined
     return value if _parses(value) else _quoted(value)
 
 
 def _parses(value: str) -> bool:
-    from hydra.core.override_parser.overrides_parser import OverridesParser
-    from hydra.errors import HydraException
-
     if re.fullmatch(r"[A-Za-z0-9_.+-]+", value):
         return True
     try:
@@ -70,8 +69,6 @@ def _parses(value: str) -> bool:
 
 
 def _quoted(text: str) -> str:
-    from hydra.core.override_parser.types import Quote, QuotedString
-
     return QuotedString(text, Quote.single).with_quotes()
 
 
@@ -80,19 +77,15 @@ def near_miss(key: str) -> str | None:
     options: dict[str, list[str]] = {}
     for path in sorted(CONF.glob("*/*.yaml"), key=lambda path: path.stem != "file"):
         if (group := path.parent.name) != "experiment":
-            values: Any = OmegaConf.to_container(OmegaConf.load(path))
-            for name in values:
+            for name in read_yaml(path):
                 options.setdefault(f"{group}.{name}", []).append(f"{group}={path.stem}")
     if key in options:
         choices = ["data=table", *options[key]] if "data=file" in options[key] else options[key]
         return f"it belongs to {' or '.join(choices[:3])}, so add that"
-    top: Any = OmegaConf.to_container(OmegaConf.load(CONF / "config.yaml"))
-    known = [
-        *(name for name in flattened(top) if not name.startswith("hydra")),
-        *{n.split(".")[0] for n in options},
-        *options,
-    ]
-    last = key.rpartition(".")[2]
-    found = [_OTHER_NAMES[key]] if key in _OTHER_NAMES else [name for name in known if name.rpartition(".")[2] == last]
+    if key in _OTHER_NAMES:
+        return f"did you mean {_OTHER_NAMES[key]}=?"
+    known = list(flattened(read_yaml(CONF / "config.yaml") | {"hydra": {}}))
+    known += [*{name.split(".")[0] for name in options}, *options]
+    found = [name for name in known if name.split(".")[-1] == key.split(".")[-1]]
     found = found or difflib.get_close_matches(key, known, 2, 0.75)
-    return f"did you mean {' or '.join(f'{name}=' for name in found[:3])}?" if found else None
+    return f"did you mean {'= or '.join(found[:3])}=?" if found else None

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from omegaconf import MISSING, DictConfig, OmegaConf
 
@@ -18,17 +18,18 @@ from torchdec.training.config.targets import target
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 #: Inside the package in a wheel, and beside it in a checkout.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf" / "config.yaml").exists() else _PACKAGE.parent / "conf"
+CONF = (_PACKAGE if (_PACKAGE / "conf" / "config.yaml").exists() else _PACKAGE.parent) / "conf"
 
 AUTO = "auto"
 
-#: Settings that may change when a run resumes. The content of files is compared instead of their paths.
+#: Settings that may change when a run resumes. Files are compared by content, not by path.
 FREE = (
-    *("steps", "tol", "eval_every", "checkpoint_every", "out", "resume", "device", "timeout", "comparison"),
-    *("min_agents", "patience", "bridge"),
+    *("steps", "tol", "eval_every", "checkpoint_every", "out", "resume", "comparison"),
+    *("device", "timeout", "min_agents", "patience", "bridge"),
     *("data.bias", "data.pick_method"),  # model.bias and the algorithm are compared
     *("data.root", "data.path", "data.test_path", "topology.path"),
 )
+_LEAST = {"steps": 0, "eval_every": 1, "batch_size": 1, "checkpoint_every": 0, "seed": 0}
 
 
 @dataclass
@@ -66,11 +67,10 @@ class Config:
     comparison: Any = None
 
 
-def checked(composed: DictConfig, choices: Mapping[str, Any], overrides: Sequence[str] = ()) -> Config:
-    """Plain, checked settings from a composed config, the option chosen in each group, and what the user typed."""
-    values: Any = OmegaConf.to_container(
-        OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"]), resolve=True
-    )
+def checked(composed: DictConfig, choices: Mapping[str, str], overrides: Sequence[str]) -> Config:
+    """Plain, checked settings, given the option chosen in each group and what the user typed."""
+    own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+    values = cast(dict, OmegaConf.to_container(own, resolve=True))
     if missing := [key for key, value in flattened(values).items() if value == MISSING]:
         raise InputError(f"{missing[0]} must be set, as in {missing[0]}=...")
     if unknown := set(values) - {field.name for field in dataclasses.fields(Config)}:
@@ -79,11 +79,11 @@ def checked(composed: DictConfig, choices: Mapping[str, Any], overrides: Sequenc
     config.algorithm = {"name": choices["algorithm"], **config.algorithm}
     typed = {override.lstrip("+~").partition("=")[0] for override in overrides}
     if "model.bias" in typed and "bias" in config.data:
-        config.data["bias"] = False  # the user's word counts
+        config.data["bias"] = False  # an explicit model.bias wins
     groups = {key.partition(".")[0] for key in typed}
     if config.data.get("pick_method") and groups & {"algorithm", "optimizer", "experiment"}:
         config.data["pick_method"] = False
-    for name, least in (("steps", 0), ("eval_every", 1), ("batch_size", 1), ("checkpoint_every", 0), ("seed", 0)):
+    for name, least in _LEAST.items():
         if values[name] is not None:
             integer(name, values[name], least=least, most=MAX_COUNT)
     if config.agents is not None:
@@ -99,33 +99,39 @@ def checked(composed: DictConfig, choices: Mapping[str, Any], overrides: Sequenc
     return config
 
 
-def flattened(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def read_yaml(path: Path) -> dict[str, Any]:
+    return cast(dict, OmegaConf.to_container(OmegaConf.load(path)))
+
+
+def flattened(tree: Mapping[str, object], prefix: str = "") -> dict[str, Any]:
     """{"a": {"b": 1}} as {"a.b": 1}."""
-    flat: dict[str, Any] = {}
+    flat: dict[str, object] = {}
     for key, value in tree.items():
-        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+        name = f"{prefix}{key}"
+        flat |= flattened(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
     return flat
 
 
-def settings(config: Config, *, but: tuple[str, ...] = FREE) -> dict[str, Any]:
+def settings(config: Config, *, but: tuple[str, ...] = FREE) -> dict[str, object]:
     """The flat settings, without these keys and groups."""
     flat = flattened(dataclasses.asdict(config))
-    return {key: value for key, value in flat.items() if key not in but and key.split(".")[0] not in but}
+    return {key: flat[key] for key in flat if key not in but and key.split(".")[0] not in but}
 
 
-def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+def differences(then: Mapping[str, object], now: Mapping[str, object]) -> list[str]:
     """How flat settings have changed, in words.
 
-    A key that one side lacks counts as its target's default there. So a run stays resumable when a later version
-    adds a key, whose default keeps the earlier behaviour.
+    A key that one side lacks counts as its target's default there. So a run stays resumable when
+    a later version adds a key, whose default keeps the earlier behaviour.
     """
     changes = []
     for key in {**then, **now}:
         group, _, name = key.rpartition(".")
         default = None if group else now.get(key)
         if (key not in then or key not in now) and (path := now.get(f"{group}._target_")):
-            parameter = inspect.signature(target(group, {"_target_": path})).parameters.get(name)
-            default = None if parameter is None or parameter.default is parameter.empty else parameter.default
+            parameters = inspect.signature(target(group, {"_target_": path})).parameters
+            if name in parameters and parameters[name].default is not inspect.Parameter.empty:
+                default = parameters[name].default
         if (old := then.get(key, default)) != (new := now.get(key, default)):
             changes.append(f"{key} was {old} and is now {new}")
     return changes

@@ -6,21 +6,20 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from hydra.utils import get_object
+
 from torchdec._utils.errors import InputError, switch
 
 
 def target(group: str, node: object) -> Callable[..., Any]:
     """The class or function that a config group's `_target_` names."""
-    from hydra.utils import get_object
-
-    if not isinstance(node, Mapping) or not node.get("_target_"):
+    if not isinstance(node, Mapping) or not (path := node.get("_target_")):
         raise InputError(f"the {group} config needs a _target_ that names a class or function, got {node!r}")
     try:
-        return get_object(node["_target_"])
+        return get_object(path)
     except ImportError as error:
-        raise InputError(
-            f"{group}._target_={node['_target_']} cannot be imported: {error.__cause__ or error}"
-        ) from None
+        cause = error.__cause__ or error
+        raise InputError(f"{group}._target_={path} cannot be imported: {cause}") from None
 
 
 def takes(function: Callable[..., object], name: str) -> bool:
@@ -28,15 +27,15 @@ def takes(function: Callable[..., object], name: str) -> bool:
 
 
 def build(group: str, node: Mapping[str, Any], *arguments: object, **offered: object) -> Any:
-    """Call a group's target with its keys, and with those `offered` values that it has a parameter for."""
+    """Call a group's target with its keys, and with those `offered` values that it takes."""
     function = target(group, node)
     signature = inspect.signature(function)
     keys = {name: value for name, value in offered.items() if name in signature.parameters}
     keys |= {name: value for name, value in node.items() if name != "_target_"}
     for name, parameter in signature.parameters.items():
-        # torchdec's own targets check their switches, but torch's and the user's would take "no" for true.
-        if name in keys and (isinstance(parameter.default, bool) or str(parameter.annotation).startswith("bool")):
-            switch(f"{group}.{name}", keys[name])
+        # Our own targets check their booleans, but torch's and the user's would take "no" for true.
+        if isinstance(parameter.default, bool) or str(parameter.annotation).startswith("bool"):
+            switch(f"{group}.{name}", keys.get(name))
     try:
         signature.bind(*arguments, **keys)
     except TypeError as error:

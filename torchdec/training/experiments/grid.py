@@ -29,13 +29,13 @@ _MIXING = ("rounds", "acceleration")
 
 
 class Score(NamedTuple):
-    """Less is better: fewer steps to `tol`, or among runs that do not get there, a smaller error at the end."""
+    """Less is better: fewer steps to `tol`, or failing that, a smaller error at the end."""
 
     steps: float = math.inf
     error: float = math.inf
 
 
-#: Maps a point of the grid, the number of a seed and the steps worth waiting for to that run's score.
+#: The score of a run, from its grid point, its seed's index and its budget of steps.
 Trial = Callable[[int, int, float], Score]
 Train = Callable[[Config, Path], dict[str, Any]]
 
@@ -43,7 +43,7 @@ Train = Callable[[Config, Path], dict[str, Any]]
 def search(trial: Trial, seeds: int) -> int:
     """A point of the grid that neither neighbour beats in its worst seed.
 
-    It walks from point 0 in doublings, then in half the stride, and so on. Only the last walk asks all seeds.
+    It walks from point 0 in doublings, then in ever shorter strides. The last walk runs all seeds.
     """
 
     def worst(point: int, asked: int, rival: Score) -> Score:
@@ -62,7 +62,8 @@ def search(trial: Trial, seeds: int) -> int:
             start = point
             while abs(point + move) <= _FURTHEST:
                 found = worst(point + move, asked, best)
-                if not (found < best or (best == Score() and move < 0)):  # what diverges needs a shorter step
+                must_shorten = best == Score() and move < 0  # the best so far diverges
+                if not (found < best or must_shorten):
                     break
                 point, best = point + move, found
             if point != start:
@@ -71,17 +72,18 @@ def search(trial: Trial, seeds: int) -> int:
 
 
 def tuned(repeats: Sequence[Config], folder: Path, train: Train) -> list[Config]:
-    """These runs of one curve, which differ in their seed, with the best step size. All processes call this together.
+    """One curve's runs, which differ in their seed, with the best step size. A collective.
 
-    The grid is the curve's own step times the powers of 2^(1/4). The mixing stays that of its own step, since `auto`
-    would answer a step beyond its bounds with ever more rounds. The trials are recorded in the `folder` of the first
-    run, from which a resumed experiment takes their result.
+    The grid is the curve's own step times the powers of 2^(1/4). The mixing stays that of its own
+    step, since `auto` would answer too long a step with ever more rounds. The trials are recorded
+    in the `folder` of the first run, where a resumed experiment finds their result.
     """
     members = processes(repeats[0])
     chosen = members.decide(lambda: _recorded(folder))
     if chosen is None:
         trials = _Trials(repeats, folder, train)
-        chosen = trials.settings(search(trials.score, len(repeats))) if trials.has_a_step() else {}
+        has_a_step = trials.own["lr"] is not None
+        chosen = trials.settings(search(trials.score, len(repeats))) if has_a_step else {}
         with members.refusing_together():
             if torchrun.leads_host():
                 record = {"format": FORMAT, "chosen": chosen, "trials": trials.log}
@@ -89,20 +91,19 @@ def tuned(repeats: Sequence[Config], folder: Path, train: Train) -> list[Config]
     return [_with(config, chosen) for config in repeats]
 
 
-def _recorded(folder: Path) -> dict[str, Any] | None:
+def _recorded(folder: Path) -> dict[str, object] | None:
     """None if the search is still to be made. A run that began without one goes on as it is."""
     if not (folder / "config.yaml").exists():
         return None
     try:
-        record = json.loads((folder / _RECORD).read_text(encoding="utf-8"))
-        return dict(record["chosen"])
+        return dict(json.loads((folder / _RECORD).read_bytes())["chosen"])
     except FileNotFoundError:
         return {}
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder / _RECORD} is damaged ({error!r}); remove {folder} to tune it again") from error
 
 
-def _with(config: Config, chosen: Mapping[str, Any]) -> Config:
+def _with(config: Config, chosen: Mapping[str, object]) -> Config:
     config = copy.deepcopy(config)
     config.algorithm |= chosen
     if "lr" in chosen and "lr" in config.optimizer:
@@ -114,24 +115,22 @@ class _Trials:
     def __init__(self, repeats: Sequence[Config], folder: Path, train: Train) -> None:
         self._repeats, self._folder, self._train = repeats, folder, train
         self._scores: dict[tuple[int, int], tuple[Score, float]] = {}
-        self.log: list[dict[str, Any]] = []
-        own = self._run(copy.deepcopy(repeats[0]))
-        self._own = {**{name: own["chosen"][name] for name in _MIXING if name in own["chosen"]}, "lr": own["lr"]}
-        self._tol = own["tol"]
-        self._scores[0, 0] = _score(own), math.inf
+        self.log: list[dict[str, object]] = []
+        first = self._run(copy.deepcopy(repeats[0]))
+        self.own = {name: first["chosen"][name] for name in _MIXING if name in first["chosen"]}
+        self.own["lr"], self._tol = first["lr"], first["tol"]
+        self._scores[0, 0] = _score(first), math.inf
 
-    def has_a_step(self) -> bool:
-        return self._own["lr"] is not None
-
-    def settings(self, point: int) -> dict[str, Any]:
-        return {**self._own, "lr": self._own["lr"] * 2 ** (point / _POINTS_A_DOUBLING)}
+    def settings(self, point: int) -> dict[str, object]:
+        return {**self.own, "lr": self.own["lr"] * 2 ** (point / _POINTS_A_DOUBLING)}
 
     def score(self, point: int, seed: int, most_steps: float) -> Score:
         known, waited = self._scores.get((point, seed), (Score(), -1))
         if known.steps == math.inf and waited < most_steps:
             config = _with(self._repeats[seed], self.settings(point))
-            if most_steps < math.inf and target("schedule", config.schedule) is constant:  # else it sets the rates
-                config.steps, config.tol = int(most_steps), self._tol  # whose default depends on `steps`
+            # Other schedules depend on `steps`, and so does the default of `tol`.
+            if most_steps < math.inf and target("schedule", config.schedule) is constant:
+                config.steps, config.tol = int(most_steps), self._tol
             try:
                 known = _score(self._run(config))
             except InputError:  # the method refuses so long a step
@@ -144,11 +143,11 @@ class _Trials:
     def _run(self, config: Config) -> dict[str, Any]:
         # A name for each, since one process may begin the next while another removes the last.
         folder = self._folder.with_name(f"{self._folder.name}.{len(self.log)}{TRIAL}")
-        members = processes(config)
-        with members.refusing_together():
+        config = dataclasses.replace(config, resume=False, checkpoint_every=0)
+        with processes(config).refusing_together():
             shutil.rmtree(folder, ignore_errors=True)
         try:
-            result = self._train(dataclasses.replace(config, resume=False, checkpoint_every=0), folder)
+            result = self._train(config, folder)
         finally:
             shutil.rmtree(folder, ignore_errors=True)
         error = _score(result).error
@@ -160,5 +159,5 @@ class _Trials:
 def _score(result: Mapping[str, Any]) -> Score:
     if result["status"] == "diverged":
         return Score()
-    error = result[error_name(result)]
-    return Score(result["steps"] if result["status"] == "converged" else math.inf, error)
+    steps = result["steps"] if result["status"] == "converged" else math.inf
+    return Score(steps, result[error_name(result)])

@@ -15,19 +15,19 @@ _SPENT = ("step", *AXES)
 
 
 def write(panels: Mapping[str, Mapping[str, Curve]], path: Path) -> None:
-    """A row for each curve, with the median over its seeds. What it spent is empty if it did not reach `tol`."""
+    """A row for each curve: the median over its seeds of what it spent, if it reached `tol`."""
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
     table.writerow(["panel", "curve", "lr", "seeds", *_SPENT, "last_error"])
     for title, curves in panels.items():
         for label, curve in curves.items():
-            spent = ["" if (value := curve.spent(axis)) is None else round(value) for axis in _SPENT]
+            spent = ["" if value is None else round(value) for value in map(curve.spent, _SPENT)]
             table.writerow([title, label, curve.lr, len(curve.runs), *spent, curve.last_error()])
     write_atomically(path, text.getvalue().encode())
 
 
 def cheapest(curves: Mapping[str, Curve]) -> str:
-    """Which curve reaches `tol` at the least cost, as the price τ of a round grows from 0. Empty if none reaches it."""
+    """Which curve reaches `tol` at the least cost, if any, as a round's price τ grows from 0."""
     lines = {}  # a cost is gradients + τ · rounds
     for label, curve in curves.items():
         gradients, rounds = curve.spent("gradients_an_agent"), curve.spent("rounds")
@@ -36,11 +36,9 @@ def cheapest(curves: Mapping[str, Curve]) -> str:
     if not lines:
         return ""
     leader, parts = min(lines, key=lines.__getitem__), list[str]()
-    while True:
+    while rivals := [(g, r, label) for label, (g, r) in lines.items() if r < lines[leader][1]]:
         gradients, rounds = lines[leader]
-        crossings = [((g - gradients) / (rounds - r), r, label) for label, (g, r) in lines.items() if r < rounds]
-        if not crossings:
-            return "cheapest: " + (", ".join([*parts, f"then {leader}"]) if parts else f"{leader} at any τ")
-        tau, _, successor = min(crossings)
+        tau, _, successor = min(((g - gradients) / (rounds - r), r, name) for g, r, name in rivals)
         parts.append(f"{leader} up to τ = {float(f'{tau:.2g}'):,g}")
         leader = successor
+    return "cheapest: " + ", ".join([*parts, f"then {leader}" if parts else f"{leader} at any τ"])

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from torchdec._utils.errors import listed
 from torchdec.training.reports.records import COLUMNS, error_name
@@ -18,7 +18,7 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 class Display:
-    """A progress bar in a terminal, and a line now and then in a log. With `quiet` it shows nothing."""
+    """A progress bar in a terminal, and an occasional line in a log, unless it is `quiet`."""
 
     def __init__(self, quiet: bool) -> None:
         self._console = Console(quiet=quiet, highlight=False, markup=False, soft_wrap=True)
@@ -27,7 +27,7 @@ class Display:
         self._bar: Progress | None = None
 
     def mute(self, muted: bool) -> None:
-        """Leave the showing to another process, or take it over."""
+        """Leave the display to another process, or take it over."""
         if muted:
             self.close()
         self._console.quiet = self._quiet or muted
@@ -35,9 +35,9 @@ class Display:
     def say(self, text: str) -> None:
         self._console.print(text)
 
-    def progress(self, step: int, steps: int, row: Mapping[str, Any]) -> None:
-        name = error_name(row)
-        self._show(step, steps, f"{name} {row[name]:.3g}, consensus error {row['consensus_error']:.2g}")
+    def progress(self, step: int, steps: int, row: Mapping[str, float]) -> None:
+        name, consensus = error_name(row), row["consensus_error"]
+        self._show(step, steps, f"{name} {row[name]:.3g}, consensus error {consensus:.2g}")
 
     def evaluation(self, step: int, steps: int, share: float) -> None:
         self._show(step, steps, f"evaluating, {min(share, 1):.0%}")
@@ -51,7 +51,7 @@ class Display:
             self.say(f"step {step:,}: {note}")
             return
         if self._bar is None:
-            columns = (BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}"))
+            columns = BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn(), "{task.description}"
             self._bar = Progress(*columns, console=self._console, auto_refresh=False, transient=True)
             self._bar.add_task(note, total=steps)
             self._bar.start()
@@ -66,12 +66,12 @@ class Display:
         self.say(f"{result['status']} after {result['steps']:,} steps")
         for name in (*COLUMNS[1:8], *SCORES, *COLUMNS[8:]):
             if isinstance(value := result[name], int | float):
-                text = f"{value:,}" if isinstance(value, int) else f"{value:.{12 if name == 'objective' else 4}g}"
-                self.say(f"  {name.replace('_', ' ').replace('auc', 'AUC'):<22}{text}")
+                form = "," if isinstance(value, int) else ".12g" if name == "objective" else ".4g"
+                self.say(f"  {name.replace('_', ' ').replace('auc', 'AUC'):<22}{value:{form}}")
         if result["missing_agents"]:
             self.say(f"the model lacks the data of {listed(result['missing_agents'])}")
         self.say(f"saved in {folder}; for the curves: tensorboard --logdir {folder}")
 
 
-def listing(values: Mapping[str, Any]) -> str:
-    return ", ".join(f"{k}={v:.5g}" if isinstance(v, float) else f"{k}={v}" for k, v in values.items())
+def listing(values: Mapping[str, object]) -> str:
+    return ", ".join(f"{k}={v:{'.5g' if isinstance(v, float) else ''}}" for k, v in values.items())

@@ -2,40 +2,48 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import io
 
 import numpy as np
+from PIL import Image, ImageDraw  # which load far faster than matplotlib
 
 from torchdec.topology import Topology
 
-if TYPE_CHECKING:
-    from PIL.Image import Image
-
-_SIZE = 640
+SIZE = 640
 _MOST_NODES, _MOST_LINKS = 300, 6000
 _NODE, _LINK = (31, 119, 180), (140, 140, 140)
+_last_drawn: dict[str, bytes] = {}  # the runs of an experiment mostly share their graph
 
 
-def picture(topology: Topology) -> Image:
-    """Nodes and links; for a large graph, the pattern of its matrix. Pillow starts far faster than matplotlib."""
-    from PIL import Image, ImageDraw
+def picture_as_png(topology: Topology) -> bytes:
+    if (key := topology.fingerprint()) not in _last_drawn:
+        picture(topology).save(png := io.BytesIO(), "PNG", compress_level=1)
+        _last_drawn.clear()
+        _last_drawn[key] = png.getvalue()
+    return _last_drawn[key]
 
+
+def picture(topology: Topology) -> Image.Image:
+    """Nodes and links; for a large graph, the sparsity pattern of its matrix."""
     agents, links = topology.agents, topology.mean_matrix.tocoo()
     if agents > _MOST_NODES or links.nnz > _MOST_LINKS:
-        side = min(agents, _SIZE // 2)
+        side = min(agents, SIZE // 2)
         pixels = np.full((side, side, 3), 255, dtype=np.uint8)
-        pixels[links.row.astype(np.int64) * side // agents, links.col.astype(np.int64) * side // agents] = _NODE
-        return Image.fromarray(pixels).resize((_SIZE, _SIZE), Image.Resampling.NEAREST)
-    image = Image.new("RGB", (2 * _SIZE, 2 * _SIZE), "white")  # drawn large and reduced, for smooth lines
+        pixel_of = np.arange(agents) * side // agents
+        pixels[pixel_of[links.row], pixel_of[links.col]] = _NODE
+        return Image.fromarray(pixels).resize((SIZE, SIZE), Image.Resampling.NEAREST)
+    image = Image.new("RGB", (2 * SIZE, 2 * SIZE), "white")  # supersampled, for smooth lines
     draw, radius = ImageDraw.Draw(image), float(np.clip(180 / np.sqrt(agents), 8, 44))
-    at = _SIZE + _positions(topology) * (_SIZE - radius - 16)
+    at = SIZE + _positions(topology) * (SIZE - radius - 16)
     for receiver, sender in zip(links.row, links.col, strict=True):
         if receiver != sender:
             draw.line([*at[sender], *at[receiver]], fill=_LINK, width=3 if agents <= 40 else 1)
             if not topology.symmetric:
-                along = (at[receiver] - at[sender]) / max(np.linalg.norm(at[receiver] - at[sender]), 1e-9) * radius
+                arrow = at[receiver] - at[sender]
+                along = arrow / max(np.linalg.norm(arrow), 1e-9) * radius
                 tip, across = at[receiver] - along, along[::-1] * [0.25, -0.25]
-                draw.polygon([*tip, *(tip - 0.8 * along + across), *(tip - 0.8 * along - across)], fill=_LINK)
+                base = tip - 0.8 * along
+                draw.polygon([*tip, *(base + across), *(base - across)], fill=_LINK)
     for agent, centre in enumerate(at):
         draw.ellipse([*(centre - radius), *(centre + radius)], fill=_NODE)
         if agents <= 64:

@@ -1,11 +1,10 @@
-"""How a curve looks. A method has the same colour and marker in every figure that compares methods."""
+"""How a curve looks. A method keeps its colour and marker in every comparison of methods."""
 
 from __future__ import annotations
 
 import zlib
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 from torchdec.training.reports.curves import Curve
 
@@ -43,15 +42,16 @@ _METHODS = {
 }
 
 
-def styles(panels: Mapping[str, Mapping[str, Curve]]) -> dict[str, dict[str, Any]]:
+def styles(panels: Mapping[str, Mapping[str, Curve]]) -> dict[str, dict[str, object]]:
     """For each label, the arguments of a line.
 
-    Further curves of a method keep its colour, and change dashes and marker. Where the panels only compare settings
-    of one method, colours tell the labels apart.
+    Further curves of a method keep its colour, and change dashes and marker. Where the panels only
+    compare settings of one method, colours tell the labels apart.
     """
-    methods = {label: curve.method or label for curves in panels.values() for label, curve in curves.items()}
-    compares = any(len({curve.method for curve in curves.values()}) > 1 for curves in panels.values())
-    by_method = compares or all(len(curves) == 1 for curves in panels.values())
+    charts = panels.values()
+    methods = {label: curve.method or label for curves in charts for label, curve in curves.items()}
+    compares = any(len({curve.method for curve in curves.values()}) > 1 for curves in charts)
+    by_method = compares or all(len(curves) == 1 for curves in charts)
     seen, result = Counter[str](), {}
     for k, (label, method) in enumerate(methods.items()):
         if by_method:
@@ -60,7 +60,8 @@ def styles(panels: Mapping[str, Mapping[str, Curve]]) -> dict[str, dict[str, Any
             marker = markers[turn % len(markers)]
             seen[method] += 1
         else:
-            colour, marker, turn = _COLOURS[k % len(_COLOURS)], _MARKERS[k % len(_MARKERS)], k // len(_COLOURS)
+            turn, place = divmod(k, len(_COLOURS))
+            colour, marker = _COLOURS[place], _MARKERS[k % len(_MARKERS)]
         result[label] = {
             "color": colour,
             "linestyle": _DASHES[turn % len(_DASHES)],
@@ -68,7 +69,7 @@ def styles(panels: Mapping[str, Mapping[str, Curve]]) -> dict[str, dict[str, Any
             "zorder": 3 if colour == _RED else 2,
             "marker": marker,
             "markerfacecolor": "white",
-            "markevery": (0.02 + 0.16 * k / len(methods), 0.16),  # staggered, so that curves which coincide all show
+            "markevery": (0.02 + 0.16 * k / len(methods), 0.16),  # staggered, for equal curves
         }
     return result
 

@@ -8,7 +8,6 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -45,7 +44,7 @@ def write_atomically(path: Path, content: bytes) -> None:
                 os.close(folder)
 
 
-def save_tensors(path: Path, value: Any) -> None:
+def save_tensors(path: Path, value: object) -> None:
     """`torch.save` through memory, because its own writer reports a full disk without the cause."""
     buffer = io.BytesIO()
     torch.save(value, buffer)

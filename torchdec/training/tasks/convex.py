@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -20,14 +20,17 @@ from torchdec.network import Network
 from torchdec.optim.internal import Curvature, Decentralized, largest_eigenvalues, mean_of, rounded_up, smoothness
 from torchdec.prox.internal import hook_of
 from torchdec.training.config.settings import Config
-from torchdec.training.tasks import reference
+from torchdec.training.tasks.reference import Problem, solve
 from torchdec.training.tasks.shards import Shards
 from torchdec.training.tasks.task import Metrics, Task
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 _MOST_STEPS = 200_000
 _MOST_GRAM_ENTRIES = 5e7
-_MOST_MODELS_CHECKED = 128  # at one evaluation, each at the cost of another
-_STRIKES = 8  # evaluations in a row that show a run to be bouncing
+_MOST_MODELS_CHECKED = 128  # at one evaluation; each costs a pass over the data
+_STRIKES = 8  # evaluations in a row that show a run to oscillate
 _MOST_SOLVED = 16
 _last_solved: dict[str, tuple[Tensor, float]] = {}
 
@@ -43,16 +46,15 @@ class ConvexTask(Task):
         self._precise = self._objective = self._local_losses(torch.float64)
         if self.dtype != torch.float64:  # evaluation stays in float64
             self._objective = self._local_losses(self.dtype)
-        self._weight: Any = self.model.weight
-        self._bias: Any = self.model.bias
+        self._weight = self.model.get_parameter("weight")
+        self._bias = None if single.bias is None else self.model.get_parameter("bias")
         self._test = None
         if shards.classes is not None and len(shards.test_labels) and self.tests_average:
             counts = np.array([len(shards.test_labels)])
             self._test = design(_as_matrix(shards.test_features), counts, self.dtype, self.device)
         self._start = parameters_to_vector(self.single.parameters()).detach().double()
-        #: The minimiser and the minimum.
-        self.optimum: tuple[Tensor, float] | None = None
-        self._evaluated = self._start, self._start  # the local agents' models and the mean of all, at `evaluate`
+        self.optimum: tuple[Tensor, float] | None = None  # the minimiser and the minimum
+        self._evaluated = self._start, self._start  # the local agents' models, and the mean of all
 
     @staticmethod
     def fill_defaults(config: Config, classification: bool, batch_size: int | None) -> None:
@@ -70,19 +72,18 @@ class ConvexTask(Task):
         standardized = self.single.curvature[1] * features + self.mean_l2  # at most, by the trace
         is_slow = 1e3 * curvature.mu < curvature.L and 10 * standardized < curvature.L
         if self.shards.scaling is None and (is_slow or curvature.L > 1e7 * curvature.mu > 0):
-            return [
-                f"the features are far from unit scale (L={curvature.L:.3g}), so this will be slow: set "
-                "data.standardize=true or use data=table, and data.ignore an id column"
-            ]
+            cause = f"the features are far from unit scale (L={curvature.L:.3g})"
+            cure = "set data.standardize=true or use data=table, and data.ignore an id column"
+            return [f"{cause}, so this will be slow: {cure}"]
         return []
 
     @torch.no_grad()
     def margins(self, *, of_tests: bool) -> Tensor:
         features = _as_matrix(self.shards.test_features if of_tests else self.shards.features)
-        margins = torch.from_numpy(np.asarray(features @ self.single.weight.double().cpu().numpy().T))
+        margins = torch.as_tensor(features @ self.single.weight.double().cpu().numpy().T)
         return margins if self.single.bias is None else margins + self.single.bias.cpu()
 
-    def shared_state(self) -> dict[str, Any]:
+    def shared_state(self) -> dict[str, object]:
         return {"optimum": self.optimum}
 
     @property
@@ -91,7 +92,7 @@ class ConvexTask(Task):
 
     def backward(self, step: int) -> None:
         weight, bias, size, indices = self._weight, self._bias, self.config.batch_size, None
-        if size is None and bias is None:
+        if size is None and bias is None:  # skipping the reshapes saves a sixth of a small step
             weight.grad = self._objective.gradient_of_weights(weight.detach()).contiguous()
             return
         if size is not None:
@@ -99,11 +100,9 @@ class ConvexTask(Task):
             indices = upload(torch.from_numpy(rows), self.device)
         gradient = self._objective.gradient(joined(weight, bias), indices)
         if bias is not None:
-            bias.grad, gradient = (
-                gradient[:, -bias.shape[1] :].contiguous(),
-                gradient[:, : -bias.shape[1]].contiguous(),
-            )
-        weight.grad = gradient.view_as(weight)
+            gradient, of_bias = gradient.tensor_split([-bias.shape[1]], dim=1)
+            bias.grad = of_bias.contiguous()
+        weight.grad = gradient.contiguous().view_as(weight)
 
     @torch.no_grad()
     def evaluate(self, optimizer: Decentralized, final: bool) -> Metrics:
@@ -114,24 +113,21 @@ class ConvexTask(Task):
         x = optimizer.flat_solution().double()
         mean = self.members.mean(x)
         self._evaluated = x, mean
-        self._hold(mean)
-        right: Any = 0
-        tested = 0.0
+        params = list(self.single.parameters())
+        for param, values in zip(params, mean.split([p.numel() for p in params]), strict=True):
+            param.copy_(values.view(param.shape))
+        right = tested = 0.0
         if self._test is not None and self.tests_average:
             tested = self._test.size
             margins = self._test.forward(self.single.weight[None])
             margins = margins if self.single.bias is None else margins + self.single.bias
-            right = (predicted(margins).cpu() == self.shards.test_labels).sum()
-        sums = [
-            self._precise.loss_sum(mean.expand_as(x)),
-            right,
-            tested,
-            (x - best).square().sum(),
-        ]
-        (loss, right, tested, apart), metrics = self._summary(sums, x, mean)
+            right = int((predicted(margins).cpu() == self.shards.test_labels).sum())
+        loss_sum, squares = self._precise.loss_sum(mean.expand_as(x)), (x - best).square().sum()
+        sums, metrics = self._summary([loss_sum, right, tested, squares], x, mean)
+        loss, right, tested, apart = sums
         objective = loss / self.shards.rows + self._penalties(mean)
         excess = objective - least
-        # Rounding can put a model just outside a constraint, or its objective just below the minimum.
+        # Rounding can put a model just outside a constraint, or its objective below the minimum.
         rounding = 100 * torch.finfo(self.dtype).eps * max(abs(least), 1.0)
         return {
             "objective": objective,
@@ -143,7 +139,7 @@ class ConvexTask(Task):
 
     @torch.no_grad()
     def agents_are_within(self, tol: float, row: Metrics) -> bool:
-        """A bound from the smoothness clears most agents. The others' models are evaluated, the worst first."""
+        """A smoothness bound clears most agents. The rest are evaluated, the worst first."""
         assert self.optimum is not None
         if not row["suboptimality"] < tol:  # by convexity, some agent is no better than their mean
             return False
@@ -151,20 +147,21 @@ class ConvexTask(Task):
         answer = self._oracle(mean, True)
         gradient, smooth_part = answer[:-1], answer[-1]
         offsets = x - mean
-        own_bounds = smooth_part + offsets @ gradient + self.curvature.L / 2 * offsets.square().sum(1)
+        own = smooth_part + offsets @ gradient + self.curvature.L / 2 * offsets.square().sum(1)
         if hook_of(self.single.weight) is not None:
-            own_bounds += own_bounds.new_tensor([self._hook_value(model) for model in x])
+            own += own.new_tensor([self._hook_value(model) for model in x])
         local = self.members.local
         bounds = x.new_zeros(self.members.agents)
-        bounds[local.start : local.stop] = own_bounds - self.optimum[1]
+        bounds[local.start : local.stop] = own - self.optimum[1]
         bounds = self.members.sum(bounds).cpu()
-        doubtful = bounds.argsort(descending=True, stable=True)[: int((~(bounds < tol)).sum())].tolist()
+        order = bounds.argsort(descending=True, stable=True)
+        doubtful = order[~(bounds[order] < tol)].tolist()
         if len(doubtful) > _MOST_MODELS_CHECKED:
             return False  # for now: the bounds tighten as the agents come to agree
         return all(self._own_suboptimality(agent) < tol for agent in doubtful)
 
     def is_bouncing(self, history: Sequence[Metrics]) -> bool:
-        """Logistic losses grow only linearly, so too long a step leaves them bouncing instead of overflowing."""
+        """Logistic losses grow only linearly, so too long a step oscillates and never overflows."""
         recent = [row["objective"] for row in history[-_STRIKES:]]
         half = len(recent) // 2
         if history[-1]["step"] < 25 * _STRIKES or not half:
@@ -180,18 +177,19 @@ class ConvexTask(Task):
         whole, local = smoothness(lambda v: high * self._gram(v[:, None])[:, 0] + objective.l2 * v, like, members)
         if not whole:
             raise InputError("every feature is 0 in every row, so there is nothing to learn")
-        counts = self.shards.counts
-        norms = np.asarray((objective.features**2).sum(axis=1)).ravel() * np.repeat(counts, counts) * objective.scale
+        counts, width = self.shards.counts, like.shape[1]
+        squares = np.asarray((objective.features**2).sum(axis=1)).ravel()
+        norms = squares * np.repeat(counts, counts) * objective.scale
         mu, mu_local = self.mean_l2, self.l2
-        width = like.shape[1]
-        if low and max(self.members.agents * width, self.shards.rows) * width <= _MOST_GRAM_ENTRIES and width <= 1000:
+        entries = max(members.agents * width, self.shards.rows) * width
+        if low and entries <= _MOST_GRAM_ENTRIES and width <= 1000:
             grams = low * self._gram(torch.eye(width).to(like).expand(len(like), -1, -1))
             mu += float(_least_eigenvalues(mean_of(grams, members)))
             mu_local = mu_local + _least_eigenvalues(grams)
-        row, least = members.max(
-            torch.tensor([high * norms.max() + float(self.l2.max()), -float(mu_local.min())], dtype=torch.float64)
-        )
-        return Curvature(whole, min(float(f"{mu:.5g}"), whole), local, float(f"{-float(least):.5g}"), rounded_up(row))
+        extremes = [high * norms.max() + float(self.l2.max()), -float(mu_local.min())]
+        row, negated = members.max(torch.tensor(extremes, dtype=torch.float64))
+        mu, least = (float(f"{value:.5g}") for value in (mu, -float(negated)))
+        return Curvature(whole, min(mu, whole), local, least, rounded_up(row))
 
     def prepare(self, saved: Mapping[str, Any] | None) -> None:
         """Find `optimum`."""
@@ -199,15 +197,15 @@ class ConvexTask(Task):
             self.optimum = saved["optimum"][0].to(self.device), saved["optimum"][1]
             return
         config, shards, members = self.config, self.shards, self.members
-        rows = shards.fingerprint, members.gather(shards.local_checksum), list(members.live), not shards.scaling
-        problem = repr((rows, config.model, config.prox, config.dtype, self.mean_l2))
+        rows = shards.fingerprint, members.gather(shards.local_checksum), list(members.live)
+        objective = config.model, config.prox, config.dtype, self.mean_l2, not shards.scaling
+        problem = repr((rows, objective))
         # The runs of an experiment or a multirun mostly share their problem, and members come back.
         known = members.gather(problem in _last_solved)
         if any(known):
             best, least = _last_solved.pop(problem, (self._start, 0.0))
-            both = members.broadcast(
-                torch.cat([best.to(self.device), self._start.new_tensor([least])]), known.index(True)
-            )
+            both = torch.cat([best.to(self.device), self._start.new_tensor([least])])
+            members.broadcast(both, known.index(True))
             self.optimum = both[:-1].clone(), float(both[-1])
         else:
             self.optimum = self._minimum()
@@ -216,27 +214,31 @@ class ConvexTask(Task):
             del _last_solved[next(iter(_last_solved))]
 
     def _own_suboptimality(self, agent: int) -> float:
-        """That of one agent's model on all agents' rows, the same on all processes."""
+        """The suboptimality of one agent's model on all agents' rows. A collective."""
         assert self.optimum is not None
         x, mean = self._evaluated
         local = self.members.local
-        model = self.members.sum(x[agent - local.start].clone() if agent in local else torch.zeros_like(mean))
+        own = x[agent - local.start].clone() if agent in local else torch.zeros_like(mean)
+        model = self.members.sum(own)
         total = self._precise.loss_sum(model.expand_as(x)) / self.shards.rows
         if agent in local:
             total += self._penalties(model) - self.optimum[1]
         return float(self.members.sum(total))
 
     def _minimum(self) -> tuple[Tensor, float]:
-        hook, weights = hook_of(self.single.weight), self.single.weight.numel()
-        steps = self._scaled_steps() if hook is None or hook.operator.separable else 1 / self.curvature.L
+        hook, size = hook_of(self.single.weight), self.single.weight.numel()
+        is_separable = hook is None or hook.operator.separable
+        steps = self._scaled_steps() if is_separable else 1 / self.curvature.L
 
         def prox(x: Tensor) -> Tensor:
             assert hook is not None
             shape = (1, *self.single.weight.shape)
-            hook.apply([x[:weights].view(shape)], [steps[:weights].view(shape) if isinstance(steps, Tensor) else steps])
+            step = steps[:size].view(shape) if isinstance(steps, Tensor) else steps
+            hook.apply([x[:size].view(shape)], [step])
             return x
 
-        best = reference.solve(self._oracle, self._start, steps, self.members, prox if hook else None, self._hook_value)
+        whole = Problem(self._oracle, self._start, steps, prox if hook else None, self._hook_value)
+        best = solve(whole, self.members)
         return best, float(self._oracle(best, True)[-1]) + self._hook_value(best)
 
     def _reweigh(self) -> None:
@@ -249,21 +251,20 @@ class ConvexTask(Task):
         return 25 * 2 ** max(0, (step // 800).bit_length() - 1)
 
     def _local_losses(self, dtype: torch.dtype) -> LinearObjective:
-        shards = self.shards
-        scale = self.members.agents / shards.rows
-        return LinearObjective(
-            self.single, _as_matrix(shards.features), shards.labels, shards.counts, scale, self.l2.to(dtype)
-        )
+        shards, l2 = self.shards, self.l2.to(dtype)
+        features, scale = _as_matrix(shards.features), self.members.agents / shards.rows
+        return LinearObjective(self.single, features, shards.labels, shards.counts, scale, l2)
 
     def _gram(self, v: Tensor) -> Tensor:
         """Each agent's scaled XᵀX times its vectors [agents, count, features]."""
-        return self._precise.design.backward(self._precise.design.forward(v).contiguous()) * self._precise.scale
+        rows = self._precise.design
+        return rows.backward(rows.forward(v).contiguous()) * self._precise.scale
 
     def _scaled_steps(self) -> Tensor:
-        """One safe step an entry, which makes the centralised solve blind to the features' scales."""
+        """A safe step for each entry: a diagonal preconditioner for the centralised solve."""
         objective, members, high = self._precise, self.members, self.single.curvature[1]
-        squares = torch.from_numpy(np.asarray((objective.features**2).sum(axis=0), dtype=np.float64).ravel())
-        diagonal = high * members.sum(squares.to(self.device)) / self.shards.rows + self.mean_l2
+        squares = self._start.new_tensor((objective.features**2).sum(axis=0)).flatten()
+        diagonal = high * members.sum(squares) / self.shards.rows + self.mean_l2
         root = torch.where(diagonal > 0, diagonal, 1.0).rsqrt()[None]
 
         def scaled(v: Tensor) -> Tensor:
@@ -274,9 +275,10 @@ class ConvexTask(Task):
         return objective.flat(steps.expand(self.single.out_features, -1)[None])[0]
 
     def _oracle(self, x: Tensor, with_value: bool) -> Tensor:
-        each = x.expand(len(self.l2), -1)
-        value = self._precise.loss_sum(each) * self._precise.scale if with_value else x.new_zeros(())
-        total = self.members.sum(torch.cat([self._precise.gradient(each).sum(0), value[None]])) / self.members.agents
+        losses, each = self._precise, x.expand(len(self.l2), -1)
+        value = losses.loss_sum(each) * losses.scale if with_value else x.new_zeros(())
+        own = torch.cat([losses.gradient(each).sum(0), value[None]])
+        total = self.members.sum(own) / self.members.agents
         total[-1] += self.mean_l2 / 2 * x.square().sum()
         return total
 
@@ -290,18 +292,11 @@ class ConvexTask(Task):
         point = x[: weight.numel()].view(weight.shape)
         return float(hook.value([point.to(self.dtype) if hook.operator.constraint else point]))
 
-    def _hold(self, x: Tensor) -> None:
-        params = list(self.single.parameters())
-        for param, values in zip(params, x.split([p.numel() for p in params]), strict=True):
-            param.copy_(values.view(param.shape))
 
-
-def _as_matrix(features: Any) -> Any:
-    return (
-        features.reshape(len(features), -1).astype(np.float64, copy=False)
-        if isinstance(features, np.ndarray)
-        else features
-    )
+def _as_matrix(features: np.ndarray | csr_array) -> np.ndarray | csr_array:
+    if isinstance(features, np.ndarray):
+        return features.reshape(len(features), -1).astype(np.float64, copy=False)
+    return features
 
 
 def _least_eigenvalues(matrices: Tensor) -> Tensor:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -21,11 +20,11 @@ from torchdec.network import Network
 from torchdec.optim.internal import Decentralized
 from torchdec.prox.internal import hooks_of
 from torchdec.training.config.settings import Config
-from torchdec.training.tasks.feeding import channels_last, rows_that_fit, takes_channels_last
+from torchdec.training.tasks.feeding import Rows, rows_that_fit, takes_channels_last
 from torchdec.training.tasks.shards import Shards
 from torchdec.training.tasks.task import Metrics, Task
 
-_SAMPLE = 1000  # rows that an evaluation on the way looks at, unless eval_every is set
+_SAMPLE = 1000  # rows that an intermediate evaluation uses, unless eval_every is set
 _EVALUATIONS = 10
 
 
@@ -35,24 +34,26 @@ class NetTask(Task):
     ) -> None:
         super().__init__(config, network, shards, single, device)
         counts = shards.counts
-        self._train = self._rows(shards.features), shards.labels.to(self.device)
-        self._test = self._rows(shards.test_features), shards.test_labels.to(self.device)
+        self._train = Rows(shards.features, shards.labels, device, self.dtype)
+        self._test = Rows(shards.test_features, shards.test_labels, device, self.dtype)
         self._starts = torch.from_numpy(np.cumsum(counts) - counts)[:, None]
         self.model.train()
         self._reweigh()
         self._orders: dict[int, tuple[int, np.ndarray]] = {}
         self._l2 = self.l2.to(self.dtype)
         self._has_l2 = bool(self._l2.any())
-        two_rows, _ = self._take(self._train, torch.zeros(2, dtype=torch.int64))
+        two_rows, _ = self._train.take(torch.zeros(2, dtype=torch.int64))
         version = version_of(two_rows)
         self._check_model(two_rows)
-        self._overwrites_rows = version_of(two_rows) != version  # as a first layer with inplace=True does
+        self._overwrites_rows = version_of(two_rows) != version  # as with inplace=True
         self._chunk = rows_that_fit(self.single, two_rows)
         self._turns = Turns(self.single, self.model)
-        batch, _ = self._take(self._train, torch.zeros(config.batch_size or 1, dtype=torch.int64))
+        batch, _ = self._train.take(torch.zeros(config.batch_size or 1, dtype=torch.int64))
         in_turn = is_quicker_in_turn(self.single, batch)
-        self._passes = Passes(self.single, self.model, self.members.numbers, config.seed) if in_turn else None
-        self._has_channels_last = takes_channels_last(self.single, two_rows, batch if in_turn else None)
+        agents = self.members.numbers
+        self._passes = Passes(self.single, self.model, agents, config.seed) if in_turn else None
+        if takes_channels_last(self.single, two_rows, batch if in_turn else None):
+            self._train.is_channels_last = self._test.is_channels_last = True
 
     @staticmethod
     def fill_defaults(config: Config) -> None:
@@ -65,12 +66,12 @@ class NetTask(Task):
 
     @property
     def row_loss(self) -> Callable[[Tensor], Tensor]:
-        # An estimator weights an agent's whole loss by its share of the rows, and l2 is not to be weighted.
+        # An estimator weights an agent's loss by its share of the rows, which must not scale l2.
         return lambda indices: self._losses(indices) + (self._l2_terms() / self._share)[:, None]
 
     def backward(self, step: int) -> None:
         self.model.zero_grad()
-        indices = torch.from_numpy(np.stack([self._batch(k, step) for k in range(len(self._share))]))
+        indices = torch.from_numpy(np.stack([self._batch(k, step) for k in range(len(self._l2))]))
         if self._passes is not None:
             self._passes.backward(partial(self._loss_of_one, indices), draws=step + 1)
         else:
@@ -85,25 +86,26 @@ class NetTask(Task):
         with optimizer.solution(average=True, model=self.model):
             self.single.load_state_dict(self.model.agent_state_dict())
         self.single.eval()
-        train, test = (1 if whole else max(1, rows // _SAMPLE) for rows in (self.shards.rows, len(self._test[1])))
-        due = len(self._train[1]) / train + len(self._test[1]) / test * (len(x) + self.tests_average)
+        sizes = self.shards.rows, len(self._test)
+        train, test = (1 if whole else max(1, rows // _SAMPLE) for rows in sizes)  # strides
+        due = len(self._train) / train + len(self._test) / test * (len(x) + self.tests_average)
         loss = seen = right = tested = own = asked = 0.0
-        for features, labels in self._chunks(self._train, train):
+        for features, labels in self._train.chunks(self._chunk, train):
             loss += float(cross_entropy(self._fed(self.single, features), labels, reduction="sum"))
             seen += len(labels)
             self.show_evaluation(seen / due)
         net = self._turns.module.eval()
         with optimizer.solution():
-            for features, labels in self._chunks(self._test, test):
-                hits = [(predicted(self._fed(net, features)) == labels).sum() for _ in self._turns.each(range(len(x)))]
-                own, asked = own + int(sum(hits)), asked + len(x) * len(labels)
+            for features, labels in self._test.chunks(self._chunk, test):
+                each = self._turns.each(range(len(x)))
+                own += int(sum((predicted(self._fed(net, features)) == labels).sum() for _ in each))
+                asked += len(x) * len(labels)
                 if self.tests_average:
                     right += int((predicted(self._fed(self.single, features)) == labels).sum())
                     tested += len(labels)
                 self.show_evaluation((seen + asked + tested) / due)
-        (loss, seen, right, tested, own, asked), metrics = self._summary(
-            [loss, seen, right, tested, own, asked], x, mean
-        )
+        sums, metrics = self._summary([loss, seen, right, tested, own, asked], x, mean)
+        loss, seen, right, tested, own, asked = sums
         return {
             "objective": loss / seen + self._penalties(),
             "test_accuracy": right / tested if tested else None,
@@ -113,10 +115,8 @@ class NetTask(Task):
 
     @torch.no_grad()
     def margins(self, *, of_tests: bool) -> Tensor:
-        parts = [
-            self._fed(self.single, features).cpu()
-            for features, _ in self._chunks(self._test if of_tests else self._train, 1)
-        ]
+        chunks = (self._test if of_tests else self._train).chunks(self._chunk)
+        parts = [self._fed(self.single, features).cpu() for features, _ in chunks]
         return torch.cat(parts) if parts else torch.empty(0, len(self.shards.classes or ()))
 
     def _reweigh(self) -> None:
@@ -126,57 +126,36 @@ class NetTask(Task):
     def _spacing(self, step: int) -> int:
         return max(25, -(-(self.config.steps or 1) // _EVALUATIONS))
 
-    def _rows(self, features: Any) -> Any:
-        """Dense features as a tensor. Sparse ones stay as they are, and are made dense a batch at a time."""
-        return torch.from_numpy(features).to(self.device, self.dtype) if isinstance(features, np.ndarray) else features
-
-    def _take(self, rows: tuple[Any, Tensor], indices: Tensor) -> tuple[Tensor, Tensor]:
-        features, labels = rows
-        on_device = upload(indices, self.device) if indices.is_cpu else indices
-        if isinstance(features, Tensor):
-            return features.index_select(0, on_device), labels[on_device]
-        dense = torch.from_numpy(features[indices.cpu().numpy()].toarray())
-        return upload(dense, self.device, self.dtype), labels[on_device]
-
-    def _chunks(self, rows: tuple[Any, Tensor], stride: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """Every `stride`-th row, in pieces. Dense ones may be the data itself, and go to a model through `_fed`."""
-        features, labels = rows
-        for start in range(0, len(labels), self._chunk * stride):
-            piece = slice(start, start + self._chunk * stride, stride)
-            if isinstance(features, Tensor):
-                yield self._formatted(features[piece].contiguous()), labels[piece]
-            else:
-                yield self._take(rows, torch.arange(*piece.indices(len(labels))))
-
     def _fed(self, net: nn.Module, features: Tensor) -> Tensor:
         return net(features.clone() if self._overwrites_rows else features)
 
     def _loss_of_one(self, indices: Tensor, net: nn.Module, k: int) -> Tensor:
-        features, labels = self._take(self._train, self._starts[k] + indices[k])
-        loss = cross_entropy(net(self._formatted(features)), labels) * self._share[k]
-        return loss + self._l2[k] / 2 * sum(p.square().sum() for p in net.parameters()) if self._has_l2 else loss
-
-    def _formatted(self, features: Tensor) -> Tensor:
-        return channels_last(features) if self._has_channels_last else features
+        features, labels = self._train.take(self._starts[k] + indices[k])
+        loss = cross_entropy(net(self._train.formatted(features)), labels) * self._share[k]
+        if self._has_l2:
+            return loss + self._l2[k] / 2 * sum(p.square().sum() for p in net.parameters())
+        return loss
 
     def _losses(self, indices: Tensor) -> Tensor:
         starts = upload(self._starts, indices.device)
-        features, labels = self._take(self._train, (starts + indices).flatten())
+        features, labels = self._train.take((starts + indices).flatten())
         logits = self.model(features.unflatten(0, indices.shape))
         return cross_entropy(logits.flatten(0, 1), labels, reduction="none").view(indices.shape)
 
     def _l2_terms(self) -> Tensor:
         if not self._has_l2:
             return self._l2
-        return self._l2 / 2 * sum(p.square().reshape(len(p), -1).sum(1) for p in self.model.parameters())
+        squares = sum(p.square().reshape(len(p), -1).sum(1) for p in self.model.parameters())
+        return self._l2 / 2 * squares
 
     def _penalties(self) -> float:
         params = [p for p in self.single.parameters() if p.requires_grad]
         squares = sum(float(p.square().sum()) for p in params) if self.mean_l2 else 0.0
-        return self.mean_l2 / 2 * squares + sum(float(hook.value(hook.params)) for hook in hooks_of(params))
+        of_hooks = sum(float(hook.value(hook.params)) for hook in hooks_of(params))
+        return self.mean_l2 / 2 * squares + of_hooks
 
     def _batch(self, k: int, step: int) -> np.ndarray:
-        """Local agent k's rows at a step: it passes over its rows again and again, each time in a new order."""
+        """Local agent k's rows at a step. They are shuffled anew for each epoch."""
         size, rows = self.config.batch_size or 1, int(self.shards.counts[k])
         parts, position, stop = [], step * size, (step + 1) * size
         while position < stop:
@@ -189,7 +168,7 @@ class NetTask(Task):
         return np.concatenate(parts)
 
     def _check_model(self, features: Tensor) -> None:
-        single: nn.Module = self.single.eval()
+        single, classes = self.single.eval(), len(self.shards.classes or ())
         try:
             with torch.no_grad():
                 shape = tuple(single(features).shape)
@@ -200,7 +179,5 @@ class NetTask(Task):
                 copy.deepcopy(single).train()(features[:1])
             except ValueError as error:  # BatchNorm's
                 raise InputError(f"the model cannot train on batch_size=1: {error}") from error
-        if shape != (2, len(self.shards.classes or ())):
-            raise InputError(
-                f"the model must give {len(self.shards.classes or ())} logits a row, got shape {shape[1:]}"
-            )
+        if shape != (2, classes):
+            raise InputError(f"the model must give {classes} logits a row, got shape {shape[1:]}")

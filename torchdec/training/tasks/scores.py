@@ -14,11 +14,12 @@ _BINS = 2**18  # a float32's sign, exponent and nine more bits
 
 
 def final_scores(task: Task, has_tests: bool) -> dict[str, float]:
-    """The AUC for two classes, and without test rows the accuracy on the training rows. All call this together."""
+    """The AUC for two classes, and without test rows the training accuracy. A collective."""
     shards, members = task.shards, task.members
     if shards.classes is None or (has_tests and len(shards.classes) > 2):
         return {}
-    margins, labels = task.margins(of_tests=has_tests), shards.test_labels if has_tests else shards.labels
+    margins = task.margins(of_tests=has_tests)
+    labels = shards.test_labels if has_tests else shards.labels
     scores = {}
     if not has_tests:
         right = members.sum((predicted(margins) == labels).sum())
@@ -32,14 +33,15 @@ def final_scores(task: Task, has_tests: bool) -> dict[str, float]:
 
 
 def _auc(odds: np.ndarray, labels: np.ndarray, members: Members | None) -> float | None:
-    """Over several processes from a histogram, so that no row's score is sent. Scores within 0.2% then tie."""
+    """Several processes sum a histogram, so that no row's score is sent. Scores within 0.2% tie."""
     if members is None:
-        distinct, ranks = np.unique(odds, return_inverse=True)
-        bins = len(distinct)
+        ranks = np.unique(odds, return_inverse=True)[1]
     else:
         bits = odds.astype(np.float32).view(np.int32).astype(np.int64)
-        ranks, bins = (np.where(bits < 0, -1 - (bits & 0x7FFFFFFF), bits) + 2**31) * _BINS >> 32, _BINS
-    counts = np.stack([np.bincount(ranks[labels == label], minlength=bins) for label in (0, 1)]).astype(np.int32)
-    negatives, positives = (counts if members is None else members.sum(torch.from_numpy(counts)).numpy()).astype(float)
+        ranks = (np.where(bits < 0, -1 - (bits & 0x7FFFFFFF), bits) + 2**31) * _BINS >> 32
+    bins = len(odds) if members is None else _BINS
+    own = np.stack([np.bincount(ranks[labels == label], minlength=bins) for label in (0, 1)])
+    counts = torch.from_numpy(own).int()
+    negatives, positives = (counts if members is None else members.sum(counts)).double().numpy()
     pairs = negatives.sum() * positives.sum()
     return float(positives @ (negatives.cumsum() - negatives / 2) / pairs) if pairs else None
