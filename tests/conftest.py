@@ -18,6 +18,7 @@ if hasattr(os, "SCHED_BATCH"):
 
 def pytest_collection_finish():
     gc.freeze()  # so that a full collection skips the imported modules
+    gc.set_threshold(50_000)  # collections took a fifth of Hydra's time
 
 
 @pytest.fixture(autouse=True)
