@@ -110,7 +110,12 @@ def surface():
 
 
 def test_the_public_surface_is_pinned():
-    assert list(surface()) == (ROOT / "tests/fixtures/public.txt").read_text().splitlines()
+    def by_name(line):
+        """The module that defines a class is private."""
+        return re.sub(r"<class 'torchdec\.[\w.]+\.(\w+)'>", r"\1", line)
+
+    pinned = (ROOT / "tests/fixtures/public.txt").read_text().splitlines()
+    assert list(map(by_name, surface())) == list(map(by_name, pinned))
 
 
 def support_row(name, supports):
