@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchdec._utils.errors import InputError, number, switch
 from torchdec.optim import Estimator
-from torchdec.optim.internal import Decentralized, PlainSGD, auto, method_class, refusal
+from torchdec.optim.internal import Arguments, Decentralized, PlainSGD, auto, method_class, refusal
 from torchdec.prox.internal import hooks_of
 from torchdec.training.config.settings import AUTO, CONF, Config, read_yaml
 from torchdec.training.config.targets import build, target
@@ -131,16 +131,16 @@ def build_optimizer(config: Config, task: Task, chosen: Mapping[str, object]) ->
     keys = _keys(config) | dict(chosen)
     if isinstance(dtype := keys.get("message_dtype"), str):
         keys["message_dtype"] = getattr(torch, dtype, dtype)
-    first = method.first_argument(_Ingredients(config, task), keys)
+    first = method.first_argument(_Ingredients(config, task), cast(Arguments, keys))
     if config.force and not method.supports.centralised:
         keys["force"] = True
     node = {"_target_": config.algorithm["_target_"], **keys}
     return build("algorithm", node, first, task.network, seed=config.seed)
 
 
-def _suggestions(config: Config, task: Task, keys: Mapping[str, Any]) -> dict[str, Any]:
+def _suggestions(config: Config, task: Task, keys: Mapping[str, object]) -> Mapping[str, Any]:
     method = method_of(config.algorithm)
-    given = {name: value for name, value in keys.items() if value != AUTO or name == "p"}
+    given = cast(Arguments, {name: value for name, value in keys.items() if value != AUTO or name == "p"})
     if task.curvature is None or not _is_sgd(config):
         return method.choose_blindly(_Ingredients(config, task), task.network.topology, given)
     if config.batch_size is not None:

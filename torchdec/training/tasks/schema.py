@@ -62,12 +62,12 @@ def agree_on_classes(data: Data, members: Members, classification: bool) -> Clas
     text = own.dtype.kind in "US"
     real = not text and len(own) > 2 and not (classification and (own == own.round()).all())
     labels = None if real or len(own) > MAX_CLASSES else own.tolist()
-    files = members.gather({"text": text, "labels": labels, "rows": len(data.labels)})
-    has_text, rows = any(file["text"] for file in files), max(file["rows"] for file in files)
+    are_text, everyones, sizes = zip(*members.gather((text, labels, len(data.labels))), strict=True)
+    has_text, rows = any(are_text), max(sizes)
     fix = f"set data.label to {_WHICH_COLUMN}, or use model=least_squares"
-    if all(file["labels"] for file in files):
-        classes = sorted({as_text(x) if has_text else x for file in files for x in file["labels"]})
-        if len(classes) == 1 and (classification or files[0]["text"]):
+    if all(everyones):
+        classes = sorted({as_text(x) if has_text else x for theirs in everyones for x in theirs})
+        if len(classes) == 1 and (classification or are_text[0]):
             raise InputError(
                 f"{data.source}: every row has the label {classes[0]!r}, and a classifier needs "
                 f"two classes; check that data.label names {_WHICH_COLUMN}"
