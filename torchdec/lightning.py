@@ -224,7 +224,7 @@ class Strategy(DDPStrategy):
         self._is_validating = False
 
     def _warn_of_local_scores(self) -> None:
-        monitors = {getattr(callback, "monitor", None) for callback in self._callbacks}
+        monitors = [getattr(callback, "monitor", None) for callback in self._callbacks]
         metrics = self._trainer.callback_metrics
         scores = {name: metrics[name] for name in metrics if name in monitors}
         for name in differing(scores, self.network):

@@ -13,6 +13,7 @@ from tests.pretend_gpu import pretending
 from tests.support import spawn, train
 from tests.tools.common import flat, our_warnings
 from torchdec import FlexATC, Gossip, GradientTracking, LowRank, Network
+from torchdec._integrations.weights import holding_mean
 from torchdec.optim import AllReduce
 
 WRAPPERS = [
@@ -88,9 +89,10 @@ def test_sparse_expanded_and_large_half_precision_gradients():
     assert (half == -1).all()
 
 
-def test_lbfgs_gets_none_from_its_closure():
+@pytest.mark.parametrize("search", [None, "strong_wolfe"])
+def test_a_step_of_lbfgs_that_meets_one_is_undone(search):
     x = torch.ones(2, requires_grad=True)
-    optimizer = Gossip(LBFGS([x]), Network())
+    optimizer = Gossip(LBFGS([x], line_search_fn=search), Network())
 
     def closure():
         x.grad = torch.tensor([1.0, math.nan])
@@ -139,3 +141,17 @@ def rolled_back(rank):
 
 def test_a_scaler_that_is_switched_off_does_not_hide_it():
     assert spawn(2, rolled_back) == [(True, 0), (True, 1)]
+
+
+def with_a_nan_in_its_statistics(rank):
+    model, network = nn.BatchNorm1d(2), Network()
+    model.running_mean.copy_(torch.tensor([math.nan if rank else 3.0, rank]))
+    with Gossip(SGD(model.parameters()), network, broadcast=False).solution(average=True, model=model):
+        means = [model.running_mean.tolist()]
+    with holding_mean(model, network):
+        means.append(model.running_mean.tolist())
+    return means, model.running_mean.nan_to_num(-1).tolist()
+
+
+def test_a_nan_in_one_agents_statistics_spoils_neither_the_mean_model_nor_another_agent():
+    assert spawn(2, with_a_nan_in_its_statistics) == [([[3, 0.5]] * 2, [3, 0]), ([[3, 0.5]] * 2, [-1, 1])]

@@ -1,5 +1,8 @@
 """LowRank makes replicas that have drifted apart equal again."""
 
+import collections
+import copy
+
 import pytest
 import torch
 from torch import nn
@@ -14,6 +17,8 @@ def disturb(cause, model, local):
     with torch.no_grad():
         if cause == "the last bits":
             model.weight.view(torch.int32)[..., 0, 0] += 64
+        elif cause == "a NaN":
+            model.weight[..., 0, 0] = torch.nan
         elif cause == "a nudge":
             model.weight[..., 0, 0] += 1e-3
         elif cause == "a moment":
@@ -64,3 +69,51 @@ def test_where_they_drift_at_every_check_the_repairs_grow_rarer():
     first, second = spawn(2, keeps_drifting)
     equal = (first == second).all(1).tolist()
     assert [step for step in range(2, 261) if equal[step - 1] and not equal[step - 2]] == [32, 64, 128, 256]
+
+
+def has_a_nan(rank):
+    return trained(torchdec.Network("pairs"), "a NaN", 0)
+
+
+def test_a_replica_with_a_nan_is_never_the_one_that_counts():
+    (_, first, told), (_, second, _) = spawn(2, has_a_nan)
+    assert first.isfinite().all() and torch.equal(first, second) and "of agent 0 had drifted" in told[0]
+
+
+class Odd(torch.optim.Optimizer):
+    """It keeps a number in its group, as schedule-free optimizers do, and a state that cannot be sent."""
+
+    def __init__(self, params):
+        super().__init__(params, {"lr": 0.01, "peak": 0.0})
+
+    @torch.no_grad()
+    def step(self):
+        (group,) = self.param_groups
+        group["peak"] = max(group["peak"], group["lr"])
+        for p in group["params"]:
+            self.state[p].setdefault("count", 0)
+            self.state[p]["count"] += 1
+            if self.state[p]["count"] == 1:
+                self.state[p]["recent"] = collections.deque(maxlen=2)
+            self.state[p]["recent"].append(1)
+            p.sub_(p.grad, alpha=group["peak"])
+
+
+def one_loads_alone(rank):
+    x = torch.zeros(3, requires_grad=True)
+    optimizer = torchdec.LowRank(Odd([x]), torchdec.Network("pairs", timeout=20))
+    with our_warnings():
+        for step in range(70):
+            if step == 2:
+                earlier = copy.deepcopy(optimizer.state_dict())
+            if (rank, step) == (1, 12):
+                optimizer.load_state_dict(earlier)
+                optimizer.param_groups[0]["peak"] = 0.5
+            x.grad = x.detach() - rank
+            optimizer.step()
+    return x.tolist(), optimizer.param_groups[0]["peak"]
+
+
+def test_an_odd_optimizer_whose_state_one_agent_loads_alone_is_repaired_too():
+    first, second = spawn(2, one_loads_alone)
+    assert first == second and first[1] == 0.01

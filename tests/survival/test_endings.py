@@ -118,16 +118,34 @@ def test_a_loop_that_goes_by_the_runs_steps_trains_in_all_of_them_after_rejoins(
         assert crew.results(0, 1) == [(49, 200)] * 2
 
 
+def outlasts_the_other(agent):
+    x, board, steps = torch.zeros(2, requires_grad=True), Board(), []
+    optimizer = torchdec.LowRank(SGD([x], 1.0), torchdec.Network("pairs", patience=PATIENCE))
+    while optimizer.steps < (30, 50)[agent]:
+        board.show(optimizer)
+        board.hold_at(optimizer.steps)
+        before, x.grad = x.detach().clone(), torch.ones(2)
+        optimizer.step()
+        steps += [optimizer.steps] * (not torch.equal(x, before))
+    return steps
+
+
+def test_it_does_so_alone_too_as_skipped_calls_are_not_counted():
+    with Crew(2, outlasts_the_other) as crew:
+        crew.hold_at(10).start().restart_when_held(1)
+        assert crew.results(1)[0][-19:] == list(range(32, 51))
+
+
 def by_its_own_count(agent):
     x, board = torch.zeros(2, requires_grad=True), Board()
     optimizer = torchdec.LowRank(SGD([x], 0.1), torchdec.Network("pairs", min_agents=3, patience=PATIENCE))
     scheduler = OneCycleLR(optimizer, 0.1, total_steps=80)  # which refuses an 81st step
     for _ in range(80):
+        board.show(optimizer)
+        board.hold_at(optimizer.steps)
         x.grad = x.detach() - agent
         optimizer.step()
         scheduler.step()
-        board.show(optimizer)
-        board.hold_at(optimizer.steps)
     return x.detach()
 
 

@@ -110,7 +110,7 @@ def slow(agent):
             time.sleep(1)
         if (agent, k) == (2, 6):
             sum(range(60_000_000))  # holds the interpreter's lock for about a second
-    return optimizer.network.live_agents, optimizer._state.start
+    return optimizer.network.live_agents, optimizer._method_state.start
 
 
 def test_a_slow_agent_is_not_taken_for_dead():

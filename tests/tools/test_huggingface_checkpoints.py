@@ -162,7 +162,7 @@ def saves_the_mean_model(rank):
     if rank == 0:
         accelerator.save_model(model, "alone")
     dist.barrier()
-    torch.testing.assert_close(load_file("alone/model.safetensors"), dict(model.state_dict()), rtol=0, atol=0)
+    torch.testing.assert_close(load_file("alone/model.safetensors"), states[0], rtol=0, atol=0)
 
 
 def rotates_and_loads_accelerates_states(rank):

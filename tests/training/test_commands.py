@@ -108,18 +108,19 @@ def test_a_bad_file_on_one_rank_is_told_once():
     assert "torchdec/" not in output  # torchrun adds a traceback of its own, but no rank does
 
 
-def nan_on_one(rank):
+def nan_on_one(rank, where):
     def backward(task, step, real=ConvexTask.backward):
         real(task, step)
-        if (rank, step) == (1, 30):
-            task.model.weight.grad.fill_(float("nan"))
+        if rank == 1 and step >= 30:
+            getattr(task.model.weight, where).fill_(float("nan"))
 
     with mock.patch.object(ConvexTask, "backward", backward):
         return train("steps=100000")
 
 
-def test_a_nan_on_one_rank_ends_all():
-    assert all(result["status"] == "diverged" and result["steps"] < 100 for result in spawn(3, nan_on_one))
+@pytest.mark.parametrize("where", ["data", "grad"])
+def test_a_nan_that_stays_on_one_rank_ends_all(where):
+    assert all(result["status"] == "diverged" and result["steps"] < 100 for result in spawn(3, nan_on_one, where))
 
 
 def test_sigterm_leaves_a_checkpoint_that_resumes_exactly():

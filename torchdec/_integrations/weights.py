@@ -37,7 +37,7 @@ def holding_mean(model: nn.Module, network: Network) -> Iterator[None]:
         yield
     finally:
         now = {name: tensor for name, tensor in model.state_dict().items() if name in means}
-        unchanged = [name for name in now if now[name].equal(means[name].to(now[name]))]
+        unchanged = [n for n in now if bytes_of(now[n]).equal(bytes_of(means[n].to(now[n])))]
         assign(model, {name: own[name] for name in unchanged})
 
 

@@ -344,9 +344,10 @@ class ElasticSession(Session):
         is_new = group.rank not in sides[0]
         # After a change of set-up, all scripts are at the same statement.
         jumps = is_new or bool(self._driver) or self._setup_digest != own.setup_digest
-        follows_a_finish = any(report.has_seen_a_finish for report in reports) and not self._driver
+        is_minority = 2 * group.size <= self._agents and not self._driver
+        is_left_over = is_minority and any(report.has_seen_a_finish for report in reports)
         is_set_up = not (self._last_stepped or self._driver)
-        change = Change(group, sides, jumps, is_set_up, follows_a_finish)
+        change = Change(group, sides, jumps, is_set_up, is_left_over)
         shared = [each for n, each in participants.items() if all(n in r.participants for r in reports)]
         for participant in shared:
             if regroup := regroups[participant]:

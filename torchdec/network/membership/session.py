@@ -41,14 +41,14 @@ class Change:
         sides: The ranks that hold the run's state, by the group they come from, the furthest first.
         jumps: Whether this agent takes the others' step count at once, instead of counting up.
         is_set_up: Whether a script has yet to take its first step, and so may load a checkpoint.
-        follows_a_finish: Whether some agents' scripts have ended while these go on.
+        is_left_over: Whether others have ended their scripts, and these are no majority of all.
     """
 
     members: Members
     sides: list[list[int]]
     jumps: bool
     is_set_up: bool
-    follows_a_finish: bool
+    is_left_over: bool
 
 
 class Participant:

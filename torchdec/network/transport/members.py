@@ -180,10 +180,14 @@ class Members:
         return self.sum(rows.sum(0)).div_(self.agents)
 
     def merge(self, rows: Tensor) -> Tensor:
-        """As `mean`, but of integers, such as BatchNorm's count of batches, the maximum."""
-        if rows.is_floating_point() or rows.is_complex():
-            return self.mean(rows)
-        return self.max(rows.long().amax(0))
+        """As `mean`, without NaNs; of integers, such as BatchNorm's count, the maximum."""
+        if not (rows.is_floating_point() or rows.is_complex()):
+            return self.max(rows.long().amax(0))
+        mean = self.mean(rows)
+        if mean.isnan().any():  # one bad batch leaves a NaN in an agent's statistics for good
+            is_known = ~rows.isnan()
+            mean = self.sum(torch.where(is_known, rows, 0).sum(0)) / self.sum(is_known.sum(0))
+        return mean
 
     def broadcast(self, tensor: Tensor, root: int = 0) -> Tensor:
         """Overwrite `tensor` with that of process `root`."""

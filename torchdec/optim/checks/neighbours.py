@@ -16,7 +16,6 @@ from torch.optim import Optimizer
 from torchdec._utils.tensors import local
 from torchdec.network import Network
 from torchdec.network.internal import Channel, Traffic
-from torchdec.optim.checks.other_tools import agents_under_ddp
 
 STEPS_BETWEEN_CHECKS = 32
 
@@ -39,11 +38,7 @@ class _Comparison:
 
 
 class NeighbourChecks:
-    """Compares the sum of all `rates` so far every 32 steps, and the norm of the first `gradients`.
-
-    Attributes:
-        is_inside_ddp: Whether DistributedDataParallel has turned out to average over all agents.
-    """
+    """Compares the sum of all `rates` so far every 32 steps, and the norm of the first `gradients`."""
 
     def __init__(self, network: Network, device: torch.device, rates: bool, gradients: bool) -> None:
         self._members, has_peers = network.members, network.members.size > 1
@@ -51,14 +46,13 @@ class NeighbourChecks:
         self._gradients = _Comparison(network, device) if has_peers and gradients else None
         self._total, self._unchecked_steps = 0.0, 0
         self._norm: float | None = None
-        self.is_inside_ddp = False
 
     def before_step(self, params: Sequence[Tensor]) -> None:
         if self._gradients and self._norm is None:
             dense = [local(p.grad) for p in params if p.grad is not None and not p.grad.is_sparse]
             self._norm = float(sum(torch.linalg.vector_norm(g, dtype=torch.float64) for g in dense[-8:]))
 
-    def after_step(self, method: Optimizer, params: Sequence[Tensor], exchanged: bool) -> Iterator[str]:
+    def after_step(self, method: Optimizer, exchanged: bool, under_ddp: bool) -> Iterator[str]:
         """What there is to warn of."""
         members, name = self._members, type(method).__name__
         if self._rates and (others := self._other_rates(self._rates, method, exchanged)):
@@ -68,17 +62,7 @@ class NeighbourChecks:
                 "schedule (for ReduceLROnPlateau, a loss from network.average), or use "
                 "GradientTracking, whose rates may differ"
             )
-        if not (self._gradients and exchanged and self._has_same_gradient(self._gradients)):
-            return
-        agents = agents_under_ddp(params, members)
-        self.is_inside_ddp = agents == members.agents
-        if agents > 1:
-            yield (
-                f"the model is also inside DistributedDataParallel over {agents} agents, so every "
-                f"step all-reduces and {name} saves nothing. Leave DDP out, or keep it to the processes "
-                "of one agent. Where a tool adds it, use torchdec.lightning or torchdec.huggingface"
-            )
-        else:
+        if self._gradients and exchanged and self._has_same_gradient(self._gradients) and not under_ddp:
             yield (
                 "the agents' first gradients are the very same, so they seem to read the same batches, "
                 "and gain nothing from each other; give each its own data, or its share with torchdec.Sampler"

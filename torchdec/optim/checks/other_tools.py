@@ -43,6 +43,8 @@ def layers_of(optimizer: Optimizer) -> Iterator[Optimizer]:
 
 def agents_under_ddp(params: Sequence[Tensor], members: Members) -> int:
     """Over how many agents a DistributedDataParallel averages these parameters' gradients."""
+    if members.size == 1 or not dist.is_initialized():
+        return 1
     wrappers = _holders_of(params, nn.parallel.DistributedDataParallel)
     groups = (dist.get_process_group_ranks(each.process_group) for each in wrappers)
     return max(map(members.count_among, groups), default=1)

@@ -23,6 +23,7 @@ from torchdec.network import Network
 from torchdec.network.internal import Change, Members, Participant, check_packing
 from torchdec.optim.checks.agreement import facts, warn_of_unshared_tensors
 from torchdec.optim.checks.neighbours import NeighbourChecks
+from torchdec.optim.checks.other_tools import agents_under_ddp
 from torchdec.optim.core.choices import Arguments, Choices, Curvature, may_accelerate
 from torchdec.optim.core.flat import Flat
 from torchdec.optim.core.formats import DISTRIBUTED_CHECKPOINT, State
@@ -65,11 +66,11 @@ class Decentralized(Optimizer):
 
     A subclass declares its `vectors` and writes `_iterate`. The rest is done by collaborators:
 
-        _replica   the model and the local optimizer of this process's agents
-        _state     the steps, vectors and scalars
-        _mixer     the messages
-        _saving    `state_dict` and its inverse
-        _recovery  what happens when the members change
+        _replica       the model and the local optimizer of this process's agents
+        _method_state  the steps, vectors and scalars
+        _mixer         the messages
+        _saving        `state_dict` and its inverse
+        _recovery      what happens when the members change
     """
 
     supports: ClassVar[Supports] = Supports()
@@ -112,16 +113,16 @@ class Decentralized(Optimizer):
         inner = optimizer if isinstance(optimizer, Decentralized) else None
         local = inner._replica.optimizer if inner else optimizer  # noqa: SLF001
         self._replica: Replica = Replica(local, model, network.stacked)
-        self._state = MethodState(self.vectors, self.message)
+        self._method_state = MethodState(self.vectors, self.message)
         self._mixer = Mixer(network, mixing, self._needs_positive_mixing)
-        parts = network, self._replica, self._state, self._mixer
+        parts = network, self._replica, self._method_state, self._mixer
         self._saving = Saving(type(self).__name__, optimizer, *parts)
         self._recovery: Recovery = Recovery(*parts, self._is_replicated)
-        self._participant = Participant(self._regroup, self._state)
+        self._participant = Participant(self._regroup, self._method_state)
 
-        self.v = self._state.vectors  # another name for `vector`
+        self.v = self._method_state.vectors  # another name for `vector`
         self._hooks: list[prox.Span] = []
-        self._skips_local_step = False
+        self._skips_local_step = self._has_stepped = False
         self._warned: set[str] = set()
         self._overrides_step = inspect.unwrap(type(self).step) is not inspect.unwrap(Decentralized.step)
         self._admit(self._replica.tensors(), is_start=True)
@@ -144,19 +145,18 @@ class Decentralized(Optimizer):
     @property
     def steps(self) -> int:
         """The number of steps taken."""
-        self._recovery.unseen_jump = 0
-        return self._state.steps
+        return self._method_state.steps
 
     # These two are no properties, so that a user's subclass may have attributes of the same names.
     @functools.cached_property
     def vector(self) -> Vectors:
         """The declared `vectors`, as attributes."""
-        return self._state.vectors
+        return self._method_state.vectors
 
     @functools.cached_property
     def scalars(self) -> dict[str, Any]:
         """Plain numbers that are the same on all agents, and go into `state_dict()`."""
-        return self._state.scalars
+        return self._method_state.scalars
 
     @uncompiled
     def step(self, closure: Closure | None = None) -> Any:
@@ -165,7 +165,7 @@ class Decentralized(Optimizer):
             raise InputError("step() was called inside solution(), which would undo it on leaving")
         if self._is_probed():
             return self.optimizer.step() if self.takes_optimizer else None
-        self.network.members.step = self._state.steps + 1
+        self.network.members.step = self._method_state.steps + 1
         self._refresh()
         return self._step_with_hooks(functools.partial(self._evaluate, closure))
 
@@ -262,12 +262,12 @@ class Decentralized(Optimizer):
         if self._overrides_step or has_step_hooks(self):
             self.step()
             return
-        self.network.members.step = self._state.steps + 1
+        self.network.members.step = self._method_state.steps + 1
         self._step_with_hooks(lambda: None)
 
     def gradient_evaluations(self, rows_per_step: int) -> int:
         """Gradients of single rows so far, over all agents. All processes call this together."""
-        return self._state.steps * rows_per_step
+        return self._method_state.steps * rows_per_step
 
     def cause_of_bias(self, batches: bool) -> str | None:
         """What keeps the agents from the optimum at a constant step, if anything does."""
@@ -327,12 +327,12 @@ class Decentralized(Optimizer):
 
     def _connect(self) -> None:
         """Open channels for the present layout and members."""
-        like = self._state.vectors.message if self.message else self._flat.x
+        like = self._method_state.vectors.message if self.message else self._flat.x
         self._mixer.open(self._streams, like, len(self.message) or 1)
 
     def _start_again(self) -> None:
         """Forget what depends on who the agents are, and go on from the current point."""
-        self._state.start_again(self._flat.gather(), live_agents(self.network))
+        self._method_state.start_again(self._flat.gather(), live_agents(self.network))
         self._mixer.all_weights = None
 
     def _extra_state(self) -> dict[str, Tensor]:
@@ -372,7 +372,7 @@ class Decentralized(Optimizer):
 
     @property
     def _steps_since_start(self) -> int:
-        return self._state.steps - self._state.start.step
+        return self._method_state.steps - self._method_state.start.step
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:
@@ -393,20 +393,20 @@ class Decentralized(Optimizer):
         return loss if result is None else result
 
     def _take_step(self) -> object:
-        state, communicates = self._state, self._communicates()
+        state, communicates = self._method_state, self._communicates()
         if state.start is BROKEN:
             self._start_again()
         self._prepare_gradients()
-        self._neighbours.before_step(self._flat.params)
+        self._neighbour_checks.before_step(self._flat.params)
         result = self._iterate()
         self._flat.scatter()
         state.steps += 1
         self._mixer.exchanges += communicates
         self._after_step(communicates)
-        self._replica.forget_overwritten()
-        for warning in self._neighbours.after_step(self, self._flat.params, communicates):
+        if not self._has_stepped:
+            self._after_first_step()
+        for warning in self._neighbour_checks.after_step(self, communicates, self._replica.is_inside_ddp):
             self._warn_once(warning)
-        self._replica.is_inside_ddp |= self._neighbours.is_inside_ddp
         if self.network.members.cut_off:
             state.start = BROKEN
         return result
@@ -441,9 +441,21 @@ class Decentralized(Optimizer):
 
     # Checks
 
+    def _after_first_step(self) -> None:
+        """Now that all tools are in place, warn of any that spoils the method."""
+        self._has_stepped = True
+        self._replica.forget_overwritten()
+        if (agents := agents_under_ddp(self._flat.params, self.network.members)) > 1:
+            self._replica.is_inside_ddp = agents == self.network.agents
+            self._warn_once(
+                f"the model is also inside DistributedDataParallel over {agents} agents, so every step "
+                f"all-reduces and {type(self).__name__} saves nothing. Leave DDP out, or keep it to the "
+                "processes of one agent. Where a tool adds it, use torchdec.lightning or torchdec.huggingface"
+            )
+
     def _open_checks(self) -> None:
-        is_start = not (self._state.resumes_at or self.network.stacked)
-        self._neighbours = NeighbourChecks(self.network, self._flat.x.device, self._needs_equal_rates, is_start)
+        is_start = not (self._method_state.resumes_at or self.network.stacked)
+        self._neighbour_checks = NeighbourChecks(self.network, self._flat.x.device, self._needs_equal_rates, is_start)
 
     def _check_support(self) -> None:
         hooks = prox.hooks_of(self._replica.parameters())
@@ -483,7 +495,7 @@ class Decentralized(Optimizer):
         trained = [p for p in params if p.requires_grad or p in flat.index]
         has_changed = len(trained) != len(flat.params) or not flat.is_current()
         if has_changed:
-            _log.info("the parameters changed before step %d, and are laid out anew", self._state.steps + 1)
+            _log.info("the parameters changed before step %d, and are laid out anew", self._method_state.steps + 1)
             if not is_admitted:
                 self._admit([])
             self._mixer.abandon()
@@ -499,7 +511,7 @@ class Decentralized(Optimizer):
         network = self.network
         pads = self._pads and self._mixer.options.bits is None  # quantizing would fill the padding
         self._replica.flat = self._layout(params, len(network.members.local), network.stacked, pads)
-        self._state.allocate(self._flat.x)
+        self._method_state.allocate(self._flat.x)
         restore(self._saving.vectors(), earlier)
         self._connect()
         self._mixer.set_references({}, self._flat.x, same_on_all=is_start and self._broadcasts)
@@ -514,14 +526,14 @@ class Decentralized(Optimizer):
             if not is_intact:
                 self._start_again()
             # Should this group end halfway, all start again and choose again in the next.
-            start, self._state.start = self._state.start, BROKEN
+            start, self._method_state.start = self._method_state.start, BROKEN
             self.take_choices({} if is_intact else self._recovery.choose_again(change.members))
             self._connect()
             self._open_checks()
             if is_intact:
                 self._load_extra_state(extra)
             self._mixer.set_references(references if is_intact else {}, self._flat.gather())
-            self._state.start = start
+            self._method_state.start = start
 
 
 def method_class(value: object, refusal: str) -> type[Decentralized]:

@@ -81,6 +81,7 @@ class Method(Decentralized):
         self._versions: list[object] | None = None
         groups = Groups(params, {"lr": number("lr", lr, above=0)})
         mixing = Mixing(rounds, acceleration)
+        vars(mixing).update({name: settings[name] for name in vars(mixing) if name in settings})
         super().__init__(groups, network, settings, mixing, broadcast, force=force)
         self.lr  # noqa: B018  (refuses groups with different rates now)
 
@@ -145,7 +146,7 @@ class Method(Decentralized):
         if not self._hooks:
             return
         flat = self._flat
-        long_lived = x is flat.x or any(x is vector for vector in vars(self._state.vectors).values())
+        long_lived = x is flat.x or any(x is vector for vector in vars(self._method_state.vectors).values())
         views = flat.views(x) if long_lived else flat.split(x)
         for hook in self._hooks:
             parts = [flat.with_axis(views[flat.index[p]]) for p in hook.params if p in flat.index]
@@ -157,14 +158,14 @@ class Method(Decentralized):
         return self.output(x)
 
     def _gradient(self) -> Tensor:
-        out = self._state.vectors.gradient
+        out = self._method_state.vectors.gradient
         return out.zero_() if self._skips_local_step else self._flat.gradients(out)
 
     def _iterate(self) -> None:
         self._notice_edits()
         x = self._flat.gather()
         if not self.steps:
-            self._state.begin_at(x)  # the model may have been loaded since the optimizer was built
+            self._method_state.begin_at(x)  # the model may have been loaded since the optimizer was built
         version = version_of(x)
         self.update(x, self._gradient())
         if version_of(x) == version:
@@ -184,7 +185,7 @@ class Method(Decentralized):
         self._versions = [version_of(p) for p in self._flat.params] if has_versions() else None
 
     def _notice_edits(self) -> None:
-        if not (self._state.steps and self._versions):
+        if not (self._method_state.steps and self._versions):
             return
         seen = zip(self._flat.params, self._versions, strict=False)
         if any(version_of(p) != version for p, version in seen):

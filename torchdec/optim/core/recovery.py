@@ -36,7 +36,7 @@ class _Report:
         replica: Its exchanges and the checksum of its parameters, where those must be equal on all.
         shared: The checksum of its "shared" vectors.
         jumps: Whether it takes the others' step count at once.
-        jumped: The steps that it has counted so far without its script's knowing.
+        jumped: The steps that it has counted so far without a call of `step()`.
     """
 
     steps: int
@@ -101,8 +101,6 @@ class Recovery:
         has_state: Whether this agent took part when the agents shared their start.
         is_nested: Whether its method is inside another, which takes the group's steps for both.
         choices: What `auto` chose for the method, if it did.
-        unseen_jump: The steps that it has just jumped over. A script that reads `steps` before its
-            next step has seen them, and goes by the run's count.
     """
 
     def __init__(
@@ -113,7 +111,7 @@ class Recovery:
         self.has_state, self.is_nested = True, False
         self.choices: Choices | None = None
         self._schedule = Schedule(replica.optimizer)
-        self.unseen_jump = self._jumped = self._idle_calls = 0
+        self._jumped = self._idle_calls = 0
         self._checksum_on_joining: int | None = None
 
     def step(self, participant: Participant, take: Callable[[], T]) -> T | None:
@@ -122,7 +120,6 @@ class Recovery:
             return take()
         if (self._state.was_loaded or self._checksum_on_joining is not None) and self._reconcile():
             return None  # the gradient is that of a point which is gone
-        self._jumped, self.unseen_jump = self._jumped + self.unseen_jump, 0
         result = self._network.session.step(participant, partial(self._take_if_due, take))
         if self._idle_calls or self._schedule.is_paused:
             self._schedule.pause()
@@ -136,7 +133,7 @@ class Recovery:
         given, jumps = reports[plan.donor], members.rank in plan.jumping
         self._transfer(plan, members)
         if jumps:
-            self.unseen_jump += max(0, given.steps - state.steps)
+            self._jumped += max(0, given.steps - state.steps)
             state.steps = given.steps
         if jumps and members.rank in plan.receivers and self.choices is not None:
             self.choices.rate = given.chosen_rate
@@ -144,7 +141,7 @@ class Recovery:
         state.scalars.update(given.scalars)
         self.has_state, state.was_loaded = True, False
 
-        self._idle_calls = self._surplus(reports) if change.follows_a_finish else 0
+        self._idle_calls = self._surplus(reports) if change.is_left_over else 0
         self._schedule.plan(members, plan.standings, [each.steps for each in reports])
         if members.rank in plan.receivers and change.is_set_up:
             self._checksum_on_joining = self._replica.checksum()
@@ -180,7 +177,7 @@ class Recovery:
         state, before = self._state, self._replica.checksum()
         state.was_loaded |= self._checksum_on_joining not in (None, before)
         if state.was_loaded:
-            self.unseen_jump = 0  # its own count goes on from the checkpoint
+            self._jumped = 0  # its own count goes on from the checkpoint
             state.was_loaded = not self._network.session.reconcile()
         self._checksum_on_joining = None
         return self._replica.checksum() != before
@@ -198,15 +195,16 @@ class Recovery:
             checksum(state.of_kind("shared").values()),
             self.choices.rate if self.choices else None,
             change.jumps or self.is_nested or state.was_loaded,
-            self._jumped + self.unseen_jump,
+            self._jumped,
             self._schedule.standing,
         )
 
     def _surplus(self, reports: Sequence[_Report]) -> int:
-        """The calls of `step()` that are to be skipped, once only restarted agents are left.
+        """The calls of `step()` that are to be skipped, once only a restarted minority is left.
 
         A loop with a count of its own has as many calls too many as its agent has jumped over. They
-        would fit the model to the few that are left. They are not counted as steps.
+        would fit the model to the few that are left. They are not counted, so a loop that ends by
+        `optimizer.steps` loses no step.
         """
         calls = 0 if self.is_nested else min(each.jumped for each in reports)
         if calls and not self._idle_calls:

@@ -52,7 +52,6 @@ class Wrapper(Decentralized):
             self._finite = FiniteGradients(network.stacked)
         self._closure: Closure | None = None
         self._staged: dict[Tensor, Tensor] = {}
-        self._may_keep_a_copy = not (self._is_replicated or self._has_second_iterate)
         super().__init__(optimizer, network, settings, mixing, broadcast, model, force)
 
     def __getattr__(self, name: str) -> Callable[[], None]:
@@ -112,19 +111,21 @@ class Wrapper(Decentralized):
             self._clean_gradients()
 
     def _clean_gradients(self) -> None:
-        self._finite.clean(self._flat.params, self.network.members.numbers, self._state.steps + 1)
+        self._finite.clean(self._flat.params, self.network.members.numbers, self._method_state.steps + 1)
 
     def _after_step(self, communicated: bool) -> None:
         if self._has_second_iterate and communicated:
             self._second_iterate.mix(self.optimizer, self._mixer.polynomial, self._mixer.exchanges - 1)
-        if self._may_keep_a_copy:
-            self._may_keep_a_copy = False
-            if self.network.agents > 1 and (name := copy_of_a_parameter(self.optimizer, self._flat.params)):
-                self._warn_once(
-                    f"{type(self.optimizer).__name__} seems to keep a copy of the parameters in its "
-                    f"state {name!r}, which {type(self).__name__} does not mix, so the agents may never "
-                    "agree; LowRank has no need to"
-                )
+
+    def _after_first_step(self) -> None:
+        super()._after_first_step()
+        mixes_all = self._is_replicated or self._has_second_iterate or self.network.agents == 1
+        if not mixes_all and (name := copy_of_a_parameter(self.optimizer, self._flat.params)):
+            self._warn_once(
+                f"{type(self.optimizer).__name__} seems to keep a copy of the parameters in its state "
+                f"{name!r}, which {type(self).__name__} does not mix, so the agents may never agree; "
+                "LowRank has no need to"
+            )
 
     def _evaluate(self, closure: Closure | None) -> object:
         if not isinstance(self.optimizer, LBFGS):
@@ -132,9 +133,13 @@ class Wrapper(Decentralized):
         self._closure = closure  # which it calls as often as it likes
         return None
 
-    def _closure_with_clean_gradients(self) -> Any:
-        assert self._closure is not None
-        loss = self._closure()
+    def _step_with_closure(self, closure: Callable[[], Any]) -> object:
+        """Its gradients are seen only afterwards, so a step that meets a NaN is undone."""
+        before = self._flat.gather().clone()
+        loss = self.optimizer.step(closure)
+        if not self._flat.gather().isfinite().all():
+            self._flat.assign(before)
+            self.optimizer.state.clear()
         self._clean_gradients()
         return loss
 
@@ -142,8 +147,7 @@ class Wrapper(Decentralized):
         """The wrapped optimizer's step, unless that is skipped. Afterwards x is up to date."""
         loss = None
         if not self._skips_local_step:
-            closure = () if self._closure is None else (self._closure_with_clean_gradients,)
-            loss = self.optimizer.step(*closure)
+            loss = self._step_with_closure(self._closure) if self._closure else self.optimizer.step()
         elif isinstance(self.optimizer, Decentralized):  # its neighbours wait for it too
             vars(self.optimizer)["found_inf"] = True
             self.optimizer.step()

@@ -139,7 +139,7 @@ class LowRank(Wrapper):
     def _means_of(self, gradients: list[Tensor | None]) -> list[Tensor | None]:
         """None where no agent has a gradient, so that there is no weight decay or momentum."""
         side, flat = self._mixer.exchanges % 2, self._flat
-        message, is_checked = self._messages[side], self._check.is_due(self._mixer.exchanges)
+        message, is_checked = self._messages[side], self._check.is_due()
         for error, gradient in zip(flat.views(self.vector.error), gradients, strict=True):
             if gradient is not None:
                 add_gradient(error, local(gradient))

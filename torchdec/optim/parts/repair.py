@@ -14,7 +14,6 @@ from torchdec._utils.torch_private import map_tensors
 from torchdec.network.internal import Members, share_tree
 from torchdec.optim.checks.neighbours import STEPS_BETWEEN_CHECKS
 from torchdec.optim.core.replica import Replica
-from torchdec.optim.core.schedule import rates_of, set_rates
 
 CHECKSUM_BITS = 24
 _LONGEST_PERIOD = 1024
@@ -30,11 +29,13 @@ class ReplicaCheck:
 
     def __init__(self, replica: Replica, members: Members) -> None:
         self._replica, self._members = replica, members
-        self._repairs_in_a_row = 0
+        self._steps = self._repairs_in_a_row = 0
 
-    def is_due(self, exchanges: int) -> bool:
+    def is_due(self) -> bool:
+        """To be called once a step."""
+        self._steps += 1
         period = STEPS_BETWEEN_CHECKS * 2 ** max(0, self._repairs_in_a_row - 1)
-        return self._members.size > 1 and (exchanges + 1) % min(period, _LONGEST_PERIOD) == 0
+        return self._members.size > 1 and self._steps % min(period, _LONGEST_PERIOD) == 0
 
     def write(self, bits: Tensor) -> None:
         self._checksum = self._replica.checksum()
@@ -42,26 +43,30 @@ class ReplicaCheck:
         bits.copy_(upload(own, bits.device))
 
     def repair(self, mean_bits: Tensor, extra: Iterable[Tensor]) -> str | None:
-        """If replicas differ, give all the commonest, with its `extra` state. Returns whose did."""
-        if set(mean_bits[0].tolist()) <= {0, 1}:
+        """If replicas differ, give all the commonest finite one, and its `extra`. Says whose did."""
+        rounding = 0.25 / self._members.agents  # a GPU divides by multiplying
+        if all(abs(bit - round(bit)) < rounding for bit in mean_bits[0].tolist()):
             self._repairs_in_a_row = 0
             return None
         self._repairs_in_a_row += 1
         members, optimizer = self._members, self._replica.optimizer
-        checksums = members.gather(self._checksum)
-        donor = checksums.index(max(checksums, key=checksums.count))
-        flat = self._replica.flat
+        flat, groups = self._replica.flat, optimizer.param_groups
+        found = members.gather((flat.is_finite(), self._checksum))
+        donor = max(range(members.size), key=lambda rank: (found[rank][0], found.count(found[rank])))
         tensors = [*(p.data for p in flat.params), *extra]
-        own = tensors, [optimizer.state.get(p, {}) for p in flat.params], rates_of(optimizer)
+        own = tensors, [optimizer.state.get(p, {}) for p in flat.params], [group | {"params": None} for group in groups]
         own = map_tensors(lambda tensor: _first_row(tensor, flat.stacked), own)
-        values, states, rates = share_tree(members, own, donor, flat.x.device)
+        values, states, settings = share_tree(members, own, donor, flat.x.device)
         if members.rank != donor:
             for tensor, value in zip(tensors, values, strict=True):
                 local(tensor).copy_(value)
             for param, state in zip(flat.params, states, strict=True):
+                if not state:
+                    optimizer.state[param].clear()
                 _load(optimizer.state[param], state, len(flat.x) if flat.stacked else None)
-            set_rates(optimizer, rates)
-        ranks = [rank for rank, each in enumerate(checksums) if each != checksums[donor]]
+            for group, theirs in zip(groups, settings, strict=True):
+                _load(group, theirs | {"params": group["params"]}, None)
+        ranks = [rank for rank, each in enumerate(found) if each != found[donor]]
         return listed([members.live[agent] for rank in ranks for agent in members.agents_of(rank)])
 
 
@@ -71,8 +76,6 @@ def _first_row(tensor: Tensor, stacked: bool) -> Tensor:
 
 
 def _load(state: dict[str, object], values: dict[str, object], rows: int | None) -> None:
-    for name in state.keys() - values.keys():
-        del state[name]
     for name, value in values.items():
         own = state.get(name)
         if isinstance(own, Tensor) and isinstance(value, Tensor):
