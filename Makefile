@@ -8,7 +8,7 @@ train: .venv/installed
 	$(BIN)/torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 4 train.py $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -13,6 +13,7 @@ from torch.optim.lr_scheduler import OneCycleLR
 import torchdec
 from tests.support import ROOT, finish, start
 from tests.survival.crew import PATIENCE, Board, Crew
+from tests.survival.launching import launch
 from torchdec import launcher
 
 RUN = [sys.executable, "-m", "torchdec.launcher"]
@@ -29,19 +30,21 @@ while optimizer.steps < 60:
     x.grad = x.detach() - agent
     fewest = min(fewest, len(network.live_agents))
     optimizer.step()
+{after}
 sys.stdout.write(f"agent {{agent}} ends among at least {{fewest}}\\n")
 """
 
 
-def launched(fault, options, before=""):
-    Path("script.py").write_text(SCRIPT.format(fault=fault, options=options, before=before))
-    code, output = finish(start([*RUN, "--agents", 3, "script.py"]), seconds=100)
+def launched(fault, options, before="", after="", forks=True):
+    Path("script.py").write_text(SCRIPT.format(fault=fault, options=options, before=before, after=after))
+    arguments = "--agents", 3, "script.py"
+    code, output = launch(*arguments) if forks else finish(start([*RUN, *arguments]), seconds=100)
     return code, dict(re.findall(r"agent (\d) ends among at least (\d)", output)), output
 
 
 def test_an_agent_that_exits_with_an_error_code_has_failed_and_is_waited_for():
     fault = "if is_first_life and (agent, optimizer.steps) == (2, 20): looked_up_early(1)"
-    code, ends, output = launched(fault, "min_agents=3", before="looked_up_early = sys.exit")
+    code, ends, output = launched(fault, "min_agents=3", before="looked_up_early = sys.exit", forks=False)
     assert (code, ends) == (0, dict.fromkeys("012", "3")), output
 
 
@@ -88,8 +91,7 @@ def test_the_launcher_lets_agents_wait_for_a_slow_restart_after_another_has_fini
 
 
 def test_an_agent_that_fails_after_its_last_step_fails_the_launch_although_it_is_restarted():
-    fault = "if optimizer.steps == 59: atexit.register(time.sleep, 2) if agent else sys.stdout.close()"
-    code, ends, output = launched(fault, "timeout=20", before="import atexit")
+    code, ends, output = launched("pass", "timeout=20", after="time.sleep(1) if agent else open('missing')")
     assert (code, ends) == (1, {"1": "3", "2": "3"}) and "agent 0 exited with 1; restart 1" in output, output
 
 

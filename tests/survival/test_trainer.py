@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.support import ROOT, finish, metrics, spawn, start, train, weights
 from tests.survival.crew import L2, LABELS, PATIENCE, ROWS, Board, Crew, optimum
+from tests.survival.launching import launch
 from torchdec.training._loop import Loop
 
 JOB = f"data=file partition=local l2={L2} patience={PATIENCE}"
@@ -125,7 +126,7 @@ runpy.run_path({path!r})
 
 def test_the_launcher_restarts_an_agent_of_the_unchanged_example():
     Path("script.py").write_text(DIES_ONCE.format(path=str(ROOT / "examples/plain.py")))
-    code, output = finish(start([*RUN, "--agents", 3, "script.py"]))
+    code, output = launch("--agents", 3, "script.py")
     assert code == 0, output
     assert "agent 0 was killed by signal 9; restart 1 of 5" in output and "agent 0 joined" in output
     accuracies = set(re.findall(r"accuracy (\d\.\d{3})", output))
