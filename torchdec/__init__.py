@@ -2,6 +2,7 @@
 
 from torchdec import data, optim, prox, topology
 from torchdec._utils.errors import InputError, NetworkError
+from torchdec._utils.moved import keep_pickles_loading
 from torchdec.data import Sampler
 from torchdec.models.internal import replicate
 from torchdec.network import Network
@@ -52,3 +53,5 @@ __all__ = [
     "replicate",
     "topology",
 ]
+
+keep_pickles_loading(__name__, "_errors")

@@ -57,6 +57,8 @@ def test_both_files_share_one_base_and_one_width(write):
         from_file(write("1 0:7\n"), zero_based=False)
     with pytest.raises(InputError, match="does not apply"):
         from_file(train, label="y")
+    with pytest.raises(InputError, match="does not apply"):
+        from_file(train, label=np.int64(0))
 
 
 @pytest.mark.parametrize(

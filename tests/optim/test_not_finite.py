@@ -155,3 +155,9 @@ def with_a_nan_in_its_statistics(rank):
 
 def test_a_nan_in_one_agents_statistics_spoils_neither_the_mean_model_nor_another_agent():
     assert spawn(2, with_a_nan_in_its_statistics) == [([[3, 0.5]] * 2, [3, 0]), ([[3, 0.5]] * 2, [-1, 1])]
+
+
+def test_the_mean_model_leaves_out_one_agents_infinite_statistics_and_keeps_a_mask():
+    network = torchdec.Network("ring", agents=3)
+    rows = torch.tensor([[1.0, torch.nan, -torch.inf], [torch.inf, 2.0, -torch.inf], [3.0, 4.0, -torch.inf]])
+    assert network.members.merge(rows).tolist() == [2.0, 3.0, -torch.inf]

@@ -94,14 +94,15 @@ class Odd(torch.optim.Optimizer):
             self.state[p].setdefault("count", 0)
             self.state[p]["count"] += 1
             if self.state[p]["count"] == 1:
-                self.state[p]["recent"] = collections.deque(maxlen=2)
-            self.state[p]["recent"].append(1)
+                self.state[p]["recent"] = [collections.deque(maxlen=2)]
+            self.state[p]["recent"][0].append(1)
             p.sub_(p.grad, alpha=group["peak"])
 
 
 def one_loads_alone(rank):
     x = torch.zeros(3, requires_grad=True)
     optimizer = torchdec.LowRank(Odd([x]), torchdec.Network("pairs", timeout=20))
+    optimizer.param_groups[0]["foreach"] = bool(rank)  # each agent's own choice
     with our_warnings():
         for step in range(70):
             if step == 2:
@@ -109,11 +110,12 @@ def one_loads_alone(rank):
             if (rank, step) == (1, 12):
                 optimizer.load_state_dict(earlier)
                 optimizer.param_groups[0]["peak"] = 0.5
+                optimizer.param_groups[0]["foreach"] = True
             x.grad = x.detach() - rank
             optimizer.step()
-    return x.tolist(), optimizer.param_groups[0]["peak"]
+    return x.tolist(), optimizer.param_groups[0]["peak"], optimizer.param_groups[0]["foreach"]
 
 
 def test_an_odd_optimizer_whose_state_one_agent_loads_alone_is_repaired_too():
     first, second = spawn(2, one_loads_alone)
-    assert first == second and first[1] == 0.01
+    assert first[:2] == second[:2] and first[1] == 0.01 and (first[2], second[2]) == (False, True)

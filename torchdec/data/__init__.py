@@ -1,5 +1,6 @@
 """Data sets, file readers, and ways to divide rows among agents."""
 
+from torchdec._utils.moved import keep_pickles_loading
 from torchdec.data._data import Data
 from torchdec.data._file import from_file
 from torchdec.data._partitions import contiguous, dirichlet, iid, shards
@@ -31,3 +32,5 @@ __all__ = [
     "synthetic_regression",
     "w8a",
 ]
+
+keep_pickles_loading(__name__, "_bundled _images _named _synthetic")

@@ -22,5 +22,5 @@ from torchdec.network.transport.errors import ContactLost
 from torchdec.network.transport.exit_status import note_failure
 from torchdec.network.transport.members import Members
 from torchdec.network.transport.point_to_point import Feed
-from torchdec.network.transport.state_transfer import share_tree
+from torchdec.network.transport.state_transfer import share_tree, travels_whole
 from torchdec.network.transport.torchrun import default_group

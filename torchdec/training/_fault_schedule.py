@@ -17,7 +17,7 @@ class FaultSchedule:
         deaths = _by_step("deaths", config.deaths, network.agents)
         returns = _by_step("returns", config.returns, network.agents)
         if deaths or returns:
-            network.session.expect_simulated_faults()
+            network.session.expect_simulated_faults(min({*deaths, *returns}) < (config.steps or 0))
         needed = Rules(config.min_agents).quorum(network.agents)
         self._live: dict[int, list[int]] = {}
         live = set(range(network.agents))

@@ -59,7 +59,8 @@ class Options(Style):
 
     def refuse_for(self, kind: str, *names: str) -> None:
         for name in names:
-            if (value := getattr(self, name)) is not None and value != []:
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, list) and not value):
                 raise InputError(f"{self.path} is {kind}, to which {name}={value!r} does not apply; leave it unset")
 
 

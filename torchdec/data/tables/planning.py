@@ -57,8 +57,8 @@ def plan_for(rows: Labelled, ids: set[int], options: Options, gather: Gather) ->
             )
     counts = {name: Counter[str]() for name in worded}
     for theirs in gather({name: _counts(rows.table, own[name]) for name in worded if name in own}):
-        for name, words in theirs.items():
-            counts[name].update(words)
+        for name, counter in counts.items():
+            counter.update(theirs.get(name, {}))
 
     plan, lines = [], []
     for name, summaries in found.items():

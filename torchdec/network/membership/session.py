@@ -148,10 +148,10 @@ class Session:
         """What `train` returns. It begins anew in each group; None if it `should_stop` between."""
         return train()
 
-    def expect_simulated_faults(self) -> None:
+    def expect_simulated_faults(self, come_in_time: bool) -> None:
         if self.setup.size > 1:
             raise InputError("deaths and returns are for the simulator in one process; among several, kill one")
-        self._plays_faults = True
+        self._plays_faults = come_in_time
 
     def simulate(self, live: list[int]) -> Members:
         """Go on with these agents alone, in one process."""

@@ -16,12 +16,12 @@ class Scratch:
     def __call__(
         self, name: str, rows: int | None = None, width: int | None = None, dtype: torch.dtype | None = None
     ) -> Tensor:
-        rows = rows or len(self._like)
+        rows = rows or self._like.shape[0]
         buffer = self._buffers.get(name)
-        if buffer is None or len(buffer) < rows:
+        if buffer is None or buffer.shape[0] < rows:
             with torch.inference_mode(False):  # later steps write to it
                 buffer = self._buffers[name] = self._like.new_empty(rows, width or self._like.shape[1], dtype=dtype)
-        return buffer if len(buffer) == rows else buffer[:rows]
+        return buffer if buffer.shape[0] == rows else buffer[:rows]
 
     def swap(self, first: str, second: str) -> None:
         self._buffers[first], self._buffers[second] = self._buffers[second], self._buffers[first]

@@ -180,14 +180,15 @@ class Members:
         return self.sum(rows.sum(0)).div_(self.agents)
 
     def merge(self, rows: Tensor) -> Tensor:
-        """As `mean`, without NaNs; of integers, such as BatchNorm's count, the maximum."""
+        """As `mean`, of the finite values; of integers, such as BatchNorm's count, the maximum."""
         if not (rows.is_floating_point() or rows.is_complex()):
             return self.max(rows.long().amax(0))
         mean = self.mean(rows)
-        if mean.isnan().any():  # one bad batch leaves a NaN in an agent's statistics for good
-            is_known = ~rows.isnan()
-            mean = self.sum(torch.where(is_known, rows, 0).sum(0)) / self.sum(is_known.sum(0))
-        return mean
+        if mean.isfinite().all():
+            return mean
+        is_finite = rows.isfinite()  # one bad batch spoils an agent's statistics for good
+        total, count = self.sum(torch.where(is_finite, rows, 0).sum(0)), self.sum(is_finite.sum(0))
+        return torch.where(count > 0, total / count, mean)
 
     def broadcast(self, tensor: Tensor, root: int = 0) -> Tensor:
         """Overwrite `tensor` with that of process `root`."""

@@ -54,7 +54,7 @@ class Transport:
 
     def release(self, buffers: Iterable[Tensor]) -> None:
         for buffer in buffers:
-            self._free[len(buffer)].append(buffer)
+            self._free[buffer.shape[0]].append(buffer)
 
 
 def _post_unprofiled(members: Members, tag: int, outward: bool, peer: int, tensor: Tensor) -> dist.Work:

@@ -60,6 +60,13 @@ def share_tree(
     return _filled(outline, iter(tensors), device)
 
 
+def travels_whole(tree: object) -> bool:
+    """Whether `share_tree` leaves nothing of it out."""
+    if isinstance(tree, dict | list | tuple):
+        return all(map(travels_whole, tree.items() if isinstance(tree, dict) else tree))
+    return _can_travel(tree)
+
+
 def _stream(members: Members, ranks: Sequence[int], root: int, tensors: list[Tensor], size: int) -> None:
     """Fill the tensors of the other `ranks` with the root's."""
     pending = deque(each.contiguous().view(-1).view(torch.uint8) for each in tensors if each.numel())

@@ -20,7 +20,7 @@ from torchdec.prox.internal import hook_of
 if TYPE_CHECKING:
     from torch.distributed.tensor import DTensor
 
-_KERNEL_CHOICES = {"params", "param_names", "foreach", "fused", "capturable", "differentiable"}
+KERNEL_CHOICES = {"params", "param_names", "foreach", "fused", "capturable", "differentiable"}
 
 
 def facts(network: Network, optimizer: Optimizer, others: Sequence[Tensor]) -> dict[str, object]:
@@ -42,7 +42,7 @@ def facts(network: Network, optimizer: Optimizer, others: Sequence[Tensor]) -> d
         found[f"buffer or frozen weight {k}"] = f"shape {shape} {tensor.dtype}"
     for k, group in enumerate(optimizer.param_groups):
         for name, value in group.items():
-            if name not in _KERNEL_CHOICES and isinstance(value, int | float | str | tuple | None):
+            if name not in KERNEL_CHOICES and isinstance(value, int | float | str | tuple | None):
                 found[f"{name} of parameter group {k}"] = value
     return found
 

@@ -33,8 +33,8 @@ class FiniteGradients:
 
     def clean(self, params: Sequence[Tensor], agents: Sequence[int], step: int) -> None:
         """Before the step with this number, on these local agents."""
-        grads = [_entries(p.grad) for p in params if p.grad is not None]
-        if not grads or (grads[0].is_cpu and math.isfinite(sum(g.sum().item() for g in grads))):
+        grads = [grad for p in params if (grad := p.grad) is not None]
+        if not grads or (grads[0].is_cpu and _has_finite_sum(grads)):
             self._streaks = None
             return
         self._agents, self._step = agents, step
@@ -85,6 +85,10 @@ class FiniteGradients:
             param.grad = param.grad.clone()
         entries = _entries(param.grad)
         return (entries if self._stacked else entries[None])[..., None]
+
+
+def _has_finite_sum(grads: Sequence[Tensor]) -> bool:
+    return math.isfinite(sum([_entries(grad).sum().item() for grad in grads]))
 
 
 def _entries(gradient: Tensor) -> Tensor:

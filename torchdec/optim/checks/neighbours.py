@@ -41,9 +41,9 @@ class NeighbourChecks:
     """Compares the sum of all `rates` so far every 32 steps, and the norm of the first `gradients`."""
 
     def __init__(self, network: Network, device: torch.device, rates: bool, gradients: bool) -> None:
-        self._members, has_peers = network.members, network.members.size > 1
-        self._rates = _Comparison(network, device) if has_peers and rates else None
-        self._gradients = _Comparison(network, device) if has_peers and gradients else None
+        self._members = network.members
+        self._rates = _Comparison(network, device) if rates else None
+        self._gradients = _Comparison(network, device) if gradients else None
         self._total, self._unchecked_steps = 0.0, 0
         self._norm: float | None = None
 

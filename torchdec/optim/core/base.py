@@ -355,8 +355,10 @@ class Decentralized(Optimizer):
             self._replica.broadcast(tensors, members)
 
     def _evaluate(self, closure: Closure | None) -> object:
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
         if all(p.grad is None for p in self._flat.params):
             self._warn_once(
                 "no parameter has a gradient: call backward() before step(), and build the optimizer "
@@ -365,10 +367,6 @@ class Decentralized(Optimizer):
         return loss
 
     # What a method uses
-
-    @property
-    def _flat(self) -> Flat:
-        return self._replica.flat
 
     @property
     def _steps_since_start(self) -> int:
@@ -397,7 +395,8 @@ class Decentralized(Optimizer):
         if state.start is BROKEN:
             self._start_again()
         self._prepare_gradients()
-        self._neighbour_checks.before_step(self._flat.params)
+        if checks := self._neighbour_checks:
+            checks.before_step(self._flat.params)
         result = self._iterate()
         self._flat.scatter()
         state.steps += 1
@@ -405,8 +404,9 @@ class Decentralized(Optimizer):
         self._after_step(communicates)
         if not self._has_stepped:
             self._after_first_step()
-        for warning in self._neighbour_checks.after_step(self, communicates, self._replica.is_inside_ddp):
-            self._warn_once(warning)
+        if checks:
+            for warning in checks.after_step(self, communicates, self._replica.is_inside_ddp):
+                self._warn_once(warning)
         if self.network.members.cut_off:
             state.start = BROKEN
         return result
@@ -455,7 +455,11 @@ class Decentralized(Optimizer):
 
     def _open_checks(self) -> None:
         is_start = not (self._method_state.resumes_at or self.network.stacked)
-        self._neighbour_checks = NeighbourChecks(self.network, self._flat.x.device, self._needs_equal_rates, is_start)
+        self._neighbour_checks: NeighbourChecks | None = None
+        if self.network.members.size > 1:
+            self._neighbour_checks = NeighbourChecks(
+                self.network, self._flat.x.device, self._needs_equal_rates, is_start
+            )
 
     def _check_support(self) -> None:
         hooks = prox.hooks_of(self._replica.parameters())
@@ -510,7 +514,8 @@ class Decentralized(Optimizer):
         """Build the buffers and the channels, and carry the `earlier` vectors over."""
         network = self.network
         pads = self._pads and self._mixer.options.bits is None  # quantizing would fill the padding
-        self._replica.flat = self._layout(params, len(network.members.local), network.stacked, pads)
+        self._flat: Flat = self._layout(params, len(network.members.local), network.stacked, pads)
+        self._replica.flat = self._flat
         self._method_state.allocate(self._flat.x)
         restore(self._saving.vectors(), earlier)
         self._connect()

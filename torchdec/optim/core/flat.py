@@ -50,6 +50,7 @@ class Flat:
     def _take_values(self) -> None:
         self.x = self.x.new_zeros(self.x.shape)
         self._own = self.views(self.x)
+        self._addresses = [view.data_ptr() if view.numel() else None for view in self._own]
         for p, view in zip(self.params, self._own, strict=True):
             view.copy_(local(p.detach()))
             if _can_move(p, view):
@@ -116,8 +117,8 @@ class Flat:
 
     def gather(self) -> Tensor:
         """Bring `x` up to date with the parameters."""
-        for p, view in zip(self.params, self._own, strict=True):
-            if p.data_ptr() != view.data_ptr() or not view.numel():
+        for p, view, address in zip(self.params, self._own, self._addresses, strict=False):
+            if p.data_ptr() != address:
                 view.copy_(local(p))
             elif not p.requires_grad:
                 p.data = view.clone()  # frozen since: it must no longer follow x
@@ -125,8 +126,8 @@ class Flat:
 
     def scatter(self, frozen: bool = False) -> None:
         """Bring the parameters up to date with `x`."""
-        for p, view in zip(self.params, self._own, strict=True):
-            if p.data_ptr() != view.data_ptr() and (frozen or p.requires_grad):
+        for p, view, address in zip(self.params, self._own, self._addresses, strict=False):
+            if p.data_ptr() != address and (frozen or p.requires_grad):
                 local(p).copy_(view)
 
     def gradients(self, out: Tensor, grads: Iterable[Tensor | None] | None = None) -> Tensor:
@@ -202,7 +203,7 @@ def _can_move(param: Tensor, view: Tensor) -> bool:
 
 def interchangeable(param: Tensor, view: Tensor) -> bool:
     """Whether `view` has the dtype and memory layout of `param`."""
-    if is_sharded(param) != is_sharded(view):
+    if param.dtype != view.dtype or is_sharded(param) != is_sharded(view):
         return False
-    strides = zip(param.shape, param.stride(), view.stride(), strict=True)
-    return param.dtype == view.dtype and all(size == 1 or ours == theirs for size, ours, theirs in strides)
+    ours, theirs = param.stride(), view.stride()
+    return ours == theirs or all(n == 1 or a == b for n, a, b in zip(param.shape, ours, theirs, strict=True))

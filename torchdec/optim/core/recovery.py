@@ -121,7 +121,7 @@ class Recovery:
         if (self._state.was_loaded or self._checksum_on_joining is not None) and self._reconcile():
             return None  # the gradient is that of a point which is gone
         result = self._network.session.step(participant, partial(self._take_if_due, take))
-        if self._idle_calls or self._schedule.is_paused:
+        if self._idle_calls or self._schedule.paused:
             self._schedule.pause()
         return result
 

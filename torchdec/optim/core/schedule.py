@@ -37,7 +37,7 @@ class Schedule:
         self._optimizer = optimizer
         self.standing = Standing.IN_STEP
         self._feed: Feed | None = None
-        self._paused: tuple[list[float], dict[LRScheduler, dict[str, object]]] | None = None
+        self.paused: tuple[list[float], dict[LRScheduler, dict[str, object]]] | None = None
 
     def plan(self, members: Members, standings: Sequence[Standing], steps: Sequence[int]) -> None:
         """Choose the leader of a new group. All members call this together."""
@@ -51,8 +51,8 @@ class Schedule:
         self._feed, self._has_handed_over = feed if members.rank in self._ranks else None, False
 
     def before_step(self, steps: int) -> None:
-        if self._paused is not None:
-            (rates, states), self._paused = self._paused, None
+        if self.paused is not None:
+            (rates, states), self.paused = self.paused, None
             set_rates(self._optimizer, rates)
             for scheduler, state in states.items():
                 scheduler.load_state_dict(state)
@@ -67,15 +67,11 @@ class Schedule:
         except ContactLost as error:
             self._members.lose_contact(error)
 
-    @property
-    def is_paused(self) -> bool:
-        return self._paused is not None
-
     def pause(self) -> None:
         """Undo the script's next scheduler step in advance. OneCycleLR refuses one too many."""
-        if self._paused is None:
-            self._paused = rates_of(self._optimizer), {each: each.state_dict() for each in self._schedulers()}
-        for scheduler, state in self._paused[1].items():
+        if self.paused is None:
+            self.paused = rates_of(self._optimizer), {each: each.state_dict() for each in self._schedulers()}
+        for scheduler, state in self.paused[1].items():
             if isinstance(last_epoch := state.get("last_epoch"), int):
                 scheduler.last_epoch = max(0, last_epoch - 1)
 

@@ -100,13 +100,17 @@ class GradientTracking(Wrapper):
         if self._skips_local_step:  # with g = −correction the agent adds nothing, and the sum stays 0
             correction.add_(self._mixer.mix(s.zero_(), "second"))
             return
-        grads = [0 if p.grad is None else local(p.grad).to_dense() for p in flat.params]
+        grads = [_dense(p.grad) for p in flat.params]
         parts = list(zip(grads, flat.views(s), flat.views(correction), strict=True))
         for g, s_part, correction_part in parts:
             torch.add(correction_part, g, out=s_part)
         self._mixer.mix(s, "second")
         for g, s_part, correction_part in parts:
             torch.sub(s_part, g, out=correction_part)
+
+
+def _dense(gradient: Tensor | None) -> Tensor | float:
+    return 0.0 if gradient is None else gradient.to_dense() if gradient.is_sparse else local(gradient)
 
 
 def tracking_recursion(lr: float, lam: Array, h: Array, x: Array, correction: Array) -> tuple[Array, ...]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import torch
 from torch import Tensor
@@ -11,7 +11,8 @@ from torchdec._utils.devices import upload
 from torchdec._utils.errors import listed
 from torchdec._utils.tensors import local
 from torchdec._utils.torch_private import map_tensors
-from torchdec.network.internal import Members, share_tree
+from torchdec.network.internal import Members, share_tree, travels_whole
+from torchdec.optim.checks.agreement import KERNEL_CHOICES
 from torchdec.optim.checks.neighbours import STEPS_BETWEEN_CHECKS
 from torchdec.optim.core.replica import Replica
 
@@ -54,20 +55,25 @@ class ReplicaCheck:
         found = members.gather((flat.is_finite(), self._checksum))
         donor = max(range(members.size), key=lambda rank: (found[rank][0], found.count(found[rank])))
         tensors = [*(p.data for p in flat.params), *extra]
-        own = tensors, [optimizer.state.get(p, {}) for p in flat.params], [group | {"params": None} for group in groups]
+        states = [_sendable(state) if (state := optimizer.state.get(p)) else None for p in flat.params]
+        own = tensors, states, [_sendable(group, but=KERNEL_CHOICES) for group in groups]
         own = map_tensors(lambda tensor: _first_row(tensor, flat.stacked), own)
         values, states, settings = share_tree(members, own, donor, flat.x.device)
         if members.rank != donor:
             for tensor, value in zip(tensors, values, strict=True):
                 local(tensor).copy_(value)
             for param, state in zip(flat.params, states, strict=True):
-                if not state:
+                if state is None:
                     optimizer.state[param].clear()
-                _load(optimizer.state[param], state, len(flat.x) if flat.stacked else None)
+                _load(optimizer.state[param], state or {}, len(flat.x) if flat.stacked else None)
             for group, theirs in zip(groups, settings, strict=True):
-                _load(group, theirs | {"params": group["params"]}, None)
+                _load(group, theirs, None)
         ranks = [rank for rank, each in enumerate(found) if each != found[donor]]
         return listed([members.live[agent] for rank in ranks for agent in members.agents_of(rank)])
+
+
+def _sendable(entries: dict[str, object], but: Collection[str] = ()) -> dict[str, object]:
+    return {name: value for name, value in entries.items() if name not in but and travels_whole(value)}
 
 
 def _first_row(tensor: Tensor, stacked: bool) -> Tensor:

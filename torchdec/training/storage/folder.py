@@ -65,13 +65,18 @@ class Folder:
         self._writes = session.cohort.rank == 0 or torchrun.leads_host()
         # As things were at the start of the run, also for an agent that joins it later.
         own = resume, bool(torchrun.recall(self._note)), self.holds(*_CONTENTS), self.holds("result.json")
-        self.resume, is_noted, is_taken, has_ended = map(any, zip(*members.gather(own), strict=True))
+        everyone = members.gather(own)
+        self.resume, is_noted, is_taken, has_ended = map(any, zip(*everyone, strict=True))
         self.restarted = is_noted or session.is_restart(is_taken and not has_ended)
         with members.refusing_together():
             if path.exists() and not path.is_dir():
                 raise InputError(f"out={path} is a file, not a folder")
             if is_taken and not (self.resume or self.restarted):
-                raise InputError(f"{path} already holds a run; add resume=true to carry on with it, or set another out")
+                taken = [each[2] for each in everyone]
+                whose = "" if all(taken) else f"{members.name_of(taken.index(True))}: "
+                raise InputError(
+                    f"{whose}{path} already holds a run; add resume=true to carry on with it, or set another out"
+                )
 
     def holds(self, *names: str) -> bool:
         return any((self.path / name).exists() for name in names)
