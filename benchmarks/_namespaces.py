@@ -1,9 +1,10 @@
 """Hosts as network namespaces on a bridge, with limited uplinks. Needs root and iproute2.
 
-Delay needs vde-switch and vde-wirefilter too, which work on kernels without netem.
+Firewalls and NAT need nftables. Delay needs vde-switch and vde-wirefilter too, which work on kernels without netem.
 """
 
 import contextlib
+import ctypes
 import os
 import signal
 import subprocess
@@ -13,7 +14,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-DEVICE = "eth0"
+DEVICE, PORT = "eth0", 29600
+_CLONE_NEWNET = 0x40000000
 
 
 @dataclass
@@ -32,8 +34,7 @@ class Hosts:
 
     def delay(self, round_trip_ms: float) -> None:
         """Put a filter into each host's cable. A round trip passes four of them."""
-        switch = f"{self.names[0]}-switch"
-        ip, inside = ["ip", "-n", switch], ["ip", "netns", "exec", switch]
+        ip, within = ["ip", "-n", self.switch], ["ip", "netns", "exec", self.switch]
         quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
         for k in range(len(self.names)):
             _run(*ip, "link", "add", "name", f"near{k}", "up", "type", "bridge")
@@ -43,9 +44,48 @@ class Hosts:
             _run(*ip, "link", "set", f"port{k}", "master", f"near{k}")
             socket = f"{self.folder}/{k}"
             hub = ["vde_switch", "--daemon", "--hub", "--tap", f"a{k}", "--sock", socket]
-            subprocess.run([*inside, *hub], check=True, **quiet)
+            subprocess.run([*within, *hub], check=True, **quiet)
             wire = f"sleep infinity | wirefilter -v {socket}:tap://b{k} -d {round_trip_ms / 4:g}"
-            subprocess.run([*inside, "setsid", "-f", "sh", "-c", wire], check=True, **quiet)
+            subprocess.run([*within, "setsid", "-f", "sh", "-c", wire], check=True, **quiet)
+
+    @property
+    def switch(self) -> str:
+        return f"{self.names[0]}-switch"
+
+    def admit(self, host: int, *callers: int) -> None:
+        """Have the host's firewall drop all but calls to PORT from these hosts, and answers to its own."""
+        calls = "".join(f"ip saddr {self.address(caller)} tcp dport {PORT} accept; " for caller in callers)
+        rules = f"policy drop; iif lo accept; ct state established accept; {calls}"
+        self.nft(host, f"table inet wall {{ chain in {{ type filter hook input priority 0; {rules} }}; }}")
+
+    def ring(self, count: int) -> None:
+        """Firewalls that leave only the links of a ring of the first hosts, each opened from one end."""
+        for host in range(count):
+            self.admit(host, (host - 1) % count)
+
+    def nft(self, host: int, rules: str) -> None:
+        _run("ip", "netns", "exec", self.names[host], "nft", rules)
+
+    def hide(self, host: int, gateway: int, outer_port: int) -> None:
+        """Move a host behind another's NAT, which maps one of its ports to the host's PORT."""
+        inner, outer = ["ip", "-n", self.names[host]], ["ip", "-n", self.names[gateway]]
+        _run(*inner, "link", "delete", DEVICE)
+        _run(*outer, "link", "add", "inside", "up", "type", "veth", "peer", "name", DEVICE, "netns", self.names[host])
+        _run(*outer, "address", "add", "10.78.0.1/24", "dev", "inside")
+        _run(*inner, "address", "add", "10.78.0.2/24", "dev", DEVICE)
+        _run(*inner, "link", "set", DEVICE, "up")
+        _run(*inner, "route", "add", "default", "via", "10.78.0.1")
+        with inside(self.names[gateway]), open("/proc/sys/net/ipv4/ip_forward", "w") as forwarding:
+            forwarding.write("1")
+        inward = f"type nat hook prerouting priority -100; iif {DEVICE} tcp dport {outer_port} dnat to 10.78.0.2:{PORT}"
+        outward = f"type nat hook postrouting priority 100; oif {DEVICE} masquerade"
+        self.nft(gateway, f"table ip nat {{ chain in {{ {inward}; }}; chain out {{ {outward}; }}; }}")
+
+    def readdress(self, host: int, address: str | None) -> None:
+        """Take a host's address away, and perhaps give it another."""
+        _run("ip", "-n", self.names[host], "-4", "address", "flush", "dev", DEVICE)
+        if address:
+            _run("ip", "-n", self.names[host], "address", "add", f"{address}/24", "dev", DEVICE)
 
     def cut(self, host: int) -> None:
         """Pull a host's cable at the switch, so that its packets vanish without an error."""
@@ -62,7 +102,7 @@ class Hosts:
             self._set_port(host, "type", "bridge_slave", "isolated", "off")
 
     def _set_port(self, host: int, *words: str) -> None:
-        _run("ip", "-n", f"{self.names[0]}-switch", "link", "set", f"port{host}", *words)
+        _run("ip", "-n", self.switch, "link", "set", f"port{host}", *words)
 
     def start(self, host: int, command: Sequence[Any], env: dict[str, str] | None = None, **options: Any) -> Any:
         environment = {**os.environ, "GLOO_SOCKET_IFNAME": DEVICE, "OMP_NUM_THREADS": "1", **(env or {})}
@@ -85,10 +125,10 @@ def namespaces(count: int) -> Iterator[Hosts]:
     """The bridge has a namespace of its own, so nothing here can reach, or be reached from, a real network."""
     if os.geteuid() != 0:
         sys.exit("network namespaces need root")
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the namespaces are removed then too
+    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that they are removed then too
     folder = tempfile.TemporaryDirectory()
     hosts = Hosts([f"torchdec{os.getpid()}-{k}" for k in range(count)], folder.name)
-    switch = f"{hosts.names[0]}-switch"
+    switch = hosts.switch
     try:
         _run("ip", "netns", "add", switch)
         _run("ip", "-n", switch, "link", "add", "name", "br0", "up", "type", "bridge")
@@ -106,6 +146,25 @@ def namespaces(count: int) -> Iterator[Hosts]:
             subprocess.run(["kill", "-9", *left], capture_output=True)
             subprocess.run(["ip", "netns", "delete", name], capture_output=True)
         folder.cleanup()
+        signal.signal(signal.SIGTERM, before)
+
+
+def enter(path: str) -> None:
+    """Move this thread, and whatever it starts from now on, into a network namespace."""
+    with open(path) as namespace:
+        if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), _CLONE_NEWNET):
+            raise OSError(ctypes.get_errno(), f"cannot enter {path}")
+
+
+@contextlib.contextmanager
+def inside(name: str) -> Iterator[None]:
+    """A socket that is made in this block stays in that namespace."""
+    with open("/proc/thread-self/ns/net") as before:
+        enter(f"/run/netns/{name}")
+        try:
+            yield
+        finally:
+            enter(f"/proc/self/fd/{before.fileno()}")
 
 
 def on_four_hosts(module: str, arguments: Sequence[str], link: str, round_trip_ms: float = 0) -> None:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from benchmarks._common import ROOT, scratch
-from benchmarks._namespaces import Hosts, namespaces
+from benchmarks._namespaces import PORT, Hosts, namespaces
 
 
 class Step(NamedTuple):
@@ -25,8 +25,8 @@ class Step(NamedTuple):
     agents: int
 
 
-def mlp() -> nn.Module:
-    return nn.Sequential(nn.Flatten(), nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 10))
+def mlp(width: int = 256) -> nn.Module:
+    return nn.Sequential(nn.Flatten(), nn.Linear(784, width), nn.ReLU(), nn.Linear(width, 10))
 
 
 def diary(agent: int | str) -> Callable[[int, int], None]:
@@ -54,6 +54,17 @@ def freeze_on_request(owner: type, method: str, request: signal.Signals) -> None
         return original(*arguments, **options)
 
     setattr(owner, method, freezing)
+
+
+def resources(pid: int) -> list[tuple[int, int, float]]:
+    """The threads, sockets and resident MB of an agent, and those of its link process."""
+    children = " ".join(path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children")).split()
+    found = []
+    for process in (Path(f"/proc/{each}") for each in (pid, *children)):
+        sockets = sum(entry.is_socket() for entry in (process / "fd").iterdir())
+        pages = int((process / "statm").read_text().split()[1])
+        found.append((len(os.listdir(process / "task")), sockets, pages * 4096 / 1e6))
+    return found
 
 
 class Fleet:
@@ -103,6 +114,6 @@ class Fleet:
 def fleet(agents: int, module: str, *arguments: Any, one_host: bool = False) -> Iterator[Fleet]:
     """Each runs `python -m module arguments`, with peers."""
     with namespaces(1 if one_host else agents) as hosts, scratch() as folder:
-        peers = ",".join(f"{hosts.address(0 if one_host else k)}:{7000 + k}" for k in range(agents))
+        peers = ",".join(f"{hosts.address(0 if one_host else k)}:{PORT + k * one_host}" for k in range(agents))
         env = {"TORCHDEC_PEERS": peers, "TORCHDEC_SECRET": secrets.token_hex(16)}
         yield Fleet(hosts, folder, [sys.executable, "-m", module, *arguments], env, one_host)

@@ -2,7 +2,7 @@
 
     torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 4 -m benchmarks.peers
 
-The two take turns in the same processes. The peers' stores and threads exist only during their own turns.
+The two take turns in the same processes. The peers' link processes exist only during their own turns.
 """
 
 import contextlib

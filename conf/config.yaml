@@ -24,8 +24,8 @@ seed: 0
 dtype: null             # float64 for convex models, float32 for nets
 device: cpu
 timeout: 300            # seconds to wait for another agent
-min_agents: null        # with TORCHDEC_PEERS, fewer live agents than this wait; by default more than half
-patience: 2.0           # with TORCHDEC_PEERS, seconds of silence after which an agent counts as lost
+min_agents: null        # with peers or sites, fewer live agents than this wait; by default more than half
+patience: 2.0           # with peers or sites, seconds of silence after which an agent counts as lost
 bridge: false           # add links where lost agents leave your own graph in parts
 deaths: null            # in one process, the agents that die at a step: '{100:[3,5],200:7}'
 returns: null           # and those that come back

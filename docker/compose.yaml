@@ -5,7 +5,7 @@ name: torchdec
 x-environment: &environment
   TORCHDEC_PEERS: agent0:29600,agent1:29600,agent2:29600,agent3:29600
   TORCHDEC_SECRET: ${TORCHDEC_SECRET:?set it to a long, random text}
-  TORCH_CPP_LOG_LEVEL: ERROR
+  TORCHDEC_LISTEN: 0.0.0.0:29600  # a restarted container may get another address
   OMP_NUM_THREADS: "1"
 
 x-agent: &agent
@@ -42,7 +42,7 @@ services:
 
 networks:
   agents:
-    internal: true  # gloo neither authenticates nor encrypts, so nothing outside may reach it
+    internal: true  # the agents talk by mutual TLS on port 29600, and need nothing outside
 
 volumes:
   runs:

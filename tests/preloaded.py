@@ -20,6 +20,8 @@ SLOW_IMPORTS = [
     "pytest",
     "torchdec.network.membership.elastic",
     "torchdec.data._file",
+    "torchdec.optim",
+    "torchdec.prediction",
     "torchdec.cli",
 ]
 

@@ -49,7 +49,7 @@ def train() -> None:
             typed = list(context.overrides.task)
             config = checked(composed, context.runtime.choices, typed)
             if context.mode == RunMode.MULTIRUN or config.comparison is not None:
-                refuse_peers("agents with peers (TORCHDEC_PEERS) take one run, not a multirun or an experiment")
+                refuse_peers("with peers (TORCHDEC_PEERS) or sites, start one run, not a multirun or an experiment")
             if config.out is None and not default:
                 default.append(training.default_path(processes(config)))
             out = default[0] if config.out is None else Path(config.out).expanduser()

@@ -23,6 +23,7 @@ from torchdec.network.internal import LAUNCH_VARIABLE, GroupNote, Notes, check_p
 __all__: list[str] = []
 
 _MOST_AGENTS = 256
+_BETWEEN_HOSTS = ("TORCHDEC_SITES", "TORCHDEC_KEY", "TORCHDEC_LISTEN", "TORCHDEC_PROXY")
 _SECONDS_TO_STOP = 30.0  # after a signal, for a checkpoint
 _SECONDS_TOO_LATE = 5.0  # that the others are given, once no agent is left in the run
 
@@ -57,8 +58,7 @@ def main() -> None:
         ports = [_reserved_port(stack) for _ in range(given.agents)]
         shared = {
             "OMP_NUM_THREADS": "1",
-            "TORCH_CPP_LOG_LEVEL": "FATAL",  # a store logs each lost peer, with its stack
-            **os.environ,
+            **{name: value for name, value in os.environ.items() if name not in _BETWEEN_HOSTS},
             "TORCHDEC_PEERS": ",".join(f"127.0.0.1:{port}" for port in ports),
             "TORCHDEC_SECRET": secrets.token_hex(32),
             "WORLD_SIZE": str(given.agents),

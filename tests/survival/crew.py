@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from sklearn.linear_model import LogisticRegression
 
+from benchmarks._namespaces import enter
 from tests.support import CONTEXT
 from torchdec.launcher import _reserved_port
 
@@ -77,14 +78,22 @@ class Crew(contextlib.ExitStack):
         self.board, self.processes = Board("w+"), {}
         self.callback(lambda: [self.kill(agent) for agent in list(self.processes)])
 
-    def start(self, *agents, secret=SECRET, arguments=None):
+    def environment(self, agent):
+        peers = ",".join(f"127.0.0.1:{port}" for port in self.ports)
+        return {"TORCHDEC_PEERS": peers, "TORCHDEC_AGENT": str(agent), "TORCHDEC_SECRET": SECRET}
+
+    def namespace(self, agent):
+        return None
+
+    def start(self, *agents, arguments=None, **variables):
+        """`variables` are those of TORCHDEC_ that are to differ, in lower case."""
         for agent in agents or self.agents:
-            peers = ",".join(f"127.0.0.1:{port}" for port in self.ports)
-            environment = {"TORCHDEC_PEERS": peers, "TORCHDEC_AGENT": str(agent), "TORCHDEC_SECRET": secret}
+            environment = self.environment(agent) | {f"TORCHDEC_{k.upper()}": v for k, v in variables.items()}
             call = self._call[0], self._call[1] if arguments is None else arguments
             Path(f"result-{agent}").unlink(missing_ok=True)
             self.board.rows[agent] = 0
-            self.processes[agent] = CONTEXT.Process(target=_agent, args=(agent, environment, os.getcwd(), *call))
+            place = environment, self.namespace(agent), os.getcwd()
+            self.processes[agent] = CONTEXT.Process(target=_agent, args=(agent, *place, *call))
             self.processes[agent].start()
         return self
 
@@ -98,7 +107,7 @@ class Crew(contextlib.ExitStack):
         os.kill(self.processes[agent].pid, number)
 
     def log(self, agent):
-        return Path(f"log-{agent}").read_text()
+        return "".join(path.read_text() for path in map(Path, (f"log-{agent}", f"errors-{agent}")) if path.exists())
 
     def until(self, condition, seconds=60):
         deadline = time.monotonic() + seconds
@@ -154,8 +163,11 @@ class Failure(str):
     """A traceback."""
 
 
-def _agent(agent, environment, folder, function, arguments):
+def _agent(agent, environment, namespace, folder, function, arguments):
     os.chdir(folder)
+    os.dup2(os.open(f"errors-{agent}", os.O_WRONLY | os.O_CREAT | os.O_TRUNC), 2)
+    if namespace:
+        enter(f"/run/netns/{namespace}")
     os.environ.update(environment)
     logging.basicConfig(filename=f"log-{agent}", level=logging.INFO, format="%(asctime)s %(message)s")
     logging.captureWarnings(True)

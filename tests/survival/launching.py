@@ -10,7 +10,6 @@ from types import SimpleNamespace
 
 from tests.support import CONTEXT
 from torchdec import launcher
-from torchdec.network.membership import sockets
 
 
 def launch(*arguments, seconds=100):
@@ -44,7 +43,5 @@ def _agent(arguments, environment):
     os.setsid()
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     os.environ.update(environment)
-    peers = (peer.split(":") for peer in environment["TORCHDEC_PEERS"].split(","))
-    sockets.forget({(host, int(port)) for host, port in peers})  # the launcher's, which an exec would close
     sys.argv = arguments
     runpy.run_path(arguments[0], run_name="__main__")

@@ -1,6 +1,5 @@
 """The rules by which agents choose a group and a state, and what travels between them, without processes."""
 
-import hmac
 import itertools
 
 import networkx as nx
@@ -13,7 +12,6 @@ from tests.support import spawn
 from torchdec import Network
 from torchdec.network.internal import share_tree
 from torchdec.network.membership.history import Arrival, following, sides
-from torchdec.network.membership.identity import identity_of
 from torchdec.network.membership.messages import Member, PeerStatus, Position, Proposal, decode, encode
 from torchdec.network.membership.quorum import best_group, proposal_for
 
@@ -74,29 +72,19 @@ def test_sides_merge_but_a_run_that_began_anew_does_not():
     assert history.regroup(0, 1, 2, 3) == [[2], [0, 1]]
 
 
-def test_a_message_is_read_only_unchanged_and_with_the_same_secret():
-    ours, theirs = (identity_of("127.0.0.1:1", 0, secret) for secret in ("open sesame", "open barley"))
+def test_a_message_comes_back_with_its_types():
     status = PeerStatus(0, 7, [0], position=Position(1, 2, {3: 4}), proposal=Proposal("", (Member(0, 7, 1),)))
-    signed = encode(status, ours)
-    assert decode(signed, PeerStatus, ours) == status
-    assert "secret" in decode(signed, PeerStatus, theirs).what
-    assert "secret" in decode(signed.replace(b'"incarnation":7', b'"incarnation":8'), PeerStatus, ours).what
-    assert b"sesame" not in signed and "sesame" not in repr(vars(ours))
+    status.endpoint = bytes(range(256))
+    assert decode(encode(status), PeerStatus) == status
 
 
 @pytest.mark.parametrize(
     ("text", "what"),
-    [
-        (b'{"agent":0,"life":7,"reach":[0],"state":"working"}', "version of torchdec (protocol 2 here, 1 there)"),
-        (b'{"version":3,"body":{"state":"working"}}', "2 here, 3 there"),
-        (b'{"version":2,"agents":2,"body":{"state":"working"}}', "list of peers"),
-        (b'{"version":2,"agents":1,"body":{"agent":"0","state":"working"}}', "Expected `int`, got `str`"),
-    ],
+    [(b'[3,{"state":"working"}]', "2 here, 3 there"), (b'[2,{"agent":"0"}]', "Expected `int`, got `str`")],
 )
-def test_another_version_or_list_is_told_from_another_secret(text, what):
-    ours = identity_of("127.0.0.1:1", 0, "open sesame")
-    mismatch = decode(hmac.digest(ours.key, text, "sha256") + text, PeerStatus, ours)
-    assert what in mismatch.what and "secret" not in mismatch.what and mismatch.is_working
+def test_a_message_of_another_version_is_refused_as_that(text, what):
+    mismatch = decode(text, PeerStatus)
+    assert what in mismatch.what and mismatch.what.startswith("version of torchdec")
 
 
 def tree():

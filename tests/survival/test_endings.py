@@ -65,7 +65,7 @@ def test_an_agent_that_exits_with_an_error_code_has_failed_and_is_waited_for():
     ],
 )
 def test_every_way_of_ending_is_told_apart_and_keeps_its_code(ending, code, has_failed):
-    module = ROOT / "torchdec/network/transport/exit_status.py"  # alone, since torch is slow to import
+    module = ROOT / "torchdec/_utils/exit_status.py"  # alone, since torch is slow to import
     script = (
         f"import atexit, sys; own = {{}}; exec(open({str(module)!r}).read(), own); own['watch_exit_code']()\n"
         f"atexit.register(lambda: print(own['has_failed']()))\n{ending}"
@@ -90,8 +90,16 @@ def test_the_launcher_lets_agents_wait_for_a_slow_restart_after_another_has_fini
     assert (code, ends) == (0, {"0": "3", "1": "2", "2": "2"}), output
 
 
+AFTER_ALL_HAVE_STEPPED = """
+pathlib.Path(f"stepped-{agent}").touch()
+while len(list(pathlib.Path().glob("stepped-*"))) < 3:
+    time.sleep(0.01)
+time.sleep(1) if agent else open("missing")
+"""
+
+
 def test_an_agent_that_fails_after_its_last_step_fails_the_launch_although_it_is_restarted():
-    code, ends, output = launched("pass", "timeout=20", after="time.sleep(1) if agent else open('missing')")
+    code, ends, output = launched("pass", "timeout=20", after=AFTER_ALL_HAVE_STEPPED)
     assert (code, ends) == (1, {"1": "3", "2": "3"}) and "agent 0 exited with 1; restart 1" in output, output
 
 

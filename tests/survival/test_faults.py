@@ -18,7 +18,6 @@ from torch.optim import SGD, Adam
 
 import torchdec
 from tests.survival.crew import FEATURES, PATIENCE, SECRET, Board, Crew, losses, optimum
-from torchdec.network.membership import sockets
 from torchdec.network.transport.elastic_group import ElasticGroup
 from torchdec.network.transport.point_to_point import _Tagged
 
@@ -182,6 +181,7 @@ def test_a_wrong_secret_or_setting_is_refused_and_the_run_does_not_notice():
         assert "is refused: its secret" in crew.start(2, secret="another").outcome(2)
         refusal = crew.start(2, arguments=({"lr": 0.2},)).outcome(2)
         assert "differ in lr of parameter group 0: 0.3 on the running agents, 0.2 on agent 2" in refusal
+        crew.until(lambda: "agent 0 refused agent 2: the agents differ in lr" in crew.log(0))
         assert "differ in the topology" in crew.start(2, arguments=({"graph": "star"},)).outcome(2)
         crew.until_stepping([0, 1])
         assert crew.log(0).count("ends its group") == groups
@@ -346,7 +346,7 @@ def regroups_often(agent):
             optimizer.network.average(x)
             time.sleep(0.3)
             counts.append((len(os.listdir("/proc/self/task")), len(os.listdir("/proc/self/fd"))))
-            ends = {sockets.end_of(end) for end in listening()}
+            ends = set(listening())
             optimizer.network.average(x)
     return counts, ends
 
@@ -364,7 +364,7 @@ def test_threads_and_sockets_do_not_grow_and_only_the_listed_host_is_listened_on
     with Crew(3, regroups_often).start() as crew:
         for (before, after), ends in crew.results():
             assert after == before
-            assert {end.host for end in ends} == {"127.0.0.1"} and len(ends) == 2  # the store and gloo
+            assert [host for host, _ in ends] == ["127.0.0.1"]  # gloo's; the link process has the listed port
 
 
 class Own(torchdec.optim.Method):

@@ -242,7 +242,7 @@ def test_the_rules_of_a_second_network_hold_and_ones_that_contradict_are_refused
 
 
 def of_version(agent, version):
-    mock.patch("torchdec.network.membership.messages.VERSION", version).start()
+    mock.patch("torchdec._links.frames.VERSION", version).start()
     network, board = torchdec.Network(patience=PATIENCE), Board()
     optimizer = torchdec.Gossip(SGD([torch.zeros(2, requires_grad=True)]), network)
     while True:

@@ -9,6 +9,8 @@ from typing import TypeVar
 
 Choice = TypeVar("Choice")
 
+_site_names: list[str] = []
+
 
 class InputError(ValueError):
     """An argument, setting or file that cannot be used. The message names the cause."""
@@ -78,11 +80,19 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def named(agents: range) -> str:
-    return f"agent {agents[0]}" if len(agents) == 1 else f"agents {agents[0]} to {agents[-1]}"
+def use_site_names(names: Sequence[str]) -> None:
+    """Have this process's messages call the agents by these names; by number, if there are none."""
+    _site_names[:] = names
+
+
+def named(agents: range | int) -> str:
+    agents = range(agents, agents + 1) if isinstance(agents, int) else agents
+    return listed(agents) if len(agents) == 1 else f"agents {agents[0]} to {agents[-1]}"
 
 
 def listed(agents: Sequence[int]) -> str:
-    """Some agents by number, the first dozen of them."""
+    """Some agents by name or number, the first dozen of them."""
     more = f" and {len(agents) - 12} more" if len(agents) > 12 else ""
-    return f"agent{'s' * (len(agents) != 1)} {', '.join(map(str, agents[:12]))}{more}"
+    has_names = _site_names and all(0 <= agent < len(_site_names) for agent in agents)
+    names = (_site_names[agent] if has_names else str(agent) for agent in agents[:12])
+    return f"{'site' if has_names else 'agent'}{'s' * (len(agents) != 1)} {', '.join(names)}{more}"

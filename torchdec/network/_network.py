@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
@@ -11,10 +12,11 @@ from typing import TYPE_CHECKING, TypeVar
 import torch
 from torch import Tensor
 
+from torchdec._links.identity import FilePath, Identity, identity_of
 from torchdec._utils.devices import check_device
 from torchdec._utils.errors import InputError, integer, switch
 from torchdec._utils.limits import MAX_AGENTS
-from torchdec.network.membership.identity import Identity, identity_of
+from torchdec.network.membership.requirements import check_platform
 from torchdec.network.membership.rules import Rules
 from torchdec.network.membership.session import Change, Participant, Session, StepCount
 from torchdec.network.mixing.channel import Channel, Traffic
@@ -32,14 +34,22 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+@dataclass
+class _MixCount(StepCount):
+    """The calls of `mix`, and the turn of a time-varying graph."""
+
+    turn: int = 0
+
+
 class Network:
     """Agents that talk to their neighbours in a graph, in one process or in many.
 
     It uses the running process group, or starts one under torchrun. With neither, all agents live
     in this process. All processes must create it, and call its methods, together.
 
-    With `peers`, each process is one agent, and the run goes on when agents die, freeze, leave or
-    come back. All networks of a process then share `timeout`, `min_agents` and `patience`.
+    With `peers` or `sites`, each process is one agent, the links between hosts are encrypted, and
+    the run goes on when agents die, freeze, leave or come back. All networks of a process then
+    share `timeout`, `min_agents` and `patience`.
 
     Args:
         topology: A name such as "ring", a networkx graph or digraph, a square mixing matrix, or a
@@ -49,8 +59,12 @@ class Network:
         group: The process group to use instead of the default one.
         timeout: How long to wait for another agent, in seconds or as a timedelta.
         peers: "host:port" of every agent, as a list or joined by commas; by default TORCHDEC_PEERS.
+            An entry of "-" is an agent that takes no calls.
         agent: This process's place among the peers, from 0; by default TORCHDEC_AGENT.
         secret: A long, random text that all agents have; by default TORCHDEC_SECRET.
+        sites: In place of those three, a file of named sites with keys; by default TORCHDEC_SITES.
+        key: The file with this site's private key; by default TORCHDEC_KEY.
+        listen: The "host:port" to listen on, if not the listed one; by default TORCHDEC_LISTEN.
         min_agents: Fewer live agents than this wait for the others; by default more than half.
         patience: The seconds of silence after which a peer is lost. One that computes still answers.
         bridge: Whether to add links where a loss cuts your own graph apart, instead of waiting.
@@ -77,6 +91,9 @@ class Network:
         peers: str | Sequence[str] | None = None,
         agent: int | None = None,
         secret: str | None = None,
+        sites: FilePath | None = None,
+        key: FilePath | None = None,
+        listen: str | None = None,
         min_agents: int | None = None,
         patience: float = 2.0,
         bridge: bool = False,
@@ -87,7 +104,8 @@ class Network:
         if isinstance(group, int):
             raise InputError("this process is not a member of the given group")
         self._bridge = switch("bridge", bridge)
-        self.session = open_session(rules, identity_of(peers, agent, secret), group, agents)
+        identity = identity_of(peers, agent, secret, sites=sites, key=key, listen=listen)
+        self.session = open_session(rules, identity, group, agents)
         #: Those that take part now.
         self.members = self.session.unjoined
         everyone = self.session.setup
@@ -99,7 +117,7 @@ class Network:
         #: What `torchdec.auto` last chose for each method, and from what.
         self.choices: dict[type, object] = {}
         self._channels: dict[tuple[torch.Size, torch.dtype, torch.device], Channel] = {}
-        self._calls, self._turn = StepCount(), 0  # of `mix`
+        self._counts = _MixCount()
         self._gpus_checked = False
         if self.members.size > 1 and not self.members.backend(torch.device("cpu")):
             self.members.check_gpus()  # set-up itself will use them
@@ -111,7 +129,8 @@ class Network:
         fingerprint = self.whole.fingerprint() if everyone.size > 1 else None
         settings = {"agents": agents, "the topology": fingerprint, "bridge": self._bridge}
         self.session.admit(settings | {"min_agents": rules.min_agents, "patience": rules.patience})
-        self._participant = Participant(self._regroup, self._calls, self.obstacle)
+        note = partial(_note, self._counts, self.traffic)
+        self._participant = Participant(self._regroup, self._counts, self.obstacle, note)
         self.session.join(self._participant)
 
     @property
@@ -191,20 +210,19 @@ class Network:
         self._channels.clear()
 
     def _regroup(self, change: Change) -> None:
-        own = (self._calls.steps, self._turn), (self.traffic.rounds, self.traffic.bytes_sent)
-        counts, traffic = zip(*change.members.gather(own), strict=True)
-        self._calls.resumes_at, self._turn = max(counts[rank] for rank in change.sides[0])
+        counts = self._counts
+        counts.resumes_at, counts.turn = max(change.notes[rank][:2] for rank in change.sides[0])
         if change.jumps:
-            self._calls.steps = self._calls.resumes_at
-        self.traffic.rounds, self.traffic.bytes_sent = max(traffic)
+            counts.steps = counts.resumes_at
+        self.traffic.rounds, self.traffic.bytes_sent = max(note[2:] for note in change.notes)
         self._enter(change.members)
 
     def _mix(self, rows: Tensor, turns: list[Polynomial]) -> None:
-        if self._calls.steps >= self._calls.resumes_at and (channel := self._channel_for(rows)):
+        if self._counts.steps >= self._counts.resumes_at and (channel := self._channel_for(rows)):
             for part in turns:
-                channel.mix(rows, part, self._turn)
-                self._turn += 1
-        self._calls.steps += 1
+                channel.mix(rows, part, self._counts.turn)
+                self._counts.turn += 1
+        self._counts.steps += 1
 
     def _channel_for(self, rows: Tensor) -> Channel | None:
         """None if contact is lost while it is opened."""
@@ -234,9 +252,13 @@ def open_session(
     """An elastic session for an agent with peers, and else one with fixed members."""
     if identity is None:
         return Session(Members(group or default_group(rules.timeout), agents, rules.timeout))
-    if group is not None or agents not in (None, len(identity.addresses)):
+    check_platform("a run with peers (TORCHDEC_PEERS) or sites")
+    directory = identity.directory
+    if directory.sites[directory.own].is_relay:
+        raise InputError(f"{directory.name_of(directory.own)} is listed as one that holds no data; run torchdec-relay")
+    if group is not None or agents not in (None, directory.agents):
         raise InputError(
-            f"with peers (TORCHDEC_PEERS), each of the {len(identity.addresses)} listed processes is "
+            f"with peers (TORCHDEC_PEERS) or sites, each of the {directory.agents} listed processes is "
             f"one agent, and they form their own groups; leave out {'group' if group else f'agents={agents}'}"
         )
     from torchdec.network.membership.elastic import shared_session  # which needs torch.distributed
@@ -246,7 +268,11 @@ def open_session(
 
 def launched(rules: Rules) -> Session:
     """The session of this launch, before any agents are spread over its processes."""
-    return open_session(rules, identity_of(None, None, None))
+    return open_session(rules, identity_of())
+
+
+def _note(counts: _MixCount, traffic: Traffic) -> list[int]:
+    return [counts.steps, counts.turn, traffic.rounds, traffic.bytes_sent]
 
 
 def _obstacle(whole: Topology, bridge: bool, live: list[int]) -> str | None:

@@ -4,8 +4,8 @@ Of a `Network` they also use `session`, `members`, `whole`, `stacked`, `choices`
 methods marked "Internal".
 """
 
+from torchdec._utils.exit_status import note_failure
 from torchdec.network._network import launched
-from torchdec.network.membership.identity import check_platform, refuse_peers
 from torchdec.network.membership.launcher_notes import (
     LAUNCH_VARIABLE,
     GroupNote,
@@ -13,13 +13,13 @@ from torchdec.network.membership.launcher_notes import (
     launch_folder,
     note_lasting_failure,
 )
+from torchdec.network.membership.requirements import check_platform, refuse_peers
 from torchdec.network.membership.rules import Rules
 from torchdec.network.membership.session import Change, Participant, Session, StepCount
 from torchdec.network.mixing.channel import Channel, Traffic
 from torchdec.network.mixing.codec import check_bits, check_packing
 from torchdec.network.mixing.polynomial import ACCELERATIONS, Polynomial, polynomial, shrinkage
 from torchdec.network.transport.errors import ContactLost
-from torchdec.network.transport.exit_status import note_failure
 from torchdec.network.transport.members import Members
 from torchdec.network.transport.point_to_point import Feed
 from torchdec.network.transport.state_transfer import share_tree, travels_whole

@@ -51,7 +51,7 @@ def disconnection_of(topology: Topology, live: Sequence[int]) -> str | None:
         return None
     return (
         f"without the lost agents the graph is in {len(parts)} parts, and {listed([live[k] for k in parts[-1]])} "
-        f"cannot exchange with agent {live[parts[0][0]]}; set bridge to allow new links between the parts"
+        f"cannot exchange with {listed([live[parts[0][0]]])}; set bridge to allow new links between the parts"
     )
 
 

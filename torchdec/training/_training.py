@@ -237,7 +237,12 @@ class Training:
 
     def _finish(self, ending: Ending, last: Metrics) -> Metrics:
         config, task, display, chosen = self._config, self._task, self._display, self._progress.chosen
-        live = self._network.live_agents
+        live, session = self._network.live_agents, self._network.session
+        everyone, names = set(range(self._network.agents)), session.site_names
+        missing = sorted(everyone.difference(live))
+        # The stored changes know this also of a run that was resumed.
+        first = [change["live_agents"] for change in self._progress.changes if change["step"] == 0]
+        session.late_agents = sorted(everyone.difference(first[-1])) if first else []
         result = {
             "status": ending.status,
             "reason": ending.reason,
@@ -246,7 +251,11 @@ class Training:
             "algorithm": config.algorithm["name"],
             "agents": self._network.agents,
             "live_agents": live,
-            "missing_agents": sorted(set(range(self._network.agents)).difference(live)),
+            "missing_agents": missing,
+            "late_agents": list(session.late_agents),
+            "sites": list(names) or None,
+            "missing_sites": [names[agent] for agent in missing] if names else None,
+            "late_sites": [names[agent] for agent in session.late_agents] if names else None,
             "changes": self._progress.changes,
             "chosen": chosen,
             "lr": (config.algorithm | chosen).get("lr"),

@@ -13,19 +13,21 @@ import json
 import logging
 import multiprocessing.util
 import os
+import sys
 import time
 import weakref
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchdec._utils.errors import InputError, NetworkError, listed
+from torchdec._links.identity import Identity
+from torchdec._utils.errors import InputError, NetworkError, listed, named, use_site_names
+from torchdec._utils.exit_status import has_failed, note_failure, watch_exit_code
 from torchdec.network.membership import history, setup_log
-from torchdec.network.membership.identity import Identity
 from torchdec.network.membership.launcher_notes import note_group
 from torchdec.network.membership.membership import Membership, too_late
 from torchdec.network.membership.messages import Call, LogEntry, Position
@@ -35,7 +37,6 @@ from torchdec.network.membership.setup_log import LoggedMembers, Settings, Setup
 from torchdec.network.mixing.channel import abandon_all
 from torchdec.network.transport.elastic_group import Alone, ElasticGroup
 from torchdec.network.transport.errors import ContactLost
-from torchdec.network.transport.exit_status import has_failed, note_failure, watch_exit_code
 from torchdec.network.transport.members import Members, difference
 from torchdec.network.transport.state_transfer import TRANSFER_SECONDS
 from torchdec.network.transport.torchrun import select_gpu
@@ -52,8 +53,8 @@ _sessions: dict[Identity, ElasticSession] = {}
 
 def shared_session(identity: Identity, rules: Rules) -> ElasticSession:
     """All networks of a process share its address, and so its session."""
-    if (rules.min_agents or 0) > len(identity.addresses):
-        raise InputError(f"min_agents={rules.min_agents} is more than the {len(identity.addresses)} listed peers")
+    if (rules.min_agents or 0) > identity.directory.agents:
+        raise InputError(f"min_agents={rules.min_agents} is more than the {identity.directory.agents} listed peers")
     if identity in _sessions:
         _sessions[identity].add_rules(rules)
         return _sessions[identity]
@@ -64,7 +65,10 @@ def shared_session(identity: Identity, rules: Rules) -> ElasticSession:
 
 @dataclass
 class _Report(history.Arrival):
-    """What each member tells a new group. `last_stepped` is the number of a participant."""
+    """What each member tells a new group. `last_stepped` is the number of a participant.
+
+    `late_agents` is None until it has taken a step.
+    """
 
     participants: list[int]
     collectives: int
@@ -72,6 +76,8 @@ class _Report(history.Arrival):
     piece_bytes: int | None
     may_split: bool
     has_seen_a_finish: bool
+    late_agents: list[int] | None
+    notes: list[list[int]]
 
 
 class _Driver(NamedTuple):
@@ -83,8 +89,11 @@ class ElasticSession(Session):
     """`Session` says what each method is for."""
 
     def __init__(self, identity: Identity, rules: Rules) -> None:
-        self._identity, self._agent = identity, identity.agent
-        self.listed_agents = self._agents = len(identity.addresses)
+        directory = identity.directory
+        self._identity, self._agent = identity, directory.own
+        self.listed_agents = self._agents = directory.agents
+        self.site_names = [site.name for site in directory.sites[: self._agents]] if directory.file else []
+        use_site_names(self.site_names)
         super().__init__(Alone(self._agent, rules.timeout))
         self.setup = LoggedMembers(self, self._agent, self._agents, partial(self._require, "settings"))
         self._setup_log = SetupLog()
@@ -151,7 +160,7 @@ class ElasticSession(Session):
         with self._closing_on_error():
             agreed, own = self._logged(kind, collective), json.loads(json.dumps(settings))
             if agreed != own:
-                raise InputError(difference(agreed, "the running agents", own, f"agent {self._agent}"))
+                raise InputError(difference(agreed, "the running agents", own, named(self._agent)))
         return took_part
 
     def _logged(self, kind: str, collective: Collective[T]) -> T:
@@ -175,7 +184,7 @@ class ElasticSession(Session):
         if 2 * members.size <= self._count_running():
             with self._closing_on_error():
                 raise InputError(
-                    f"agent {self._agent} sets up an optimizer or adds parameters while the others "
+                    f"{named(self._agent)} sets up an optimizer or adds parameters while the others "
                     "step on; all must do that at the same step, so go by optimizer.steps, and not "
                     "by a count of your own"
                 )
@@ -338,8 +347,8 @@ class ElasticSession(Session):
         regroups = {each: each.regroup() for each in self._participants.values()}
         participants = {each.number: each for each, regroup in regroups.items() if regroup}
         reports = group.gather_records(self._report(participants))
-        # Timing the links takes long, so it is done once in a run.
-        group.piece_bytes = next((r.piece_bytes for r in reports if r.piece_bytes is not None), None)
+        if group.piece_bytes is None:  # timing the links takes long, so it is done once in a run
+            group.piece_bytes = next((r.piece_bytes for r in reports if r.piece_bytes is not None), None)
         sides = history.sides(reports, any(report.may_split for report in reports))
         is_new = group.rank not in sides[0]
         # After a change of set-up, all scripts are at the same statement.
@@ -351,12 +360,15 @@ class ElasticSession(Session):
         shared = [each for n, each in participants.items() if all(n in r.participants for r in reports)]
         for participant in shared:
             if regroup := regroups[participant]:
-                regroup(change)
+                notes = [report.notes[report.participants.index(participant.number)] for report in reports]
+                regroup(replace(change, notes=notes))
 
         name = hashlib.sha256(repr(reports).encode()).hexdigest()[:16]
         self._history = history.following(reports, sides, name, self._agents)
         self._take_position(shared, [reports[rank] for rank in sides[0]] if is_new else [])
         self._group, self._setup_digest = group, own.setup_digest
+        known = (report.late_agents for report in reports if report.late_agents is not None)
+        self.late_agents = next(known, self._missing())
         with self._monitor.changed:
             self._membership.is_out_of_turn = False
             joined_in = self._history.generation if is_new else own.joined_in
@@ -379,6 +391,8 @@ class ElasticSession(Session):
             self._group.piece_bytes if self._group else None,
             membership.may_split,
             bool(membership.finished()),
+            list(self.late_agents) if self._last_stepped and self._group else None,
+            [each.note() for each in participants.values()],
         )
 
     def _take_position(self, shared: list[Participant], holders: list[_Report]) -> None:
@@ -404,7 +418,22 @@ class ElasticSession(Session):
         events = ", ".join(f"{listed(sorted(some))} {verb}" for verb, some in changes.items() if some)
         level = logging.WARNING if events or (step and before is None) else logging.INFO
         live = f"live: {listed(group.live)}, of {self._agents}"
-        _log.log(level, "agent %d, step %d: %s; %s", self._agent, step, events or "regrouped", live)
+        _log.log(level, "%s, step %d: %s; %s", named(self._agent), step, events or "regrouped", live)
+
+    def _missing(self) -> list[int]:
+        """The listed agents that neither take part nor have finished."""
+        assert self._group is not None
+        return sorted(set(range(self._agents)).difference(self._group.live, self._membership.finished()))
+
+    def _tell_absences(self) -> None:
+        """As the process's last words, however logging is set up."""
+        absences = {"began": self.late_agents, "ended": self._missing()}
+        if told := " and ".join(f"{verb} without {listed(some)}" for verb, some in absences.items() if some):
+            effect = "The model lacks their data" if absences["ended"] else "Its first steps lack their data"
+            advice = f"To wait for all, set min_agents={self._agents}"
+            with contextlib.suppress(OSError, ValueError):
+                sys.stdout.flush()
+            print(f"\nWARNING: this run {told}. {effect}. {advice}.", file=sys.stderr, flush=True)
 
     def _obstacle_among(self, live: list[int]) -> str | None:
         obstacles = (each.obstacle(live) for each in list(self._participants.values()))
@@ -415,7 +444,7 @@ class ElasticSession(Session):
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
-            _log.warning("agent %d %s", self._agent, message)
+            _log.warning("%s %s", named(self._agent), message)
 
     @contextlib.contextmanager
     def _catching_loss(self) -> Iterator[None]:
@@ -431,15 +460,21 @@ class ElasticSession(Session):
             yield
         except (InputError, NetworkError) as error:
             self._failure = error
+            self._monitor.own.refusal = str(error)[:1000] if isinstance(error, InputError) else ""
             self.close(has_finished=False)
             raise
 
     def _leave(self) -> None:
-        if os.getpid() == self._process:
+        if os.getpid() == self._process and not self._monitor.is_stopped:
             is_clean = self._has_outcome or not has_failed()
             if is_clean:
                 abandon_all()
-            self.close(has_finished=is_clean and self._group is not None)
+            has_finished = is_clean and self._group is not None
+            try:
+                self.close(has_finished=has_finished)
+            finally:
+                if has_finished:
+                    self._tell_absences()
 
     def close(self, *, has_finished: bool) -> None:
         if _sessions.get(self._identity) is self:

@@ -6,20 +6,25 @@ its members show the same. The script's thread seeks; the monitor's thread ends 
 
 from __future__ import annotations
 
+import hashlib
 import logging
+import socket
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from torchdec._utils.errors import InputError, NetworkError, listed
+from torch.distributed import ProcessGroupGloo
+
+from torchdec._links.identity import Identity
+from torchdec._utils.errors import InputError, NetworkError, listed, named
 from torchdec.network.membership import attendance
-from torchdec.network.membership.identity import Identity
 from torchdec.network.membership.messages import Call, PeerStatus, Proposal
 from torchdec.network.membership.monitor import FAILURES_TO_QUARANTINE, Monitor
 from torchdec.network.membership.quorum import best_group, prefers, proposal_for
 from torchdec.network.membership.rules import Rules
 from torchdec.network.membership.setup_log import SetupLog
-from torchdec.network.transport.elastic_group import CONNECTING, ElasticGroup
+from torchdec.network.transport import gloo_setup
+from torchdec.network.transport.elastic_group import ElasticGroup
 from torchdec.network.transport.errors import ContactLost
 
 _log = logging.getLogger("torchdec.network")
@@ -39,7 +44,7 @@ class Membership:
         self, identity: Identity, rules: Rules, log: SetupLog, obstacle: Callable[[list[int]], str | None]
     ) -> None:
         self.rules, self._setup_log, self._obstacle = rules, log, obstacle
-        self._agents = len(identity.addresses)
+        self._agents = identity.directory.agents
         self.monitor = Monitor(identity, rules.patience, log, self._judge)
         self._own, self._peers = self.monitor.own, self.monitor.peers
         self.group: ElasticGroup | None = None
@@ -76,10 +81,11 @@ class Membership:
                 return None
             group = self.group = ElasticGroup(own.proposed, own.agent, self.rules.timeout, self._end)
             self._agreed = proposal
+            opening = self._opening(group, proposal)
             monitor.update(state="working", finished=self._finished_beside(group.live), urgent=False)
         entered = time.monotonic()
         try:
-            group.connect(monitor.mailbox.host, partial(self._publish, group), partial(self._look_up, group))
+            group.connect(opening)
         finally:
             self._seconds_to_connect = time.monotonic() - entered
         if ended is not None:
@@ -100,7 +106,7 @@ class Membership:
                 self.monitor.acquit(members)
             elif self._proven:
                 newcomers = {each: agent for each, agent in members.items() if each not in self._proven}
-                has_timed_out = self._seconds_to_connect > 0.8 * CONNECTING.seconds
+                has_timed_out = self._seconds_to_connect > 0.8 * gloo_setup.CONNECTING.seconds
                 self.monitor.blame(newcomers, FAILURES_TO_QUARANTINE if has_timed_out else 1)
 
     def roll_call(self, group: ElasticGroup, call: Call) -> list[int]:
@@ -121,7 +127,7 @@ class Membership:
                     return [rank for rank, answer in enumerate(answers) if answer]
                 monitor.wait()
                 if time.monotonic() - max(began, monitor.awake_since) > self.rules.timeout:
-                    self._end(group, f"agent {group.live[answers.index(None)]} did not come to a collective")
+                    self._end(group, f"{named(group.live[answers.index(None)])} did not come to a collective")
         raise ContactLost("the group has ended")
 
     def close(self, *, has_finished: bool) -> None:
@@ -137,10 +143,15 @@ class Membership:
                 monitor.update(state="absent", proposal=None)
         monitor.wake()
         monitor.thread.join()
-        monitor.mailbox.close()
-        if self.group is not None:
-            self.group.break_off()
-            self.group.until_closed(with_waiter=True)
+        try:
+            monitor.mailbox.flush(self.rules.timeout if has_finished else self.rules.patience)
+            if self.group is not None:
+                self.group.break_off()
+                self.group.until_closed(with_waiter=True)
+            if has_finished:
+                monitor.mailbox.keep_relaying(named(self._own.agent))
+        finally:
+            monitor.mailbox.close()
 
     # The script's thread
 
@@ -148,6 +159,8 @@ class Membership:
         monitor, own, timeout = self.monitor, self._own, self.rules.timeout
         agents, since, reported = [own.agent], time.monotonic(), None
         while not should_stop():
+            if monitor.mailbox.has_broken:
+                raise NetworkError(f"the link process of {named(own.agent)} has ended; start the agent again")
             now = time.monotonic()
             waited = now - max(began, monitor.awake_since)
             before, agents = agents, best_group(own, self._candidates(patient=waited < timeout))
@@ -162,13 +175,12 @@ class Membership:
             if proposal and all(other.proposal == proposal for other in others):
                 return proposal
             if objection and objection != reported and now - since > self.rules.patience:
-                _log.warning("agent %d waits: %s", own.agent, objection)
+                _log.warning("%s waits: %s", named(own.agent), "; ".join([objection, *monitor.troubles()]))
                 reported = objection
             if waited > (timeout if objection else 2 * timeout):
                 failure = f"{listed(agents)} could not form a group; the last ended because {self._cause}"
-                raise NetworkError(
-                    f"agent {own.agent} gave up after {waited:.0f} s (timeout={timeout:g}): {objection or failure}"
-                )
+                causes = "; ".join([objection or failure, *monitor.troubles()])
+                raise NetworkError(f"{named(own.agent)} gave up after {waited:.0f} s (timeout={timeout:g}): {causes}")
             monitor.wait()
         return None
 
@@ -179,8 +191,7 @@ class Membership:
             unheard = [agent for agent in self.finished() if agent not in excused]
             if unheard and len(agents) + len(self.finished()) == self._agents:
                 raise too_late(own.agent, unheard)
-            others = "".join(f"; agent {a} has another {why.what}" for a, why in sorted(strangers.items()))
-            return f"it is in touch with {listed(agents)} only, of {self._agents}, and min_agents is {quorum}{others}"
+            return f"it is in touch with {listed(agents)} only, of {self._agents}, and min_agents is {quorum}"
         missing = [a for a in range(self._agents) if a not in agents and a not in strangers]
         is_new_run = not any(status.has_joined for status in (own, *self._others(agents)))
         if is_new_run and missing and seconds < min(_GATHERING_SECONDS, self.rules.timeout / 2):
@@ -200,19 +211,33 @@ class Membership:
         if any(why.is_working for why in strangers.values()) or 2 * len(strangers) >= self._agents:
             what = " or its ".join(sorted({why.what for why in strangers.values()}))
             others = listed(sorted(strangers))
-            raise InputError(f"agent {self._own.agent} is refused: its {what} differs from that of {others}")
+            raise InputError(f"{named(self._own.agent)} is refused: its {what} differs from that of {others}")
 
-    def _publish(self, group: ElasticGroup, key: str, value: str) -> None:
+    def _opening(self, group: ElasticGroup, proposal: Proposal) -> Callable[[], ProcessGroupGloo]:
+        """How gloo is to connect. All members choose alike."""
+        if all(status.is_on_loopback for status in (self._own, *self._others(group.live))):
+            records = gloo_setup.Records(partial(self._publish, group), partial(self._look_up, group))
+            return partial(gloo_setup.on_loopback, group.rank, group.size, records)
+        group.piece_bytes = 0  # a link paces itself, and pieces would leave it idle
+        flow = int.from_bytes(hashlib.sha256(repr(proposal).encode()).digest()[:8], "big")
+
+        def carry(rank: int, connection: socket.socket) -> None:
+            member = proposal.members[rank]
+            self.monitor.mailbox.carry(member.agent, member.incarnation, flow, connection)
+
+        return partial(gloo_setup.through_links, group.rank, group.size, carry)
+
+    def _publish(self, group: ElasticGroup, record: bytes) -> None:
         with self.monitor.changed:
             if not group.cut_off:
-                self.monitor.update(endpoints={**self._own.endpoints, key: value})
+                self.monitor.update(endpoint=record)
 
-    def _look_up(self, group: ElasticGroup, key: str) -> str:
+    def _look_up(self, group: ElasticGroup, rank: int) -> bytes:
         with self.monitor.changed:
             while not group.cut_off:
-                for status in (self._own, *self._peers.values()):
-                    if status.proposal == self._agreed and key in status.endpoints:
-                        return status.endpoints[key]
+                status = self._own if rank == group.rank else self._peers[group.live[rank]]
+                if status.proposal == self._agreed and status.endpoint:
+                    return status.endpoint
                 self.monitor.changed.wait()
         raise ContactLost("the group has ended")
 
@@ -222,11 +247,11 @@ class Membership:
         with self.monitor.changed:
             if group.cut_off:
                 return
-            _log.info("agent %d ends its group: %s", self._own.agent, cause)
+            _log.info("%s ends its group: %s", named(self._own.agent), cause)
             self._cause = cause
             if self._own.state == "working":
                 self._own.attempt += 1
-                self.monitor.update(state="pending", proposal=None, endpoints={}, position=None, call=None)
+                self.monitor.update(state="pending", proposal=None, endpoint=b"", position=None, call=None)
             group.break_off()
             self.monitor.changed.notify_all()
 
@@ -286,15 +311,15 @@ class Membership:
             if self._has_finished_here(agent) and status.position is not None:
                 # Until a step needs it, the others finish theirs as if it were there.
                 if own.position is not None and own.position.steps > max(status.position.steps, 0):
-                    return f"agent {agent} has finished"
+                    return f"{named(agent)} has finished"
                 continue
             if own.reach[agent] != incarnation:
-                return f"agent {agent} does not answer"
+                return f"{named(agent)} does not answer"
             if status.proposal != self._agreed or status.state == "finished":
-                return f"agent {agent} has ended it"
+                return f"{named(agent)} has ended it"
             if attendance.is_out_of_turn(own, status):
                 self.is_out_of_turn = True
-                return f"agent {agent} steps another optimizer"
+                return f"{named(agent)} steps another optimizer"
             staying += 1
         if staying < self._agents:
             larger = best_group(own, self._candidates(patient=False))
@@ -304,4 +329,4 @@ class Membership:
 
 
 def too_late(agent: int, finished: Sequence[int]) -> NetworkError:
-    return NetworkError(f"agent {agent} is too late: {listed(finished)} have finished without it")
+    return NetworkError(f"{named(agent)} is too late: {listed(finished)} have finished without it")

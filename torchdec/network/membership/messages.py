@@ -7,10 +7,7 @@ from typing import Literal, NamedTuple, TypeVar
 
 import msgspec
 
-from torchdec.network.membership.identity import Identity
-
-#: Raise it with any change to these messages, or to what a group gathers when it forms.
-VERSION = 2
+from torchdec._links import frames
 
 M = TypeVar("M")
 State = Literal["absent", "pending", "seeking", "working", "finished"]
@@ -61,20 +58,21 @@ class PeerStatus:
     """An agent's heartbeat.
 
     Attributes:
-        incarnation: A random number that tells this process from all others at its address.
-        reach: For each agent, the incarnation that answers this one, or 0. It doubles as a nonce:
-            a status that names the reader's incarnation is no replay from an earlier start.
+        incarnation: A random number that tells this process from all others of the same agent.
+        reach: For each agent, the incarnation that answers this one, or 0.
         serial: Orders the statuses of one incarnation.
         setup_digest: Of the settings that it has agreed to. All members of a group have the same.
         attempt: Counts its searches for a group.
         proposal: The group that it wants, or is in.
         has_joined: Whether it has ever been in a group.
         finished: The agents that have ended their scripts while they were in its group.
-        endpoints: What gloo wants the other members to know.
+        is_on_loopback: Whether it lists all agents on its own host. If all do, gloo needs no links.
+        endpoint: What gloo then wants the other members to know.
         log_length: The entries in its log of the set-up.
         position: Where its script is, once its group works.
         call: The last collective that it has come to.
         joined_in: The generation of the group in which it last took over another's state.
+        refusal: Why it leaves, if its set-up was refused.
     """
 
     agent: int
@@ -87,11 +85,13 @@ class PeerStatus:
     proposal: Proposal | None = None
     has_joined: bool = False
     finished: list[int] = field(default_factory=list)
-    endpoints: dict[str, str] = field(default_factory=dict)
+    is_on_loopback: bool = False
+    endpoint: bytes = b""
     log_length: int = 0
     position: Position | None = None
     call: Call | None = None
     joined_in: int = 0
+    refusal: str = ""
 
     @property
     def proposed(self) -> list[int]:
@@ -117,38 +117,23 @@ class LogTransfer:
 
 
 class Mismatch(NamedTuple):
-    """Why a message cannot be read, and whether its sender claims to be in a group."""
+    """What another agent differs in, and whether it is known to be in a group."""
 
     what: str
     is_working: bool
 
 
-@dataclass
-class _Envelope:
-    """Every version keeps this form and its signature, and so can tell that another's differs."""
-
-    version: int = 1  # which had no envelope
-    agents: int = 0
-    body: object = None
+def encode(message: PeerStatus | LogTransfer) -> bytes:
+    return msgspec.json.encode((frames.VERSION, message))
 
 
-def encode(message: PeerStatus | LogTransfer, identity: Identity) -> bytes:
-    return identity.sign(msgspec.json.encode(_Envelope(VERSION, len(identity.addresses), message)))
-
-
-def decode(signed: bytes, kind: type[M], identity: Identity) -> M | Mismatch:
-    """Nothing is parsed before its signature has been checked."""
-    is_working = b'"state":"working"' in signed
-    text = identity.verified(signed)
-    if text is None:
-        return Mismatch("secret (TORCHDEC_SECRET)", is_working)
+def decode(text: bytes, kind: type[M]) -> M | Mismatch:
+    """The links have proved the sender, and refuse another version before any message comes."""
     try:
-        envelope = msgspec.json.decode(text, type=_Envelope)
-        if envelope.version != VERSION:
-            versions = f"protocol {VERSION} here, {envelope.version} there"
-            return Mismatch(f"version of torchdec ({versions})", is_working)
-        if envelope.agents != len(identity.addresses):
-            return Mismatch("list of peers (TORCHDEC_PEERS)", is_working)
-        return msgspec.convert(envelope.body, kind, str_keys=True)
+        version, body = msgspec.json.decode(text, type=tuple[int, msgspec.Raw])
+        if version == frames.VERSION:
+            return msgspec.json.decode(body, type=kind)
+        difference = f"protocol {frames.VERSION} here, {version} there"
     except msgspec.DecodeError as error:
-        return Mismatch(f"version of torchdec ({error})", is_working)
+        difference = str(error)
+    return Mismatch(f"version of torchdec ({difference})", is_working=False)

@@ -7,7 +7,9 @@ import threading
 import time
 from collections.abc import Callable, Collection, Mapping
 
-from torchdec.network.membership.identity import Identity
+from torchdec._links.control import Contact
+from torchdec._links.identity import Identity
+from torchdec._utils.errors import named
 from torchdec.network.membership.mailbox import Mailbox
 from torchdec.network.membership.messages import LogTransfer, Mismatch, PeerStatus, Position, decode, encode
 from torchdec.network.membership.setup_log import SetupLog
@@ -25,16 +27,17 @@ class Monitor:
         own: This agent's status. The script's thread sets its `position` without the lock, and
             everything else by `update`.
         peers: The latest status of each other agent that has sent one.
-        strangers: The agents whose messages cannot be read, and why.
+        strangers: The agents that are refused, or refuse this one, and why.
         changed: The lock of all these, notified whenever they may have changed.
         sent_position: The position that the others have last been told.
         awake_since: When this process last woke from a freeze. No wait counts the time before.
     """
 
     def __init__(self, identity: Identity, patience: float, log: SetupLog, on_news: Callable[[], None]) -> None:
-        self._identity, self._setup_log, self._on_news = identity, log, on_news
+        self._directory, self._setup_log, self._on_news = identity.directory, log, on_news
         self.mailbox = Mailbox(identity, patience)
-        self.own = PeerStatus(identity.agent, self.mailbox.incarnation, [0] * len(identity.addresses))
+        self.own = PeerStatus(self._directory.own, self.mailbox.incarnation, [0] * self._directory.agents)
+        self.own.is_on_loopback = self._directory.is_on_loopback
         self.peers: dict[int, PeerStatus] = {}
         self.strangers: dict[int, Mismatch] = {}
         self.changed = threading.Condition()
@@ -42,6 +45,7 @@ class Monitor:
         self.awake_since = time.monotonic()
         self.is_stopped = False
         self._received: dict[int, bytes] = {}
+        self._unreadable: dict[int, Mismatch] = {}
         self._logs_sent: dict[int, tuple[int, int, int]] = {}
         self._failures: dict[int, tuple[int, float]] = {}  # by incarnation: how many, and when
         self.thread = threading.Thread(target=self._watch, daemon=True)
@@ -54,14 +58,19 @@ class Monitor:
             vars(own).update(fields, serial=own.serial + 1, log_length=len(self._setup_log.entries))
             snapshot = PeerStatus(**vars(own))
             self.sent_position = snapshot.position
-            self.mailbox.send_status(encode(snapshot, self._identity), urgent=urgent)
+            self.mailbox.send_status(encode(snapshot), is_working=own.state == "working", urgent=urgent)
 
     def wake(self) -> None:
         self.mailbox.news.set()
 
     def wait(self) -> None:
         """With the lock held, wait for news, or for one heartbeat at most."""
-        self.changed.wait(self.mailbox.timing.heartbeat)
+        self.changed.wait(self.mailbox.heartbeat)
+
+    def troubles(self) -> list[str]:
+        """Why there is no link to each site that no way leads to, as far as that is known."""
+        contacts = sorted(self.mailbox.contacts.items())
+        return [f"{self._directory.name_of(site)}: {each.failure}" for site, each in contacts if each.failure]
 
     def blame(self, newcomers: Mapping[int, int], failures: int) -> None:
         """Count failed groups against these agents' incarnations. Too many quarantine one."""
@@ -69,7 +78,7 @@ class Monitor:
             earlier, _ = self._failures.get(incarnation, (0, 0.0))
             self._failures[incarnation] = earlier + failures, time.monotonic()
             if self._is_quarantined(incarnation):
-                _log.warning("agent %d cannot connect to agent %d over gloo, for now", self.own.agent, agent)
+                _log.warning("%s cannot connect to %s over gloo, for now", named(self.own.agent), named(agent))
         self.wake()
 
     def acquit(self, incarnations: Collection[int]) -> None:
@@ -79,21 +88,22 @@ class Monitor:
     def _watch(self) -> None:
         mailbox, last = self.mailbox, time.monotonic()
         while not self.is_stopped:
-            mailbox.news.wait(mailbox.pause)
+            mailbox.news.wait(mailbox.heartbeat)
             mailbox.news.clear()
             now = time.monotonic()
-            if now - last > mailbox.timing.patience / 2:  # this process was frozen, or Python busy
+            if now - last > mailbox.patience / 2:  # this process was frozen, or Python busy
                 self.awake_since = now
             last = now
             suspected = self._suspected()
-            # In this order, since an agent that finishes says so before its store goes.
-            incarnations = mailbox.reach(self.awake_since, suspected)
-            statuses = mailbox.statuses()
+            # In this order, since an agent that finishes says so before it falls silent.
+            incarnations = mailbox.reach(suspected)
+            contacts = mailbox.contacts
             with self.changed:
                 if self.is_stopped:
                     return
-                for agent, signed in statuses.items():
-                    self._read(agent, signed)
+                for contact in contacts.values():
+                    self._read(contact.site, contact.status)
+                    self._note_stranger(contact)
                 self._note_reach(incarnations)
                 if not suspected.issuperset(self._suspected()):
                     self.wake()
@@ -118,20 +128,30 @@ class Monitor:
         if reach != self.own.reach:
             self.update(reach=reach)
 
-    def _read(self, agent: int, signed: bytes) -> None:
-        if not signed or signed == self._received.get(agent):
+    def _note_stranger(self, contact: Contact) -> None:
+        agent = contact.site
+        why = Mismatch(contact.differs, contact.is_working) if contact.differs else self._unreadable.get(agent)
+        if why is None or agent >= self._directory.agents:
+            self.strangers.pop(agent, None)
             return
-        self._received[agent] = signed
-        status = decode(signed, PeerStatus, self._identity)
-        if isinstance(status, PeerStatus) and status.agent != agent:
-            status = Mismatch("list of peers (TORCHDEC_PEERS)", status.state == "working")
+        if agent not in self.strangers:
+            _log.warning("%s ignores %s, whose %s differs", named(self.own.agent), named(agent), why.what)
+        self.strangers[agent] = why
+
+    def _read(self, agent: int, text: bytes) -> None:
+        if not text or text == self._received.get(agent):
+            return
+        self._received[agent] = text
+        status = decode(text, PeerStatus)
+        if isinstance(status, PeerStatus) and (status.agent, len(status.reach)) != (agent, len(self.own.reach)):
+            status = Mismatch(self._directory.list_name, status.state == "working")
         if isinstance(status, Mismatch):
-            if agent not in self.strangers:
-                _log.warning("agent %d ignores agent %d, whose %s differs", self.own.agent, agent, status.what)
-            self.strangers[agent] = status
+            self._unreadable[agent] = status
             return
-        self.strangers.pop(agent, None)
+        self._unreadable.pop(agent, None)
         known = self.peers.get(agent)
+        if status.refusal and not (known and known.incarnation == status.incarnation and known.refusal):
+            _log.warning("%s refused %s: %s", named(self.own.agent), named(agent), status.refusal)
         if known is None or known.incarnation != status.incarnation or known.serial < status.serial:
             self.peers[agent] = status
 
@@ -142,12 +162,12 @@ class Monitor:
         wants_more = status.log_length < len(entries) and status.state == "seeking"
         if not self.own.hears(status):
             self._logs_sent.pop(agent, None)
-        elif status.log_length > len(entries) and (signed := self.mailbox.attachment(agent)):
-            transfer = decode(signed, LogTransfer, self._identity)
+        elif status.log_length > len(entries) and (text := self.mailbox.attachment(agent)):
+            transfer = decode(text, LogTransfer)
             if isinstance(transfer, LogTransfer) and transfer.recipient == self.own.incarnation:
                 self._setup_log.extend(transfer.entries)
                 self.update()
         elif wants_more and self._logs_sent.get(agent) != occasion:
             self._logs_sent[agent] = occasion
             transfer = LogTransfer(status.incarnation, entries)
-            self.mailbox.send_attachment(agent, encode(transfer, self._identity))
+            self.mailbox.send_attachment(agent, encode(transfer))

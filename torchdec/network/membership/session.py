@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -42,6 +42,7 @@ class Change:
         jumps: Whether this agent takes the others' step count at once, instead of counting up.
         is_set_up: Whether a script has yet to take its first step, and so may load a checkpoint.
         is_left_over: Whether others have ended their scripts, and these are no majority of all.
+        notes: Each member's `note` of this participant.
     """
 
     members: Members
@@ -49,6 +50,7 @@ class Change:
     jumps: bool
     is_set_up: bool
     is_left_over: bool
+    notes: Sequence[list[int]] = ()
 
 
 class Participant:
@@ -57,6 +59,7 @@ class Participant:
     Args:
         regroup: The owner's method that carries it over to a new group, with the other members.
         obstacle: Says why some agents cannot work together, if they cannot.
+        note: Gives numbers for the other members, which travel with the session's own report.
     """
 
     def __init__(
@@ -64,10 +67,11 @@ class Participant:
         regroup: Callable[[Change], None],
         count: StepCount,
         obstacle: Callable[[list[int]], str | None] = lambda live: None,
+        note: Callable[[], list[int]] = list,
     ) -> None:
         self.regroup = weakref.WeakMethod(regroup)
         self.count = count
-        self.obstacle = obstacle
+        self.obstacle, self.note = obstacle, note
         self.number = 0  # the same on all agents
 
 
@@ -79,9 +83,13 @@ class Session:
         cohort: The processes that start, checkpoint and stop together with this one.
         unjoined: The members that a participant has until it has joined.
         listed_agents: The number of agents, if the launch itself lists them.
+        site_names: Their names, if a sites file gives them any.
+        late_agents: Those without which the run took its first step.
     """
 
     listed_agents: int | None = None
+    site_names: Sequence[str] = ()
+    late_agents: Sequence[int] = ()
 
     def __init__(self, members: Members) -> None:
         self.setup = self.cohort = self.unjoined = members

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import base64
 import contextlib
 import itertools
 import json
 import queue
 import threading
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import timedelta
 from functools import partial
@@ -17,7 +17,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchdec._utils.torch_private import gloo_options
 from torchdec.network.transport.errors import ContactLost, loss_of_contact
 from torchdec.network.transport.members import Members, Reduction
 
@@ -26,9 +25,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_BREAKING_TAG, _SUBGROUP_TAG, _FIRST_TAG = 0, 1, 2
+_BREAKING_TAG, _SUBGROUP_TAG, _GATHERING_TAG, _FIRST_TAG = range(4)
 _FIRST_BYTES = 2048  # of a gathered value, which travel before its length is known
-CONNECTING = timedelta(seconds=10)
 
 
 class Alone(Members):
@@ -60,16 +58,11 @@ class ElasticGroup(Members):
         self._waiter = threading.Thread(target=self._serve, daemon=True)
         self._closer = threading.Thread(target=self._close, daemon=True)
         self._breaking = threading.Lock()
+        self._heads: defaultdict[int, deque[tuple[Tensor, dist.Work]]] = defaultdict(deque)
 
-    def connect(self, host: str, publish: Callable[[str, str], None], look_up: Callable[[str], str]) -> None:
-        """Open the group on this address. The members' addresses travel in their signed statuses."""
-
+    def connect(self, opening: Callable[[], dist.ProcessGroupGloo]) -> None:
         def open_group() -> None:
-            store, options = _Addresses(publish, look_up), gloo_options(host, CONNECTING)
-            try:
-                group = dist.ProcessGroupGloo(store, self.rank, self.size, options)
-            except RuntimeError as error:
-                raise ContactLost(f"gloo could not connect: {str(error).splitlines()[0]}") from None
+            group = opening()
             with self._breaking:
                 self.process_group = None if self.cut_off else group
 
@@ -104,7 +97,7 @@ class ElasticGroup(Members):
         text = json.dumps(value).encode()
         own = len(text).to_bytes(8, "big") + text
         head, tail = own[:_FIRST_BYTES].ljust(_FIRST_BYTES), own[_FIRST_BYTES:]
-        first = self._exchange(head, dict.fromkeys(ranks, _FIRST_BYTES))
+        first = self._exchange_heads(head, ranks)
         ends = {rank: 8 + int.from_bytes(part[:8], "big") for rank, part in first.items()}
         rest = self._exchange(tail, {rank: max(0, end - _FIRST_BYTES) for rank, end in ends.items()})
         return [json.loads((first[rank] + rest[rank])[8 : ends[rank]]) for rank in ranks]
@@ -163,6 +156,21 @@ class ElasticGroup(Members):
             self.wait(getattr(self._group(), name)([carried], options).wait)
         tensor.copy_(carried)
 
+    def _exchange_heads(self, own: bytes, ranks: Sequence[int]) -> dict[int, bytes]:
+        """The next receive is posted too. So no sender waits for it, and this takes a one-way delay."""
+        others, post = [rank for rank in ranks if rank != self.rank], partial(self.post, tag=_GATHERING_TAG)
+        message, heads = torch.frombuffer(bytearray(own), dtype=torch.uint8), self._heads
+        with self.talking_to(None):
+            for rank in others:
+                while len(heads[rank]) < 2:
+                    room = torch.empty_like(message)
+                    heads[rank].append((room, post(room, rank, outward=False)))
+            inbox = {rank: heads[rank].popleft() for rank in others}
+            works = [work for _, work in inbox.values()] + [post(message, rank, outward=True) for rank in others]
+            if works:
+                self.wait(lambda: [work.wait(self.timeout) for work in works])
+        return {self.rank: own} | {rank: room.numpy().tobytes() for rank, (room, _) in inbox.items()}
+
     def _exchange(self, own: bytes, lengths: dict[int, int]) -> dict[int, bytes]:
         """Give these members the same bytes, and take so many from each."""
         others = [rank for rank in lengths if rank != self.rank]
@@ -184,8 +192,9 @@ class ElasticGroup(Members):
             with contextlib.suppress(RuntimeError):
                 if peer != self.rank:
                     group.recv([torch.zeros(1)], peer, _BREAKING_TAG).wait(timedelta(milliseconds=1))
-        self._jobs.put(partial(id, group))  # its destructor may wait too, so the waiter drops it
-        del group
+        heads, self._heads = self._heads, defaultdict(deque)
+        self._jobs.put(partial(id, (heads, group)))  # its destructor may wait too, so the waiter drops it
+        del heads, group
         self._jobs.put(None)
 
     def _group(self) -> dist.ProcessGroup:
@@ -237,24 +246,6 @@ class _Subgroup(Members):
         with whole.talking_to(peer):
             work = whole.post(tensor, peer, _SUBGROUP_TAG, outward=outward)
             whole.wait(partial(work.wait, self.timeout))
-
-
-class _Addresses(dist.Store):
-    """As much of a store as gloo uses to connect."""
-
-    def __init__(self, publish: Callable[[str, str], None], look_up: Callable[[str], str]) -> None:
-        super().__init__()
-        self._publish, self._look_up = publish, look_up
-
-    def set(self, key: str, value: bytes) -> None:  # type: ignore[override]
-        self._publish(key, base64.b64encode(value).decode())
-
-    def get(self, key: str) -> bytes:
-        return base64.b64decode(self._look_up(key))
-
-    def wait(self, keys: list[str], timeout: timedelta | None = None) -> None:
-        for key in keys:
-            self._look_up(key)
 
 
 def _copy_on_cpu(tensor: Tensor) -> Tensor:

@@ -19,8 +19,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchdec._utils.errors import InputError, NetworkError, named
+from torchdec._utils.exit_status import note_failure
 from torchdec.network.transport.errors import loss_of_contact
-from torchdec.network.transport.exit_status import note_failure
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance

@@ -1,28 +1,28 @@
 """State transfer: nested containers of tensors as JSON and raw bytes, so nothing is unpickled.
 
-The bytes go in pieces that take a fraction of a second, and every member is told of each. So
-nobody's wait grows with the size of the state, and a transfer that makes progress never times out.
+The bytes go in pieces, several ahead, and every member hears of each that has arrived. So nobody's
+wait grows with the size of the state, and a transfer that makes progress never times out.
 """
 
 from __future__ import annotations
 
+import itertools
 import json
-import math
-import time
 from collections import deque
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from torchdec.network.transport.members import Members
 
 #: The least timeout during a transfer, which leaves room for collecting and loading a state.
 TRANSFER_SECONDS = 120.0
-_FIRST_PIECE, _LEAST_PIECE, _LARGEST_PIECE = 2**15, 2**12, 2**24  # bytes
-_PIECE_SECONDS = 0.2  # beyond the link's latency; a heartbeat may have to queue behind a piece
+_PIECE_BYTES, _PIECES_AHEAD = 2**18, 64
+_BROADCAST_BYTES = 2**22
 _CONTAINERS = {"dict": dict, "list": list, "tuple": tuple}
 
 
@@ -43,18 +43,26 @@ def share_tree(
     ranks = range(members.size) if receivers is None else sorted({root, *receivers})
     is_root = members.rank == root
     tensors: list[Tensor] = []
-    text = None
+    text = ""
     if is_root:
         outline = _outline(tree, tensors)
         layouts = [(each.shape, str(each.dtype).removeprefix("torch.")) for each in tensors]
-        text = json.dumps([outline, layouts, sum(each.nbytes for each in tensors)]).encode()
+        text = json.dumps([outline, layouts, sum(each.nbytes for each in tensors)])
     with members.unhurried(TRANSFER_SECONDS):
-        outline, layouts, size = json.loads(members.share(text, root))
+        outline, layouts, size = json.loads(members.gather(text)[root])
         is_receiver = members.rank in ranks and not is_root
         if is_receiver:
             tensors = [torch.empty(shape, dtype=getattr(torch, name)) for shape, name in layouts]
-        _stream(members, ranks, root, tensors, size)
-        members.gather(None)  # a piece that is sent may still be on its way
+        pending = deque(each.contiguous().view(-1).view(torch.uint8) for each in tensors if each.numel())
+        most = _BROADCAST_BYTES if receivers is None else _PIECE_BYTES
+        counts = (min(most, size - start) for start in range(0, size, most))
+        pieces = (_take(pending, count) if members.rank in ranks else [] for count in counts)
+        if receivers is None:  # by a tree, which spares the root's link
+            for parts in pieces:
+                _scatter(members.broadcast(_joined(parts), root), [] if is_root else parts)
+            members.gather(None)  # a piece that is sent may still be on its way
+        else:
+            _stream(members, root, [rank for rank in ranks if rank != root], pieces)
     if not is_receiver:
         return tree if is_root else None
     return _filled(outline, iter(tensors), device)
@@ -67,34 +75,56 @@ def travels_whole(tree: object) -> bool:
     return _can_travel(tree)
 
 
-def _stream(members: Members, ranks: Sequence[int], root: int, tensors: list[Tensor], size: int) -> None:
-    """Fill the tensors of the other `ranks` with the root's."""
-    pending = deque(each.contiguous().view(-1).view(torch.uint8) for each in tensors if each.numel())
-    for count in _pieces(members, root, size):
-        if members.rank not in ranks:
-            continue
-        parts, group = _take(pending, count), members.among(ranks)
-        if members.rank == root:
-            group.broadcast(torch.cat([part.cpu() for part in parts]), ranks.index(root))
-            continue
-        piece = group.broadcast(torch.empty(count, dtype=torch.uint8), ranks.index(root))
-        for part, values in zip(parts, piece.split([len(part) for part in parts]), strict=True):
-            part.copy_(values)
+class _Piece(NamedTuple):
+    """One that is under way. Only a receiver has an `arrival`."""
+
+    parts: list[Tensor]
+    content: Tensor
+    arrival: dist.Work | None
+    works: list[dist.Work]
 
 
-def _pieces(members: Members, root: int, size: int) -> Iterator[int]:
-    """Byte counts that add up to `size`. The root chooses each from the time that the last took."""
-    count, latency = min(_FIRST_PIECE, size), math.inf
-    while size:
-        began = time.monotonic()
-        yield count
-        size -= count
-        if size:
-            seconds = time.monotonic() - began
-            latency = min(latency, seconds)
-            is_quick = seconds < latency + _PIECE_SECONDS
-            wanted = min(2 * count, _LARGEST_PIECE) if is_quick else max(count // 2, _LEAST_PIECE)
-            count = int(members.broadcast(torch.tensor([min(wanted, size)]), root))
+def _stream(members: Members, root: int, receivers: list[int], pieces: Iterator[list[Tensor]]) -> None:
+    """Fill the receivers' pieces with the root's. Each receiver sends all others a receipt for each."""
+    tag, receipt_tag, receipt = members.new_tag(), members.new_tag(), torch.zeros(1, dtype=torch.uint8)
+    others = [rank for rank in range(members.size) if rank != members.rank]
+
+    def begin(parts: list[Tensor]) -> _Piece:
+        works = [members.post(receipt.clone(), k, receipt_tag, outward=False) for k in others if k in receivers]
+        if members.rank in receivers:
+            content = torch.empty(sum(map(len, parts)), dtype=torch.uint8)
+            return _Piece(parts, content, members.post(content, root, tag, outward=False), works)
+        content = _joined(parts) if parts else receipt
+        works += [members.post(content, k, tag, outward=True) for k in receivers if parts]
+        return _Piece(parts, content, None, works)
+
+    def wait(works: list[dist.Work]) -> None:
+        members.wait(lambda: [work.wait(members.timeout) for work in works])
+
+    unbegun, unconfirmed = map(begin, pieces), deque[_Piece]()
+    with members.talking_to(None):
+        ahead = deque(itertools.islice(unbegun, _PIECES_AHEAD))
+        while ahead:
+            unconfirmed.append(piece := ahead.popleft())
+            if piece.arrival is not None:
+                wait([piece.arrival])
+                _scatter(piece.content, piece.parts)
+                piece.works.extend(members.post(receipt, k, receipt_tag, outward=True) for k in others)
+            if piece.arrival is None or len(unconfirmed) > _PIECES_AHEAD:
+                wait(unconfirmed.popleft().works)
+            ahead.extend(itertools.islice(unbegun, 1))
+        for piece in unconfirmed:
+            wait(piece.works)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat([part.cpu() for part in parts])
+
+
+def _scatter(content: Tensor, parts: list[Tensor]) -> None:
+    start = 0
+    for part in parts:
+        part.copy_(content[start : (start := start + len(part))])
 
 
 def _take(pending: deque[Tensor], count: int) -> list[Tensor]:

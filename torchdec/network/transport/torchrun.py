@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 from torchdec._utils.errors import NetworkError
-from torchdec.network.transport.exit_status import has_failed
+from torchdec._utils.exit_status import has_failed
 
 _log = logging.getLogger("torchdec.network")
 
@@ -28,7 +28,7 @@ def default_group(timeout: float) -> dist.ProcessGroup | None:
     if not dist.is_initialized():
         if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
             return None
-        _start(timedelta(seconds=max(timeout, _LEAST_JOIN_SECONDS)))
+        _start(timeout)
     return dist.group.WORLD
 
 
@@ -37,7 +37,10 @@ def select_gpu() -> None:
     torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
 
 
-def _start(timeout: timedelta) -> None:
+def _start(seconds: float) -> None:
+    from torchdec.network.transport.reachability import check_reachability  # needs torch.distributed
+
+    timeout = timedelta(seconds=max(seconds, _LEAST_JOIN_SECONDS))
     is_one_host = os.environ.get("LOCAL_WORLD_SIZE") == os.environ["WORLD_SIZE"]
     if is_one_host and sys.platform in ("linux", "darwin"):
         for variable in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):
@@ -48,6 +51,8 @@ def _start(timeout: timedelta) -> None:
         backend = "cpu:gloo,cuda:nccl"
     store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
     store = dist.PrefixStore(f"torchdec/{_attempt(store, rank, size, timeout)}", store)
+    if not is_one_host:
+        check_reachability(store, rank, size, seconds, timeout)
     dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
     atexit.register(_stop)
     _log.info("process %d of %d has joined the group, over %s", rank, size, backend)

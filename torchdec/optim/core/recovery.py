@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchdec._utils.errors import named
 from torchdec._utils.tensors import checksum
 from torchdec.network import Network
 from torchdec.network.internal import Change, Members, Participant, share_tree
@@ -25,6 +26,7 @@ _log = logging.getLogger("torchdec.optim")
 
 T = TypeVar("T")
 
+_QUICKLY_LOADED_BYTES = 2**24
 _MERGED_NUMBERS = 2**18  # at a time, so that no wait grows with the model
 
 
@@ -209,9 +211,9 @@ class Recovery:
         calls = 0 if self.is_nested else min(each.jumped for each in reports)
         if calls and not self._idle_calls:
             _log.warning(
-                "the other agents have finished, and have taken %d steps for agent %d; so many of "
+                "the other agents have finished, and have taken %d steps for %s; so many of "
                 "its calls of step() now do nothing, and are not counted",
-                *(calls, self._network.local_agents[0]),
+                *(calls, named(self._network.local_agents[0])),
             )
         return calls
 
@@ -250,4 +252,5 @@ class Recovery:
             if members.rank in plan.jumping:  # one that counts up keeps its scheduler's rates
                 groups = [a | b for a, b in zip(groups, theirs["param_groups"], strict=True)]
             optimizer.load_state_dict({**theirs, "param_groups": groups})
-        members.gather(None)  # loading may take longer than a step may
+        if replica.flat.x.nbytes > _QUICKLY_LOADED_BYTES:
+            members.gather(None)  # loading may take longer than a step may

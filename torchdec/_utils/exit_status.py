@@ -56,5 +56,5 @@ def _is_error(code: object) -> bool:
     return code is not None and code != 0
 
 
-if os.environ.get("TORCHDEC_PEERS"):
+if os.environ.get("TORCHDEC_PEERS") or os.environ.get("TORCHDEC_SITES"):
     watch_exit_code()  # now, as `sys.exit(main())` looks the function up before any network exists

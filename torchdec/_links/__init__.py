@@ -1,0 +1,1 @@
+"""Encrypted links between sites. Nothing here imports torch. See docs/links.md."""
