@@ -297,14 +297,14 @@ def test_the_check_shows_ways_and_rates():
     rows = {line[:7]: line.split() for line in spoke.splitlines() if line.endswith("Mbit/s")}
     assert rows["agent 0"][2] == "direct" and rows["agent 2"][2:5] == ["through", "agent", "0"]
     assert all(float(row[-2]) < 60 for row in rows.values())  # a burst may be 256 kB ahead of the limit
-    assert "direct, on its call" in hub and "agent 0 can call nobody\nagent 1 can call agent 0\n" in hub
+    assert "direct, on its call" in hub and "\n\nagent 1 can call agent 0\nagent 2 can call agent 0\n" in hub
 
 
 def test_the_check_names_each_cause_and_fails():
     with Abroad("open", 6, plain) as crew:
         crew.hosts.admit(1)
         later = "from torchdec._links import commands; commands.Check.version = 99; commands.check()"
-        crew.run(3, command("check"), TORCHDEC_SECRET="another")
+        crew.run(3, command("check", "--wait", "1"), TORCHDEC_SECRET="another")
         crew.run(4, [sys.executable, "-c", later])
         Path("hosts").write_text("127.0.1.1 debian\n")
         crew.addresses[5] = f"debian:{PORT}"
@@ -313,4 +313,4 @@ def test_the_check_names_each_cause_and_fails():
     causes = ["firewall drops calls", "the port is closed", "another secret", "(protocol 2 here, 99 there)", "loopback"]
     for agent, cause in enumerate(causes, start=1):
         assert any(line.startswith(f"error: agent {agent} ") and cause in line for line in output.splitlines()), output
-    assert code == 1 and "A run could not start with agent 1, agent 2" in output
+    assert code == 1 and "A run would lack agent 1, agent 2" in output

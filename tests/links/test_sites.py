@@ -9,7 +9,7 @@ import pytest
 
 import torchdec
 from tests.links.sites import line
-from tests.support import ROOT
+from tests.support import ROOT, train
 from torchdec._links import commands, keys
 from torchdec._links.identity import identity_of
 from torchdec._links.sites import Address, read_sites
@@ -132,3 +132,8 @@ def test_a_relay_and_a_check_say_what_they_lack(monkeypatch):
     monkeypatch.setenv("TORCHDEC_KEY", "a.key")
     with pytest.raises(SystemExit, match="site a is listed as an agent"):
         run("relay", monkeypatch=monkeypatch)
+
+
+def test_a_site_that_has_forgotten_its_variables_is_told_that_it_trains_alone():
+    with pytest.warns(UserWarning, match="this process is alone, so the model has no other site's data"):
+        train("partition=local steps=1")

@@ -13,6 +13,7 @@ from torchdec._links.channels import Channel
 from torchdec._links.frames import PIECE_BYTES, Frame, Kind
 from torchdec._links.router import Router
 from torchdec._links.streams import WINDOW_BYTES
+from torchdec._links.tls import Failure
 
 _SECONDS_TO_SETTLE = 4.0  # once all are found: for the direct calls that are still to be tried
 _SECONDS_FOR_AN_ECHO = 10.0
@@ -35,14 +36,16 @@ class Check(Router):
         """Print the report. Returns whether a run of all agents could start."""
         self._echoes: dict[int, asyncio.Future[None]] = {}
         self._numbers = itertools.count(1)
+        self._mismatches: dict[int, Failure] = {}  # which outlast the other site's check
+        self._warnings: list[str] = []
         await self.start()
         own, others = self.directory.own, self.directory.others
         turns = _SECONDS_FOR_A_TURN * len(self.directory.sites) ** 2
-        print(f"{self._name(own)} waits up to {seconds:g} s for the others", flush=True)
+        print(f"{self.whereabouts}, and waits up to {seconds:g} s for the others' checks", flush=True)
         agents = [site for site in others if site < self.directory.agents]  # a spare relay may be down
         await _until(lambda: all(map(self._is_settled, agents)), seconds)
         await _until(lambda: set(self._callable) <= set(self._called), _SECONDS_TO_SETTLE)
-        causes = {site: failure.text for site, failure in self.failures.items() if site not in self._called}
+        causes = {site: failure.text for site, failure in (self.failures | self._mismatches).items()}
         await _until(lambda: all(site > own for site in self._checking), turns)
         # A second try, since an echo is lost if the way changes.
         speeds = {site: await self._measure(site) or await self._measure(site) for site in others}
@@ -56,7 +59,11 @@ class Check(Router):
 
     def note(self, text: str, is_warning: bool) -> None:
         if is_warning:
-            print(text, flush=True)
+            self._warnings.append(text)
+
+    def on_close(self, channel: Channel, failure: Failure) -> None:
+        super().on_close(channel, failure)
+        self._mismatches |= {site: each for site, each in self.failures.items() if each.differs}
 
     def needs_way_to(self, site: int) -> bool:
         return True
@@ -79,7 +86,7 @@ class Check(Router):
         return [site for site in self.routes.paths if site not in adverts or adverts[site].is_checking]
 
     def _is_settled(self, site: int) -> bool:
-        return site in self.ways or bool((failure := self.failures.get(site)) and failure.differs)
+        return site in self.ways or site in self._mismatches
 
     def _name(self, site: int) -> str:
         return self.directory.name_of(site)
@@ -116,10 +123,12 @@ class Check(Router):
         lines = ["", *("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows), ""]
         for site in sorted({directory.own, *self.routes.paths}.intersection(self.routes.adverts)):
             called = ", ".join(map(self._name, self.routes.adverts[site].called))
-            lines.append(f"{self._name(site)} can call {called or 'nobody'}")
-        lines += ["", *filter(None, (self._trouble(site, speeds[site], causes.get(site)) for site in speeds))]
+            lines += [f"{self._name(site)} can call {called}"] if called else []
+        lines += ["", *(f"warning: {text}" for text in self._warnings)]
+        lines += [*filter(None, (self._trouble(site, speeds[site], causes.get(site)) for site in speeds))]
         missing = [self._name(site) for site, speed in speeds.items() if not speed and site < directory.agents]
-        lines.append(f"A run could not start with {', '.join(missing)}." if missing else "A run can start.")
+        advice = "All sites must check at the same time, and one that has refused a call says why."
+        lines.append(f"A run would lack {', '.join(missing)}. {advice}" if missing else "A run can start.")
         print("\n".join(lines), flush=True)
         return not missing
 
@@ -134,7 +143,7 @@ class Check(Router):
         if address and site not in self._called:
             return f"{level}: {self._name(site)} cannot be called at {address}: {cause or 'there is no answer yet'}"
         if not speed:
-            cause = cause or ("it does not answer" if site in self.routes.paths else "it has called no site in reach")
+            cause = cause or ("it does not answer" if site in self.routes.paths else "no call from it was accepted")
             return f"error: {self._name(site)} is not reached: {cause}"
         return None
 

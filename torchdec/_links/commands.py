@@ -40,10 +40,11 @@ def key() -> None:
         try:
             private_key, done = keys.create(path), f"wrote {path}"
         except FileExistsError:
-            private_key, done = keys.read(path), f"kept {path}, which was there"
+            private_key, done = keys.read(path), f"kept {path}, which was there (move it away for a new key)"
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
-        print(f"{done}. It stays on this host; this public line goes into the sites file:", file=sys.stderr)
+        role = f"takes calls at {address}" if address else "takes no calls, as no --address is given"
+        print(f"{done}. It stays on this host. The public line of a site that {role}:", file=sys.stderr)
         print(Site(given.name, address, keys.public_part(private_key), given.relay).line())
 
 
@@ -89,10 +90,9 @@ async def _serve(identity: Identity) -> None:
     loop, stopped = asyncio.get_running_loop(), asyncio.Event()
     loop.set_exception_handler(end_on_error)
     loop.add_signal_handler(signal.SIGTERM, stopped.set)
-    router, directory = _router(_RelayOnly, identity), identity.directory
+    router = _router(_RelayOnly, identity)
     await router.start()
-    address = directory.listen or directory.sites[directory.own].address
-    router.note(f"{directory.name_of(directory.own)} {f'listens on {address}' if address else 'calls out'}", False)
+    router.note(router.whereabouts, False)
     await stopped.wait()
 
 

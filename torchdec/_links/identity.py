@@ -85,7 +85,10 @@ def _with_own_key(file: FilePath, key: FilePath | None, listen: str | None) -> I
     public_key = keys.public_part(private_key)
     own = next((k for k, site in enumerate(sites) if site.public_key == public_key), None)
     if own is None:
-        raise InputError(f"no line of {path} has the key in {key}; add the line that torchdec-key printed for it")
+        raise InputError(
+            f"no line of {path} has the key in {key}; either that is an old key, or every site's "
+            "file needs the line that torchdec-key printed for it"
+        )
     local = _local_addresses(sites[own], listen)
     return Identity(Directory(sites, own, *local, file=str(path.absolute())), private_key)
 

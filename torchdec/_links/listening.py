@@ -113,11 +113,12 @@ class Listener:
 
     def _explained(self, address: Address, error: OSError) -> str:
         cause = (error.strerror or "").partition(" (while")[0]
-        advice = "Each process needs a port of its own, and its own TORCHDEC_AGENT or TORCHDEC_KEY"
+        own = "TORCHDEC_KEY" if self._directory.file else "TORCHDEC_AGENT"
+        advice = f"Each process needs a port of its own, and its own {own}"
         if error.errno == errno.EADDRNOTAVAIL:
             advice = (
                 "That is no address of this host. Behind NAT or a mapped port, set "
-                f"TORCHDEC_LISTEN=0.0.0.0:{address.port}; else check TORCHDEC_AGENT or TORCHDEC_KEY"
+                f"TORCHDEC_LISTEN=0.0.0.0:{address.port}; else check the listed address, and {own}"
             )
         elif error.errno == errno.EACCES:
             advice = "A port below 1024 needs privileges; map it to a higher one, and set TORCHDEC_LISTEN"

@@ -71,6 +71,12 @@ class Router:
         self._ticking = asyncio.create_task(self._keep_ticking())
         self._ticking.add_done_callback(_raise_error)
 
+    @property
+    def whereabouts(self) -> str:
+        directory = self.directory
+        address = directory.listen or directory.sites[directory.own].address
+        return f"{directory.name_of(directory.own)} {f'listens on {address}' if address else 'takes no calls'}"
+
     def links(self) -> list[Link]:
         return [each for some in self._channels.values() for each in some if isinstance(each, Link)]
 

@@ -15,6 +15,7 @@ import torch
 
 from torchdec._utils.errors import listed
 from torchdec._utils.torch_private import map_tensors
+from torchdec.network.internal import launch_folder
 from torchdec.optim.internal import Decentralized
 from torchdec.schedules import constant
 from torchdec.training import _methods
@@ -270,6 +271,8 @@ class Training:
         folder.finish(result, stored, task.shards.recipe)
         _log.info("%s %s after %d steps", folder.path, ending.status, last["step"])
         display.close()
+        if session.cohort.rank == 0 and launch_folder() is None:  # a site has nobody else's screen
+            display.mute(False)
         display.summary(result, folder.path)
         if ending.reason:
             display.say(

@@ -55,6 +55,11 @@ class Shards:
 
 def load_shards(config: Config, members: Members, *, classification: bool) -> Shards:
     rows, local = config.data.get("rows"), config.partition.get("_target_") is None
+    if local and members.size == 1:
+        warn(
+            "partition=local is set, but this process is alone, so the model has no other site's "
+            "data; set TORCHDEC_SITES and TORCHDEC_KEY, or TORCHDEC_PEERS, or launch by torchrun"
+        )
     with members.unhurried(), members.refusing_together():
         source = _opened(config, members.agents)
     is_agreed = local and all(members.gather(source.needs_agreement))
