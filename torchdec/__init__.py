@@ -3,7 +3,8 @@
 import importlib as _importlib
 import typing as _typing
 
-from torchdec._utils import exit_status as _exit_status  # noqa: F401  (it must see sys.exit first)
+from torchdec._links import identity as _identity
+from torchdec._utils import exit_status as _exit_status
 from torchdec._utils import moved as _moved
 from torchdec._utils.errors import InputError, NetworkError
 from torchdec._utils.version import __version__ as __version__
@@ -84,3 +85,5 @@ def __dir__() -> list[str]:
 
 
 _moved.keep_pickles_loading(__name__, "_errors")
+if _identity.lists_others():
+    _exit_status.watch_exit_code()  # now, as `sys.exit(main())` looks the function up before any network exists

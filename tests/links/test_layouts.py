@@ -173,9 +173,10 @@ def test_of_two_relays_either_may_fail_and_the_group_stays():
         crew.start(0, 1).until_stepping([0, 1])
         groups = crew.log(0).count("live:")
         for host in (2, 3):
-            for _ in range(2):  # until both agents are linked to the one that is to stay
-                while "is linked" not in relays[5 - host].stdout.readline():
-                    assert relays[5 - host].poll() is None
+            staying, told = relays[5 - host], ""
+            while not all(f"site {name} is linked" in told for name in NAMES[:2]):
+                told += staying.stdout.readline()
+                assert staying.poll() is None
             crew.until_stepping([0, 1], 20)
             relays[host].kill()
             crew.until_stepping([0, 1], 50)

@@ -4,7 +4,6 @@ import ctypes
 import functools
 import gc
 import inspect
-import os
 import sys
 from typing import NoReturn
 
@@ -54,7 +53,3 @@ def watch_exit_code() -> None:
 
 def _is_error(code: object) -> bool:
     return code is not None and code != 0
-
-
-if os.environ.get("TORCHDEC_PEERS") or os.environ.get("TORCHDEC_SITES"):
-    watch_exit_code()  # now, as `sys.exit(main())` looks the function up before any network exists
