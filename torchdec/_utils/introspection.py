@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 def instances_of(base: type[T]) -> list[T]:
-    """All that exist. The search takes some 20 ms, so it has no place in a steady step.
+    """All that exist. The search takes up to 0.2 s, so it has no place in a steady step.
 
     A parameter does not know its module, nor an optimizer its schedulers.
     """

@@ -37,6 +37,7 @@ class Schedule:
         self._optimizer = optimizer
         self.standing = Standing.IN_STEP
         self._feed: Feed | None = None
+        self._has_found_none = False
         self.paused: tuple[list[float], dict[LRScheduler, dict[str, object]]] | None = None
 
     def plan(self, members: Members, standings: Sequence[Standing], steps: Sequence[int]) -> None:
@@ -76,11 +77,9 @@ class Schedule:
                 scheduler.last_epoch = max(0, last_epoch - 1)
 
     def _hand_over(self, steps: int) -> None:
-        schedulers = self._schedulers()
-        inner = [each for outer in schedulers for each in getattr(outer, "_schedulers", ())]
-        outermost = [each for each in schedulers if each not in inner]
-        states = [(type(each).__name__, each.state_dict()) for each in outermost]
         group, root = self._members.among(self._ranks), self._ranks.index(self._leader)
+        leading = self._outermost_schedulers() if group.rank == root else []
+        states = [(type(each).__name__, each.state_dict()) for each in leading]
         is_scheduled = "initial_lr" in self._optimizer.param_groups[0]  # also by another library
         states, is_scheduled = share_tree(group, (states, is_scheduled), root, torch.device("cpu"))
         self._has_handed_over = True
@@ -89,15 +88,27 @@ class Schedule:
             self.standing, self._feed = Standing.IN_STEP, None
         elif self.standing:
             self.standing = Standing.FOLLOWING
-        for own, (kind, state) in zip(outermost, states, strict=False):
-            if group.rank != root and type(own).__name__ == kind:
+        following = self._outermost_schedulers() if states and group.rank != root else []
+        for own, (kind, state) in zip(following, states, strict=False):
+            if type(own).__name__ == kind:
                 own.load_state_dict(_with_numbers_of(state, own.state_dict()))
 
+    def _outermost_schedulers(self) -> list[LRScheduler]:
+        schedulers = self._schedulers()
+        inner = [each for outer in schedulers for each in getattr(outer, "_schedulers", ())]
+        return [each for each in schedulers if each not in inner]
+
     def _schedulers(self) -> list[LRScheduler]:
-        """Those of this optimizer, or of any wrapper around it."""
+        """Those of this optimizer, or of any wrapper around it.
+
+        All wait for this search. Only ReduceLROnPlateau leaves no `initial_lr`, and is sought once.
+        """
         groups = self._optimizer.param_groups
+        if self._has_found_none and "initial_lr" not in groups[0]:
+            return []
         built = [each for each in instances_of(LRScheduler) if hasattr(each, "optimizer")]
         own = [each for each in built if getattr(each.optimizer, "param_groups", None) is groups]
+        self._has_found_none = not own
         return sorted(own, key=lambda each: type(each).__name__)
 
 
