@@ -26,7 +26,6 @@ _log = logging.getLogger("torchdec.optim")
 
 T = TypeVar("T")
 
-_QUICKLY_LOADED_BYTES = 2**24
 _MERGED_NUMBERS = 2**18  # at a time, so that no wait grows with the model
 
 
@@ -252,5 +251,4 @@ class Recovery:
             if members.rank in plan.jumping:  # one that counts up keeps its scheduler's rates
                 groups = [a | b for a, b in zip(groups, theirs["param_groups"], strict=True)]
             optimizer.load_state_dict({**theirs, "param_groups": groups})
-        if replica.flat.x.nbytes > _QUICKLY_LOADED_BYTES:
-            members.gather(None)  # loading may take longer than a step may
+        members.gather(None)  # loading may take longer than a step may
