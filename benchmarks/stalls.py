@@ -124,6 +124,15 @@ def restart(crew: Fleet, *agents: int) -> float:
     return max(later - earlier for each in times for earlier, later in itertools.pairwise(each))
 
 
+def pause(crew: Fleet, fault: Callable[[], object]) -> float:
+    """The longest one after a fault that costs no agent."""
+    began = time.monotonic()
+    fault()
+    assert crew.until_together(without(), began + 5), crew.logs()
+    times = [[began, *(step.time for step in crew.steps(agent) if step.time > began)] for agent in without()]
+    return max(later - earlier for each in times for earlier, later in itertools.pairwise(each))
+
+
 def ours(tuned: bool) -> Iterator[tuple[str, float | str]]:
     with fleet(AGENTS, __spec__.name, "our-agent", tuned) as crew:
 
@@ -141,7 +150,7 @@ def ours(tuned: bool) -> Iterator[tuple[str, float | str]]:
                 undo(lambda k=k: crew.send(signal.SIGCONT, k))
             yield FAULTS[4], stall(crew, without(k), lambda k=k: crew.hosts.cut(k))
             undo(lambda k=k: crew.hosts.mend(k))
-        yield FAULTS[5], stall(crew, without(2), lambda: crew.hosts.part(1, 2))
+        yield FAULTS[5], pause(crew, lambda: crew.hosts.part(1, 2))
         undo(lambda: crew.hosts.mend(1, 2))
         yield FAULTS[6], stall(crew, without(0, 1), lambda: crew.send(signal.SIGKILL, 0, 1))
         restart(crew, 0, 1)
