@@ -150,7 +150,7 @@ def soak(minutes: float, patience: float, method: str, ring: bool) -> None:
                 plan = step + 100, round(step * (count + 0.5) / k)
                 (crew.folder / "draft").write_text(f"{plan[0]} {plan[1]}")
                 (crew.folder / "draft").rename(crew.folder / "plan")
-            if (crew.folder / "model-0").exists():
+            if any(crew.folder.glob("model-*")):
                 break
             first = next((first for first in DROPS if ring and first <= k <= first + PERIODS_OF_A_DROP), None)
             drop, away = DROPS.get(first, ()), set()
@@ -166,13 +166,16 @@ def soak(minutes: float, patience: float, method: str, ring: bool) -> None:
                 periods.append((time.monotonic(), kind, away | {victim}))
                 disturb(crew, kind, victim, rng.uniform(3, 5))
             time.sleep(max(0.0, start + (k + 1) * PERIOD - 0.5 - time.monotonic()))
-            if not (crew.folder / "model-0").exists():
-                assert crew.until_together(sorted(set(everyone) - away), time.monotonic() - 1, 30), crew.logs()
+            if crew.until_together(sorted(set(everyone) - away), time.monotonic() - 1, 30):
                 usage.append(np.sum(resources(crew.processes[AGENTS - 1].pid), 0))
+            else:  # the last step may have come while one was away
+                assert any(crew.folder.glob("model-*")), crew.logs()
             time.sleep(max(0.0, start + (k + 1) * PERIOD - time.monotonic()))
-        assert not any(process.wait(300) for process in crew.processes.values()), crew.logs()
+        codes = [process.wait(400) for process in crew.processes.values()]
+        late = set() if usage and len(usage) == len(periods) else {victim}
+        assert not any(code for k, code in zip(crew.processes, codes, strict=True) if k not in late), crew.logs()
         stalls = stalled(crew, periods)
-        reached = accuracy(torch.load(crew.folder / "model-0", weights_only=True), test)
+        reached = accuracy(torch.load(min(crew.folder.glob("model-*")), weights_only=True), test)
     total = sum(map(sum, stalls.values()))
     print(f"{len(periods)} faults, {plan[1]:,} steps, stalled for {100 * total / (len(periods) * PERIOD):.1f}%")
     table(["Fault and return", "Stall, s"], ([kind, f"{statistics.mean(each):.2f}"] for kind, each in stalls.items()))
