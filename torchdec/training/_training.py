@@ -241,9 +241,9 @@ class Training:
         live, session = self._network.live_agents, self._network.session
         everyone, names = set(range(self._network.agents)), session.site_names
         missing = sorted(everyone.difference(live))
-        # The stored changes know this also of a run that was resumed.
         first = [change["live_agents"] for change in self._progress.changes if change["step"] == 0]
-        session.late_agents = sorted(everyone.difference(first[-1])) if first else []
+        late = sorted(everyone.difference(first[-1])) if first else []
+        session.recall_late_agents(late)
         result = {
             "status": ending.status,
             "reason": ending.reason,
@@ -253,10 +253,10 @@ class Training:
             "agents": self._network.agents,
             "live_agents": live,
             "missing_agents": missing,
-            "late_agents": list(session.late_agents),
+            "late_agents": late,
             "sites": list(names) or None,
             "missing_sites": [names[agent] for agent in missing] if names else None,
-            "late_sites": [names[agent] for agent in session.late_agents] if names else None,
+            "late_sites": [names[agent] for agent in late] if names else None,
             "changes": self._progress.changes,
             "chosen": chosen,
             "lr": (config.algorithm | chosen).get("lr"),

@@ -13,10 +13,9 @@ import json
 import logging
 import multiprocessing.util
 import os
-import sys
 import time
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -25,9 +24,10 @@ import torch
 from torch import Tensor
 
 from torchdec._links.identity import Identity
-from torchdec._utils.errors import InputError, NetworkError, listed, named, use_site_names
+from torchdec._utils.errors import InputError, NetworkError, named, use_site_names
 from torchdec._utils.exit_status import has_failed, note_failure, watch_exit_code
 from torchdec.network.membership import history, setup_log
+from torchdec.network.membership.absences import Absences
 from torchdec.network.membership.launcher_notes import note_group
 from torchdec.network.membership.membership import Membership, too_late
 from torchdec.network.membership.messages import Call, LogEntry, Position
@@ -100,6 +100,7 @@ class ElasticSession(Session):
         self._participants: weakref.WeakValueDictionary[int, Participant] = weakref.WeakValueDictionary()
         self._membership = Membership(identity, rules, self._setup_log, self._obstacle_among)
         self._monitor = self._membership.monitor
+        self._absences = Absences(self._agent, self._agents)
         # Of the last group that all participants were carried over to:
         self._group: ElasticGroup | None = None
         self._history: history.GroupHistory | None = None
@@ -259,6 +260,9 @@ class ElasticSession(Session):
     def metrics(self) -> dict[str, int]:
         return {"live_agents": (self._group or self.unjoined).agents}
 
+    def recall_late_agents(self, agents: Sequence[int]) -> None:
+        self._absences.late = list(agents)
+
     def drive(self, on_group: Callable[[], None], on_leaving: Callable[[], None]) -> None:
         self._driver = _Driver(on_group, on_leaving)
 
@@ -342,7 +346,7 @@ class ElasticSession(Session):
 
     @torch.inference_mode(False)  # the buffers that are made outlive the call
     def _carry_over(self, group: ElasticGroup) -> None:
-        own, before = self._monitor.own, self._group
+        own = self._monitor.own
         # Holding their methods keeps the owners alive, as the reports say that they are.
         regroups = {each: each.regroup() for each in self._participants.values()}
         participants = {each.number: each for each, regroup in regroups.items() if regroup}
@@ -367,8 +371,6 @@ class ElasticSession(Session):
         self._history = history.following(reports, sides, name, self._agents)
         self._take_position(shared, [reports[rank] for rank in sides[0]] if is_new else [])
         self._group, self._setup_digest = group, own.setup_digest
-        known = (report.late_agents for report in reports if report.late_agents is not None)
-        self.late_agents = next(known, self._missing())
         with self._monitor.changed:
             self._membership.is_out_of_turn = False
             joined_in = self._history.generation if is_new else own.joined_in
@@ -376,7 +378,8 @@ class ElasticSession(Session):
             self._monitor.update(has_joined=True, joined_in=joined_in, position=position, urgent=False)
         self._monitor.wake()
         step = max((each.count.group_steps for each in shared), default=0)
-        self._log_change(before, group, step, has_merged=len(sides) > 1)
+        late = next((report.late_agents for report in reports if report.late_agents is not None), None)
+        self._absences.note_group(group.live, self._membership.finished(), late, step, has_merged=len(sides) > 1)
 
     def _report(self, participants: dict[int, Participant]) -> _Report:
         membership = self._membership
@@ -391,7 +394,7 @@ class ElasticSession(Session):
             self._group.piece_bytes if self._group else None,
             membership.may_split,
             bool(membership.finished()),
-            list(self.late_agents) if self._last_stepped and self._group else None,
+            self._absences.late if self._last_stepped and self._group else None,
             [each.note() for each in participants.values()],
         )
 
@@ -406,34 +409,6 @@ class ElasticSession(Session):
             self._skips_through = last if takes_turns and last not in (0, self._last_stepped) else None
         leads = {each.number: each.count.steps - each.count.group_steps for each in shared}
         self._position = Position(sum(leads.values()), collectives, leads)
-
-    def _log_change(self, before: Members | None, group: Members, step: int, has_merged: bool) -> None:
-        was, now = set(before.live if before else range(self._agents)), set(group.live)
-        finished = set(self._membership.finished())
-        changes = {
-            "lost" if before else "missing": was - now - finished,
-            "finished": (was - now) & finished,
-            "merged" if has_merged else "joined": now - was,
-        }
-        events = ", ".join(f"{listed(sorted(some))} {verb}" for verb, some in changes.items() if some)
-        level = logging.WARNING if events or (step and before is None) else logging.INFO
-        live = f"live: {listed(group.live)}, of {self._agents}"
-        _log.log(level, "%s, step %d: %s; %s", named(self._agent), step, events or "regrouped", live)
-
-    def _missing(self) -> list[int]:
-        """The listed agents that neither take part nor have finished."""
-        assert self._group is not None
-        return sorted(set(range(self._agents)).difference(self._group.live, self._membership.finished()))
-
-    def _tell_absences(self) -> None:
-        """As the process's last words, however logging is set up."""
-        absences = {"began": self.late_agents, "ended": self._missing()}
-        if told := " and ".join(f"{verb} without {listed(some)}" for verb, some in absences.items() if some):
-            effect = "The model lacks their data" if absences["ended"] else "Its first steps lack their data"
-            advice = f"To wait for all, set min_agents={self._agents}"
-            with contextlib.suppress(OSError, ValueError):
-                sys.stdout.flush()
-            print(f"\nWARNING: this run {told}. {effect}. {advice}.", file=sys.stderr, flush=True)
 
     def _obstacle_among(self, live: list[int]) -> str | None:
         obstacles = (each.obstacle(live) for each in list(self._participants.values()))
@@ -474,7 +449,7 @@ class ElasticSession(Session):
                 self.close(has_finished=has_finished)
             finally:
                 if has_finished:
-                    self._tell_absences()
+                    self._absences.tell(self._membership.finished())
 
     def close(self, *, has_finished: bool) -> None:
         if _sessions.get(self._identity) is self:

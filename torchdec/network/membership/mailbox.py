@@ -15,7 +15,6 @@ import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Collection
 
 import msgspec
 
@@ -84,14 +83,6 @@ class Mailbox:
         request = msgspec.msgpack.encode(control.Carry(agent, incarnation, flow))
         with contextlib.suppress(OSError):
             socket.send_fds(self._connection, [request], [connection.fileno()])
-
-    def reach(self, suspected: Collection[int]) -> dict[int, int]:
-        """The incarnations that answer. One that another has found silent gets half the patience."""
-        return {
-            agent: contact.incarnation
-            for agent, contact in self.contacts.items()
-            if contact.incarnation and not (contact.is_doubtful and agent in suspected)
-        }
 
     def attachment(self, agent: int) -> bytes | None:
         """Take what this agent has last sent, if anything."""

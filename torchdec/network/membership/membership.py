@@ -79,13 +79,13 @@ class Membership:
                 state = "pending" if own.has_joined else "absent"
                 monitor.update(state=state, proposal=None, attempt=own.attempt + 1)
                 return None
-            group = self.group = ElasticGroup(own.proposed, own.agent, self.rules.timeout, self._end)
+            is_linked = not all(each.is_on_loopback for each in (own, *self._others(own.proposed)))
+            group = self.group = ElasticGroup(own.proposed, own.agent, self.rules.timeout, self._end, is_linked)
             self._agreed = proposal
-            opening = self._opening(group, proposal)
             monitor.update(state="working", finished=self._finished_beside(group.live), urgent=False)
         entered = time.monotonic()
         try:
-            group.connect(opening)
+            group.connect(lambda: self._through_links(group, proposal) if is_linked else self._on_loopback(group))
         finally:
             self._seconds_to_connect = time.monotonic() - entered
         if ended is not None:
@@ -213,19 +213,18 @@ class Membership:
             others = listed(sorted(strangers))
             raise InputError(f"{named(self._own.agent)} is refused: its {what} differs from that of {others}")
 
-    def _opening(self, group: ElasticGroup, proposal: Proposal) -> Callable[[], ProcessGroupGloo]:
-        """How gloo is to connect. All members choose alike."""
-        if all(status.is_on_loopback for status in (self._own, *self._others(group.live))):
-            records = gloo_setup.Records(partial(self._publish, group), partial(self._look_up, group))
-            return partial(gloo_setup.on_loopback, group.rank, group.size, records)
-        group.piece_bytes = 0  # a link paces itself, and pieces would leave it idle
+    def _on_loopback(self, group: ElasticGroup) -> ProcessGroupGloo:
+        records = gloo_setup.Records(partial(self._publish, group), partial(self._look_up, group))
+        return gloo_setup.on_loopback(group.rank, group.size, records)
+
+    def _through_links(self, group: ElasticGroup, proposal: Proposal) -> ProcessGroupGloo:
         flow = int.from_bytes(hashlib.sha256(repr(proposal).encode()).digest()[:8], "big")
 
         def carry(rank: int, connection: socket.socket) -> None:
             member = proposal.members[rank]
             self.monitor.mailbox.carry(member.agent, member.incarnation, flow, connection)
 
-        return partial(gloo_setup.through_links, group.rank, group.size, carry)
+        return gloo_setup.through_links(group.rank, group.size, carry)
 
     def _publish(self, group: ElasticGroup, record: bytes) -> None:
         with self.monitor.changed:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import threading
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 from torchdec._links.control import Contact
 from torchdec._links.identity import Identity
@@ -45,7 +45,6 @@ class Monitor:
         self.awake_since = time.monotonic()
         self.is_stopped = False
         self._received: dict[int, bytes] = {}
-        self._unreadable: dict[int, Mismatch] = {}
         self._logs_sent: dict[int, tuple[int, int, int]] = {}
         self._failures: dict[int, tuple[int, float]] = {}  # by incarnation: how many, and when
         self.thread = threading.Thread(target=self._watch, daemon=True)
@@ -94,17 +93,14 @@ class Monitor:
             if now - last > mailbox.patience / 2:  # this process was frozen, or Python busy
                 self.awake_since = now
             last = now
-            suspected = self._suspected()
-            # In this order, since an agent that finishes says so before it falls silent.
-            incarnations = mailbox.reach(suspected)
-            contacts = mailbox.contacts
+            suspected, contacts = self._suspected(), mailbox.contacts.values()
             with self.changed:
                 if self.is_stopped:
                     return
-                for contact in contacts.values():
-                    self._read(contact.site, contact.status)
-                    self._note_stranger(contact)
-                self._note_reach(incarnations)
+                for contact in contacts:
+                    mismatch = self._read(contact.site, contact.status)
+                    self._note_stranger(contact, mismatch)
+                self._note_reach(contacts, suspected)
                 if not suspected.issuperset(self._suspected()):
                     self.wake()
                 for status in self.peers.values():
@@ -122,15 +118,17 @@ class Monitor:
         failures, latest = self._failures.get(incarnation, (0, 0.0))
         return failures >= FAILURES_TO_QUARANTINE and time.monotonic() < latest + _QUARANTINE_SECONDS
 
-    def _note_reach(self, incarnations: dict[int, int]) -> None:
+    def _note_reach(self, contacts: Iterable[Contact], suspected: set[int]) -> None:
+        """One that another has found silent gets half the patience."""
+        incarnations = {c.site: c.incarnation for c in contacts if not (c.is_doubtful and c.site in suspected)}
         answering = (incarnations.get(agent, 0) for agent in range(len(self.own.reach)))
         reach = [0 if self._is_quarantined(each) else each for each in answering]
         if reach != self.own.reach:
             self.update(reach=reach)
 
-    def _note_stranger(self, contact: Contact) -> None:
+    def _note_stranger(self, contact: Contact, unreadable: Mismatch | None) -> None:
         agent = contact.site
-        why = Mismatch(contact.differs, contact.is_working) if contact.differs else self._unreadable.get(agent)
+        why = Mismatch(contact.differs, contact.is_working) if contact.differs else unreadable
         if why is None or agent >= self._directory.agents:
             self.strangers.pop(agent, None)
             return
@@ -138,22 +136,19 @@ class Monitor:
             _log.warning("%s ignores %s, whose %s differs", named(self.own.agent), named(agent), why.what)
         self.strangers[agent] = why
 
-    def _read(self, agent: int, text: bytes) -> None:
+    def _read(self, agent: int, text: bytes) -> Mismatch | None:
         if not text or text == self._received.get(agent):
-            return
-        self._received[agent] = text
+            return None
         status = decode(text, PeerStatus)
-        if isinstance(status, PeerStatus) and (status.agent, len(status.reach)) != (agent, len(self.own.reach)):
-            status = Mismatch(self._directory.list_name, status.state == "working")
         if isinstance(status, Mismatch):
-            self._unreadable[agent] = status
-            return
-        self._unreadable.pop(agent, None)
+            return status
+        self._received[agent] = text
         known = self.peers.get(agent)
         if status.refusal and not (known and known.incarnation == status.incarnation and known.refusal):
             _log.warning("%s refused %s: %s", named(self.own.agent), named(agent), status.refusal)
         if known is None or known.incarnation != status.incarnation or known.serial < status.serial:
             self.peers[agent] = status
+        return None
 
     def _exchange_logs(self, status: PeerStatus) -> None:
         """Take the log from an agent that has more of it, or send it to one that seeks with less."""

@@ -84,12 +84,10 @@ class Session:
         unjoined: The members that a participant has until it has joined.
         listed_agents: The number of agents, if the launch itself lists them.
         site_names: Their names, if a sites file gives them any.
-        late_agents: Those without which the run took its first step.
     """
 
     listed_agents: int | None = None
     site_names: Sequence[str] = ()
-    late_agents: Sequence[int] = ()
 
     def __init__(self, members: Members) -> None:
         self.setup = self.cohort = self.unjoined = members
@@ -143,6 +141,9 @@ class Session:
         return {}
 
     # For a caller that runs the same loop on all agents, as the trainer does
+
+    def recall_late_agents(self, agents: Sequence[int]) -> None:
+        """Say without whom the run took its first step, which may be older than this process."""
 
     def drive(self, on_group: Callable[[], None], on_leaving: Callable[[], None]) -> None:
         """Say that all steps will be taken inside `run`, which is to call these.

@@ -27,6 +27,7 @@ T = TypeVar("T")
 
 _BREAKING_TAG, _SUBGROUP_TAG, _GATHERING_TAG, _FIRST_TAG = range(4)
 _FIRST_BYTES = 2048  # of a gathered value, which travel before its length is known
+_Receive = tuple[Tensor, dist.Work]
 
 
 class Alone(Members):
@@ -48,9 +49,10 @@ class ElasticGroup(Members):
     sends_from_host = True
 
     def __init__(
-        self, live: list[int], agent: int, timeout: float, on_loss: Callable[[ElasticGroup, str], None]
+        self, live: list[int], agent: int, timeout: float, on_loss: Callable[[ElasticGroup, str], None], is_linked: bool
     ) -> None:
         super().__init__(None, len(live), timeout, live=live, place=(live.index(agent), len(live)))
+        self.piece_bytes = 0 if is_linked else None  # a link paces itself, and pieces would leave it idle
         self._on_loss = on_loss
         self._tags = itertools.count(_FIRST_TAG)
         self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
@@ -58,7 +60,7 @@ class ElasticGroup(Members):
         self._waiter = threading.Thread(target=self._serve, daemon=True)
         self._closer = threading.Thread(target=self._close, daemon=True)
         self._breaking = threading.Lock()
-        self._heads: defaultdict[int, deque[tuple[Tensor, dist.Work]]] = defaultdict(deque)
+        self._heads: defaultdict[int, deque[_Receive]] = defaultdict(deque)
 
     def connect(self, opening: Callable[[], dist.ProcessGroupGloo]) -> None:
         def open_group() -> None:
@@ -97,10 +99,14 @@ class ElasticGroup(Members):
         text = json.dumps(value).encode()
         own = len(text).to_bytes(8, "big") + text
         head, tail = own[:_FIRST_BYTES].ljust(_FIRST_BYTES), own[_FIRST_BYTES:]
-        first = self._exchange_heads(head, ranks)
-        ends = {rank: 8 + int.from_bytes(part[:8], "big") for rank, part in first.items()}
-        rest = self._exchange(tail, {rank: max(0, end - _FIRST_BYTES) for rank, end in ends.items()})
-        return [json.loads((first[rank] + rest[rank])[8 : ends[rank]]) for rank in ranks]
+        others = [rank for rank in ranks if rank != self.rank]
+        with self.talking_to(None):
+            first = self._exchange(head, _GATHERING_TAG, others, {rank: self._next_head(rank) for rank in others})
+            ends = {rank: 8 + int.from_bytes(part[:8], "big") for rank, part in first.items()}
+            lengths = {rank: ends[rank] - _FIRST_BYTES for rank in others}
+            tails = {rank: self._receive(n, rank, _SUBGROUP_TAG) for rank, n in lengths.items() if n > 0}
+            rest = self._exchange(tail, _SUBGROUP_TAG, others, tails)
+        return [json.loads((first[rank] + rest.get(rank, b""))[8 : ends[rank]]) for rank in ranks]
 
     def among(self, ranks: Sequence[int]) -> Members:
         return self if len(ranks) == self.size else _Subgroup(self, sorted(ranks))
@@ -156,34 +162,26 @@ class ElasticGroup(Members):
             self.wait(getattr(self._group(), name)([carried], options).wait)
         tensor.copy_(carried)
 
-    def _exchange_heads(self, own: bytes, ranks: Sequence[int]) -> dict[int, bytes]:
-        """The next receive is posted too. So no sender waits for it, and this takes a one-way delay."""
-        others, post = [rank for rank in ranks if rank != self.rank], partial(self.post, tag=_GATHERING_TAG)
-        message, heads = torch.frombuffer(bytearray(own), dtype=torch.uint8), self._heads
-        with self.talking_to(None):
-            for rank in others:
-                while len(heads[rank]) < 2:
-                    room = torch.empty_like(message)
-                    heads[rank].append((room, post(room, rank, outward=False)))
-            inbox = {rank: heads[rank].popleft() for rank in others}
-            works = [work for _, work in inbox.values()] + [post(message, rank, outward=True) for rank in others]
-            if works:
-                self.wait(lambda: [work.wait(self.timeout) for work in works])
-        return {self.rank: own} | {rank: room.numpy().tobytes() for rank, (room, _) in inbox.items()}
+    def _receive(self, length: int, rank: int, tag: int) -> _Receive:
+        room = torch.empty(length, dtype=torch.uint8)
+        return room, self.post(room, rank, tag, outward=False)
 
-    def _exchange(self, own: bytes, lengths: dict[int, int]) -> dict[int, bytes]:
-        """Give these members the same bytes, and take so many from each."""
-        others = [rank for rank in lengths if rank != self.rank]
-        inbox = {rank: torch.empty(lengths[rank], dtype=torch.uint8) for rank in others}
-        post = partial(self.post, tag=_SUBGROUP_TAG)
-        with self.talking_to(None):
-            works = [post(inbox[rank], rank, outward=False) for rank in others if lengths[rank]]
-            if own:
-                message = torch.frombuffer(bytearray(own), dtype=torch.uint8)
-                works += [post(message, rank, outward=True) for rank in others]
-            if works:
-                self.wait(lambda: [work.wait(self.timeout) for work in works])
-        return {self.rank: own} | {rank: part.numpy().tobytes() for rank, part in inbox.items()}
+    def _next_head(self, rank: int) -> _Receive:
+        """The one after it is posted too. So no sender waits, and a gather takes a one-way delay."""
+        heads = self._heads[rank]
+        while len(heads) < 2:
+            heads.append(self._receive(_FIRST_BYTES, rank, _GATHERING_TAG))
+        return heads.popleft()
+
+    def _exchange(self, own: bytes, tag: int, others: list[int], inbox: dict[int, _Receive]) -> dict[int, bytes]:
+        """Give the others the same bytes, if there are any, and wait for theirs."""
+        works = [work for _, work in inbox.values()]
+        if own:
+            message = torch.frombuffer(bytearray(own), dtype=torch.uint8)
+            works += [self.post(message, rank, tag, outward=True) for rank in others]
+        if works:
+            self.wait(lambda: [work.wait(self.timeout) for work in works])
+        return {self.rank: own} | {rank: room.numpy().tobytes() for rank, (room, _) in inbox.items()}
 
     def _close(self) -> None:
         """A wait that times out closes all connections, unless its own peer's is closed already."""

@@ -113,7 +113,7 @@ def _accepted(listener: socket.socket, ends: set[tuple[object, object]]) -> sock
 def _own_ends(deafen: Address | None) -> set[tuple[object, object]]:
     """Both ends of this process's connections. The listener at `deafen` drops all from now on."""
     ends: set[tuple[object, object]] = set()
-    for each in own_sockets():
+    for each in _own_sockets():
         with contextlib.suppress(OSError):
             if each.getsockname() == deafen:
                 program = ctypes.create_string_buffer(struct.pack("HBBI", _BPF_RETURN, 0, 0, 0))
@@ -122,7 +122,7 @@ def _own_ends(deafen: Address | None) -> set[tuple[object, object]]:
     return ends
 
 
-def own_sockets() -> Iterator[socket.socket]:
+def _own_sockets() -> Iterator[socket.socket]:
     """A passing duplicate of each of this process's IPv4 sockets."""
     for descriptor in map(int, os.listdir("/dev/fd")):
         try:
