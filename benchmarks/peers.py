@@ -22,14 +22,14 @@ TURNS, SECONDS = 12, 0.8
 MODELS = {"MLP, 200,000 parameters": (mlp, 784), "Linear, 310 parameters": (lambda: torch.nn.Linear(30, 10), 30)}
 
 
-def turn(method: str, model_name: str, steps: int, **peers: object) -> tuple[float, torch.Tensor]:
+def turn(method: str, model_name: str, steps: int, warm_up: int = 5, **peers: object) -> tuple[float, torch.Tensor]:
     """Seconds a step, with its forward and backward pass, and the parameters at the end."""
     torch.manual_seed(dist.get_rank())
     make, width = MODELS[model_name]
     model, rows, labels = make(), torch.randn(64, width), torch.randint(10, (64,))
     network = torchdec.Network("pairs", **peers)
     optimizer = getattr(torchdec, method)(torch.optim.Adam(model.parameters()), network)
-    for step in range(-5, steps):
+    for step in range(-warm_up, steps):
         if not step:
             dist.barrier()
             began = time.perf_counter()

@@ -27,6 +27,7 @@ from benchmarks.stalls import backward, stall
 from torchdec.network.transport.point_to_point import open_transport
 
 TURNS, MESSAGE_BYTES = 5, 2**26
+STEPS, WARM_UP = 70, 30  # each turn has new links, whose TCP takes some 20 steps to find its rate
 
 KILLED = [("LowRank", 16), ("GradientTracking", 16), ("LowRank", 256), ("GradientTracking", 256)]  # by the MLP's width
 
@@ -51,7 +52,7 @@ def by_turns(measure: Callable[..., float], hub: int) -> dict[str, np.ndarray]:
 
 
 def step_worker() -> None:
-    times = by_turns(lambda **way: peers.turn("LowRank", next(iter(peers.MODELS)), 40, **way)[0], hub=0)
+    times = by_turns(lambda **way: peers.turn("LowRank", next(iter(peers.MODELS)), STEPS, WARM_UP, **way)[0], hub=0)
     if dist.get_rank() == 0:
         plain = times["Plain gloo"]
         rows = ([way, f"{1e3 * np.median(own):.1f}", f"{np.median(own / plain):.3f}"] for way, own in times.items())
