@@ -18,8 +18,10 @@ from torch.optim import SGD, Adam
 
 import torchdec
 from tests.survival.crew import FEATURES, PATIENCE, SECRET, Board, Crew, losses, optimum
+from torchdec.network.mixing.exact_mean import _Round
 from torchdec.network.transport.elastic_group import ElasticGroup
 from torchdec.network.transport.point_to_point import _Tagged
+from torchdec.optim.core.recovery import Recovery
 
 
 def tracking(graph="ring", lr=0.3, **options):
@@ -266,6 +268,41 @@ def test_a_collective_in_which_an_agent_dies_is_held_again_among_the_rest(where)
     assert float((first - second).norm()) > 1e-4
     for value in (found, same):
         torch.testing.assert_close(torch.as_tensor(value, dtype=torch.float64), expected)
+
+
+def sketched(agent, victim=None):
+    """The weights after each of 14 steps. The victim dies in the eleventh, before the last round of its mean."""
+    model, network = torch.nn.Linear(40, 30), torchdec.Network("pairs", patience=30)
+    torchdec.prox.register(model.weight, torchdec.prox.L1(0.1))
+    optimizer, run, rounds = torchdec.LowRank(Adam(model.parameters(), 0.01), network), _Round.run, itertools.count(1)
+
+    def dying(*arguments):
+        if agent == victim and next(rounds) == 2 * 11:
+            while not all(Path(f"done-{other}").exists() for other in (0, 2)):
+                time.sleep(0.01)
+            os._exit(1)
+        run(*arguments)
+
+    found = []
+    with mock.patch.object(_Round, "run", dying), mock.patch.object(Recovery, "_transfer_replica", None):
+        for _ in range(14):
+            optimizer.zero_grad()
+            model(torch.randn(8, 40)).sin().sum().backward()
+            optimizer.step()
+            found.append(model.weight.detach().clone())
+            if victim and optimizer.steps == 11:
+                Path(f"done-{agent}").touch()
+    return found
+
+
+def test_an_agent_that_a_broken_mean_did_not_reach_gets_that_mean_and_not_the_whole_state():
+    with Crew(4, sketched).start() as crew:
+        undisturbed = crew.results(0, 1, 2, 3)[0]
+    with Crew(4, sketched, 3).start() as crew:
+        survivors = crew.results(0, 1, 2)
+    for found in survivors:
+        assert torch.equal(found[10], undisturbed[10]) and not torch.equal(found[10], found[9])
+        assert torch.equal(found[13], survivors[0][13]) and not torch.equal(found[13], found[10])
 
 
 def dies_while_regrouping(agent, method):

@@ -7,8 +7,9 @@ optimizer that steps.
 
 from __future__ import annotations
 
+import contextlib
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from weakref import WeakKeyDictionary, WeakSet
 
 import torch
@@ -36,6 +37,16 @@ class _Steps(threading.local):
 steps = _Steps()
 _live: WeakSet[Span] = WeakSet()
 _handles: list[RemovableHandle] = []
+
+
+@contextlib.contextmanager
+def claiming(hooks: Sequence[Span]) -> Iterator[None]:
+    """In the block, no other optimizer applies these hooks."""
+    steps.claimed.append(hooks)
+    try:
+        yield
+    finally:
+        steps.claimed.pop()
 
 
 def watch(hook: Span) -> None:

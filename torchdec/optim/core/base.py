@@ -118,7 +118,8 @@ class Decentralized(Optimizer):
         parts = network, self._replica, self._method_state, self._mixer
         self._saving = Saving(type(self).__name__, optimizer, *parts)
         self._recovery: Recovery = Recovery(*parts, self._is_replicated)
-        self._participant = Participant(self._regroup, self._method_state)
+        self._note: list[int] = []  # for the other members, who find it in `Change.notes`
+        self._participant = Participant(self._regroup, self._method_state, note=self._note.copy)
 
         self.v = self._method_state.vectors  # another name for `vector`
         self._hooks: list[prox.Span] = []
@@ -335,6 +336,9 @@ class Decentralized(Optimizer):
         self._method_state.start_again(self._flat.gather(), live_agents(self.network))
         self._mixer.all_weights = None
 
+    def _catch_up(self, change: Change) -> None:
+        """Finish a broken step with the new members, where that spares a state transfer."""
+
     def _extra_state(self) -> dict[str, Tensor]:
         """State beyond the vectors, each with a leading axis of local agents."""
         return {}
@@ -381,13 +385,10 @@ class Decentralized(Optimizer):
 
     def _step_with_hooks(self, evaluate: Closure) -> object:
         """Evaluate and step, while no other optimizer applies this one's prox hooks."""
-        prox.steps.claimed.append(self._hooks)
-        try:
+        with prox.claiming(self._hooks):
             loss = evaluate()
             with torch.no_grad():
                 result = self._recovery.step(self._participant, self._take_step)
-        finally:
-            prox.steps.claimed.pop()
         return loss if result is None else result
 
     def _take_step(self) -> object:
@@ -525,6 +526,7 @@ class Decentralized(Optimizer):
     def _regroup(self, change: Change) -> None:
         """Carry the method over to a new group. It starts again, unless nothing was lost."""
         with self._replica.holding_own():
+            self._catch_up(change)
             is_intact = self._recovery.restore_agreement(change)
             extra, references = self._extra_state(), self._mixer.references()
             self._mixer.abandon()

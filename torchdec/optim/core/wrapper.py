@@ -194,7 +194,8 @@ class Wrapper(Decentralized):
         """Apply the hooks to the flat x, with the wrapped optimizer's effective step."""
         if not self._hooks or self._skips_local_step:
             return
-        outer = prox.steps.claimed[:-1]  # a method around this one applies its hooks itself
+        # A method around this one applies its hooks itself.
+        outer = [hooks for hooks in prox.steps.claimed if hooks is not self._hooks]
         hooks = [hook for hook in self._hooks if not any(hook in theirs for theirs in outer)]
         hooks = [hook for hook in hooks if not (resting and all(p in resting for p in hook.params))]
         inner = self._replica.optimizer

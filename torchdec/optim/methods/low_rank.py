@@ -12,8 +12,8 @@ from torch.optim import Optimizer
 from torchdec._utils.errors import InputError, integer
 from torchdec._utils.tensors import is_sharded, local
 from torchdec.network import Network
-from torchdec.network.internal import ContactLost, Members
-from torchdec.optim.core.base import BATCHES
+from torchdec.network.internal import Change, ContactLost, Members, share_tree
+from torchdec.optim.core.base import BATCHES, Decentralized
 from torchdec.optim.core.choices import Arguments, Curvature
 from torchdec.optim.core.flat import LayoutOnly
 from torchdec.optim.core.mixer import Mixing
@@ -22,10 +22,12 @@ from torchdec.optim.core.wrapper import Wrapper
 from torchdec.optim.parts.repair import CHECKSUM_BITS, ReplicaCheck
 from torchdec.optim.parts.sketch import Sketch, Whole, add_gradient, lag, parts_for
 from torchdec.prox import Operator
+from torchdec.prox import internal as prox
 from torchdec.topology import Topology
 from torchdec.topology.internal import can_sum
 
 _RANK = 4
+_NONE = -1  # in place of the number of an exchange
 
 
 class _SupportsSums(Supports):
@@ -130,6 +132,10 @@ class LowRank(Wrapper):
         gradients = [p.grad if p.requires_grad and not has_overflowed else None for p in flat.params]
         if self.network.members.agents > 1:
             gradients = self._means_of(gradients)
+        self._apply(gradients)
+
+    def _apply(self, gradients: list[Tensor | None]) -> None:
+        flat = self._flat
         self._local_step_with([g.to_dense() if g is not None and g.is_sparse else g for g in gradients])
         self._prox()
         if len(flat.x) > 1:  # a fused optimizer rounds the last few numbers of a tensor in another way
@@ -138,7 +144,8 @@ class LowRank(Wrapper):
 
     def _means_of(self, gradients: list[Tensor | None]) -> list[Tensor | None]:
         """None where no agent has a gradient, so that there is no weight decay or momentum."""
-        side, flat = self._mixer.exchanges % 2, self._flat
+        exchange, flat = self._mixer.exchanges, self._flat
+        side = exchange % 2
         message, is_checked = self._messages[side], self._check.is_due()
         for error, gradient in zip(flat.views(self.vector.error), gradients, strict=True):
             if gradient is not None:
@@ -148,19 +155,44 @@ class LowRank(Wrapper):
         if is_checked:
             self._check.write(message.bits)
         flags = [*(g is not None for g in gradients), not self._skips_local_step]
-        *used, stepped = self._average(message, flags)
+        flags = self._average(message, flags)
         if is_checked and not self.network.members.cut_off:
             self._repair(message)
-        # An agent that overflowed has added nothing, and follows the others. No mean, no step.
-        self._skips_local_step = self.network.members.cut_off or not stepped
-        if self.network.members.cut_off:
-            return [None] * len(gradients)
+        if not self.network.members.cut_off:
+            return self._read(exchange, flags)
+        self._skips_local_step = True  # no mean, no step
+        self._note[:] = exchange - 1 if self._note[0] == exchange - 1 else _NONE, exchange
+        return [None] * len(gradients)
+
+    def _read(self, exchange: int, flags: list[bool]) -> list[Tensor | None]:
+        flat, side, (*used, stepped) = self._flat, exchange % 2, flags
+        self._skips_local_step = not stepped  # one that overflowed has added nothing, and follows
+        self._note[:] = exchange, _NONE
         taken: set[int] = set()
         means = [self._room_for(p, taken) if flag else None for p, flag in zip(flat.params, used, strict=True)]
-        for (p, part), averaged, mean in zip(self._parts.items(), message.parts, means, strict=True):
+        for (p, part), averaged, mean in zip(self._parts.items(), self._messages[side].parts, means, strict=True):
             if mean is not None:
                 part.read(side, averaged[0], flat.in_memory_order(p, mean))
         return means
+
+    def _catch_up(self, change: Change) -> None:
+        """A broken mean may have reached only some agents. One of those hands it to the rest.
+
+        Each agent's note has the exchange whose mean it applied last, and one that it missed.
+        """
+        members, notes = change.members, {rank: change.notes[rank] for rank in change.sides[0]}
+        last, donor = max((applied, rank) for rank, (applied, _) in notes.items())
+        if last == _NONE or self._recovery.is_nested or isinstance(self.optimizer, Decentralized):
+            return
+        message = self._messages[last % 2]
+        if behind := [rank for rank, (_, missed) in notes.items() if missed == last]:
+            mean = share_tree(members, message.rows, donor, message.rows.device, behind)
+        if members.rank in behind:
+            message.rows.copy_(mean)
+            with prox.claiming(self._hooks):
+                self._apply(self._read(last, (message.flags[0] > 0).tolist()))
+        if self._note[0] == last:
+            self._mixer.exchanges = last + 1  # without a later one that reached nobody
 
     def _repair(self, message: _Message) -> None:
         bases = [part.bases for part in self._parts.values() if isinstance(part, Sketch)]
@@ -220,6 +252,7 @@ class LowRank(Wrapper):
         return {name: factor.expand(len(self._flat.x), -1, -1) for name, factor in self._factors().items()}
 
     def _load_extra_state(self, state: dict[str, Tensor]) -> None:
+        self._note[:] = _NONE, _NONE
         for name, factor in self._factors().items():
             if name in state and state[name].shape[1:] == factor.shape[1:]:
                 factor.copy_(state[name][:1])
