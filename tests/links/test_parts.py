@@ -180,6 +180,25 @@ def test_a_heartbeat_for_an_earlier_incarnation_acknowledges_nothing():
     assert peer.seen == 2
 
 
+def test_calls_grow_rarer_only_while_there_is_another_way():
+    def calls_in(seconds):
+        made = 0
+        for tick in itertools.islice(ticks, 10 * seconds):
+            with mock.patch("time.monotonic", return_value=tick / 10), mock.patch("asyncio.create_task"):
+                router._call_if_due(1, tick / 10)
+                if 1 in router._calls:
+                    made += 1
+                    router._end_call(1, Failure("the port is closed"))
+        return made
+
+    router, ticks = two_routers()[0], itertools.count()
+    router._call = lambda site: None
+    assert calls_in(60) >= 60 / 0.5  # the site is down
+    router.routes.paths = {1: (0, 2, 1)}  # and has come back by way of another
+    assert calls_in(2) >= 2
+    assert calls_in(80) < 80 / 4
+
+
 def test_flows_take_turns_on_a_full_link():
     async def order():
         (caller, callee), (wire, _) = talk(two_routers())

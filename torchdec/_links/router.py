@@ -242,7 +242,9 @@ class Router:
         if is_needed and self.directory.sites[site].address and site not in self._calls:
             failure = self.failures.get(site)
             can_wait = (site in self.routes.paths or (failure and failure.differs)) and not self.calls_all
-            pause = _SECONDS_TO_RETRY * (1.5 ** min(self._failed_calls[site], 10) if can_wait else 1)
+            if not can_wait:  # so a site that comes back by another way soon has its direct link
+                self._failed_calls[site] = 0
+            pause = _SECONDS_TO_RETRY * 1.5 ** min(self._failed_calls[site], 10)
             if now > self._last_calls.get(site, -math.inf) + min(pause, _MOST_SECONDS_TO_RETRY):
                 self._calls[site] = asyncio.create_task(self._call(site))
 
