@@ -172,7 +172,7 @@ def soak(minutes: float, patience: float, method: str, ring: bool) -> None:
                 assert any(crew.folder.glob("model-*")), crew.logs()
             time.sleep(max(0.0, start + (k + 1) * PERIOD - time.monotonic()))
         codes = [process.wait(400) for process in crew.processes.values()]
-        late = set() if usage and len(usage) == len(periods) else {victim}
+        late = set() if usage and len(usage) == len(periods) else periods[-1][2]
         assert not any(code for k, code in zip(crew.processes, codes, strict=True) if k not in late), crew.logs()
         stalls = stalled(crew, periods)
         reached = accuracy(torch.load(min(crew.folder.glob("model-*")), weights_only=True), test)

@@ -37,7 +37,6 @@ class Check(Router):
         self._echoes: dict[int, asyncio.Future[None]] = {}
         self._numbers = itertools.count(1)
         self._mismatches: dict[int, Failure] = {}  # which outlast the other site's check
-        self._warnings: list[str] = []
         await self.start()
         own, others = self.directory.own, self.directory.others
         turns = _SECONDS_FOR_A_TURN * len(self.directory.sites) ** 2
@@ -59,11 +58,14 @@ class Check(Router):
 
     def note(self, text: str, is_warning: bool) -> None:
         if is_warning:
-            self._warnings.append(text)
+            print(f"warning: {text}", flush=True)
 
     def on_close(self, channel: Channel, failure: Failure) -> None:
         super().on_close(channel, failure)
         self._mismatches |= {site: each for site, each in self.failures.items() if each.differs}
+
+    def on_incarnation(self, site: int, incarnation: int) -> None:
+        self._mismatches.pop(site, None)
 
     def needs_way_to(self, site: int) -> bool:
         return True
@@ -124,8 +126,7 @@ class Check(Router):
         for site in sorted({directory.own, *self.routes.paths}.intersection(self.routes.adverts)):
             called = ", ".join(map(self._name, self.routes.adverts[site].called))
             lines += [f"{self._name(site)} can call {called}"] if called else []
-        lines += ["", *(f"warning: {text}" for text in self._warnings)]
-        lines += [*filter(None, (self._trouble(site, speeds[site], causes.get(site)) for site in speeds))]
+        lines += ["", *filter(None, (self._trouble(site, speeds[site], causes.get(site)) for site in speeds))]
         missing = [self._name(site) for site, speed in speeds.items() if not speed and site < directory.agents]
         advice = "All sites must check at the same time, and one that has refused a call says why."
         lines.append(f"A run would lack {', '.join(missing)}. {advice}" if missing else "A run can start.")

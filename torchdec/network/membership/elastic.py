@@ -205,11 +205,9 @@ class ElasticSession(Session):
         if number in counts:
             counts[number] += 1
         self._move_to(Position(self._position.steps + 1, 0, counts))
-        self._last_stepped, self._is_stepping = number, True
-        try:
+        self._last_stepped = number
+        with self._stepping():
             result = take()
-        finally:
-            self._is_stepping = False
         if not self._is_connected and self._driver:
             raise ContactLost("the group has ended")
         if not (self._is_connected or self._regroup()):
@@ -292,6 +290,15 @@ class ElasticSession(Session):
             driver.on_leaving()
         return outcome
 
+    @contextlib.contextmanager
+    def _stepping(self) -> Iterator[None]:
+        """A collective in this block begins no regrouping."""
+        self._is_stepping = True
+        try:
+            yield
+        finally:
+            self._is_stepping = False
+
     def _hold(self, call: Call, collective: Collective[T]) -> T:
         assert self._group is not None
         self._attendees = self._group.among(self._membership.roll_call(self._group, call))
@@ -365,7 +372,8 @@ class ElasticSession(Session):
         for participant in shared:
             if regroup := regroups[participant]:
                 notes = [report.notes[report.participants.index(participant.number)] for report in reports]
-                regroup(replace(change, notes=notes))
+                with self._stepping():  # it may finish a broken step, and so call the user's hooks
+                    regroup(replace(change, notes=notes))
 
         name = hashlib.sha256(repr(reports).encode()).hexdigest()[:16]
         self._history = history.following(reports, sides, name, self._agents)

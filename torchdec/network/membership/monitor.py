@@ -142,6 +142,8 @@ class Monitor:
         status = decode(text, PeerStatus)
         if isinstance(status, Mismatch):
             return status
+        if (status.agent, len(status.reach)) != (agent, len(self.own.reach)):  # as no honest site's is
+            return Mismatch(self._directory.list_name, status.state == "working")
         self._received[agent] = text
         known = self.peers.get(agent)
         if status.refusal and not (known and known.incarnation == status.incarnation and known.refusal):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -59,7 +60,7 @@ class _Plan(NamedTuple):
 
     Attributes:
         sides: The holders of the run's state, by the group that they come from, the furthest first.
-        donor: The furthest holder.
+        donor: The furthest holder; of several, one with the commonest replica.
         receivers: Those that get its model and optimizer.
         stale: Those that get its "shared" vectors.
         jumping: Those that take its step count at once. The others count up to it.
@@ -75,7 +76,8 @@ class _Plan(NamedTuple):
     @classmethod
     def of(cls, reports: Sequence[_Report], arrived: list[list[int]]) -> _Plan:
         sides, ranks = _holders(reports, arrived), range(len(reports))
-        donor = max(sides[0], key=lambda rank: (reports[rank].steps, reports[rank].exchanges))
+        copies = Counter(reports[rank].replica for rank in sides[0])
+        donor = max(sides[0], key=lambda r: (reports[r].steps, reports[r].exchanges, copies[reports[r].replica]))
         given = reports[donor]
         receivers = [r for r in ranks if r not in sides[0] or reports[r].replica != given.replica]
         stale = [r for r in ranks if reports[r].shared != given.shared]

@@ -182,17 +182,17 @@ class LowRank(Wrapper):
         """
         members, notes = change.members, {rank: change.notes[rank] for rank in change.sides[0]}
         last, donor = max((applied, rank) for rank, (applied, _) in notes.items())
-        if last == _NONE or self._recovery.is_nested or isinstance(self.optimizer, Decentralized):
-            return
-        message = self._messages[last % 2]
-        if behind := [rank for rank, (_, missed) in notes.items() if missed == last]:
+        behind = [rank for rank, (_, missed) in notes.items() if missed == last != _NONE]
+        if behind and not (self._recovery.is_nested or isinstance(self.optimizer, Decentralized)):
+            message = self._messages[last % 2]
             mean = share_tree(members, message.rows, donor, message.rows.device, behind)
-        if members.rank in behind:
-            message.rows.copy_(mean)
-            with prox.claiming(self._hooks):
-                self._apply(self._read(last, (message.flags[0] > 0).tolist()))
-        if self._note[0] == last:
-            self._mixer.exchanges = last + 1  # without a later one that reached nobody
+            if members.rank in behind:
+                message.rows.copy_(mean)
+                self._mixer.exchanges = last + 1
+                with prox.claiming(self._hooks):
+                    self._apply(self._read(last, (message.flags[0] > 0).tolist()))
+        if (missed := self._note[1]) != _NONE:
+            self._mixer.exchanges = missed  # as on those that had not begun it
 
     def _repair(self, message: _Message) -> None:
         bases = [part.bases for part in self._parts.values() if isinstance(part, Sketch)]
