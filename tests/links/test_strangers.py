@@ -103,6 +103,11 @@ def test_no_site_can_make_a_certificate_that_passes_for_anothers():
             pem = b"".join(each.public_bytes(Encoding.PEM) for each in chain) + keys._pem_of(own)
             with contextlib.suppress(ConnectionError), as_site(crew, directory, replace(honest, own=pem)) as connection:
                 assert everything_from(connection) == b""
+        own_issuer = keys._draft(subject_of(victim), issuer_of(directory.sites[2]), own.public_key()).sign(signer, None)
+        pem = own_issuer.public_bytes(Encoding.PEM) + keys._pem_of(own)
+        with contextlib.suppress(ConnectionError), as_site(crew, directory, replace(honest, own=pem)) as connection:
+            assert b"incarnation" not in connection.recv(2**16)
+        crew.until(lambda: "it has the key of site porto under another name" in crew.log(0))
         with as_site(crew, directory, honest) as connection:
             assert b"incarnation" in connection.recv(2**16)
 

@@ -398,10 +398,11 @@ def listening():
 
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="reads /proc")
 def test_threads_and_sockets_do_not_grow_and_only_the_listed_host_is_listened_on():
-    with Crew(3, regroups_often).start() as crew:
+    with Crew(3, regroups_often) as crew:
+        crew.start(peers=",".join(f"127.0.0.5:{port}" for port in crew.ports))
         for (before, after), ends in crew.results():
             assert after == before
-            assert [host for host, _ in ends] == ["127.0.0.1"]  # gloo's; the link process has the listed port
+            assert [host for host, _ in ends] == ["127.0.0.5"]  # gloo's; the link process has the listed port
 
 
 class Own(torchdec.optim.Method):

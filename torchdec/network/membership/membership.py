@@ -45,6 +45,7 @@ class Membership:
     ) -> None:
         self.rules, self._setup_log, self._obstacle = rules, log, obstacle
         self._agents = identity.directory.agents
+        self._address = identity.directory.sites[identity.directory.own].address
         self.monitor = Monitor(identity, rules.patience, log, self._judge)
         self._own, self._peers = self.monitor.own, self.monitor.peers
         self.group: ElasticGroup | None = None
@@ -215,7 +216,7 @@ class Membership:
 
     def _on_loopback(self, group: ElasticGroup) -> ProcessGroupGloo:
         records = gloo_setup.Records(partial(self._publish, group), partial(self._look_up, group))
-        return gloo_setup.on_loopback(group.rank, group.size, records)
+        return gloo_setup.on_loopback(group.rank, group.size, records, gloo_setup.host_for(self._address))
 
     def _through_links(self, group: ElasticGroup, proposal: Proposal) -> ProcessGroupGloo:
         flow = int.from_bytes(hashlib.sha256(repr(proposal).encode()).digest()[:8], "big")

@@ -14,7 +14,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from torchdec._links.sites import Address
+from torchdec._links.sites import Address, as_ip
 from torchdec._utils.errors import InputError
 from torchdec._utils.torch_private import gloo_options
 from torchdec.network.transport.errors import ContactLost
@@ -46,7 +46,13 @@ class Records(dist.Store):
             self.get(key)
 
 
-def on_loopback(rank: int, size: int, records: Records, host: str = _LOOPBACK) -> dist.ProcessGroupGloo:
+def host_for(listed: Address | None) -> str:
+    """Where gloo listens on loopback: the listed host if that is IPv4, as all need one family."""
+    ip = as_ip(listed.host) if listed else None
+    return str(ip) if ip and ip.version == 4 else _LOOPBACK
+
+
+def on_loopback(rank: int, size: int, records: Records, host: str) -> dist.ProcessGroupGloo:
     try:
         return dist.ProcessGroupGloo(records, rank, size, gloo_options(host, CONNECTING))
     except RuntimeError as error:
