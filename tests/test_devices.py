@@ -41,6 +41,7 @@ NETS = [
     f"{NET} algorithm=pmgt_lsvrg",
     f"{NET} algorithm=low_rank algorithm.rank=1 topology=pairs optimizer=adam prox=l1",
     f"{NET} algorithm.bits=4 topology=pairs",
+    f"{NET} algorithm=local_steps algorithm.period=3 algorithm.bits=4 optimizer=adam",
     f"{NET} algorithm=flexatc algorithm.bits=2",
     f"{NET} algorithm=allreduce".replace("mlp", "cnn model.channels=[2]"),
 ]

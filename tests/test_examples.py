@@ -40,6 +40,16 @@ def test_the_mixing_example_follows_the_rings_matrix():
     assert Path("mixing.png").exists()
 
 
+def text_example(rank):
+    sys.argv = ["text.py", str(ROOT / "README.md"), str(ROOT / "LICENSE"), "--steps", "70"]
+    return output_of(rank, "text.py")
+
+
+def test_the_transformer_learns_both_texts():
+    for output in spawn(2, text_example):
+        assert float(re.search(r"([\d.]+) bits", output)[1]) < 5.5  # guessing takes 8
+
+
 def test_the_sparse_example_saves_exact_zeros():
     spawn(3, output_of, "sparse.py")
     assert torch.load("sparse.pt")["weight"][0].nonzero().flatten().tolist() == [0, 1, 2, 3, 4]

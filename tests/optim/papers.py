@@ -460,6 +460,20 @@ def allreduce(problem, W, *, lr):
         yield x
 
 
+def local_steps(problem, W, *, lr, period, outer_lr=1.0, outer_momentum=0.7):
+    """DiLoCo's Algorithm 1, with proximal gradient descent inside."""
+    x = anchor = problem.x0
+    m = 0
+    for t in _count():
+        x = x - lr * problem.grad(x)
+        if (t + 1) % period == 0:
+            change = (anchor - x).mean(axis=0)
+            m = outer_momentum * m + change
+            x = anchor = anchor - outer_lr * (change + outer_momentum * m)
+        x = problem.prox(x, lr)
+        yield x
+
+
 def agd(problem, W, *, lr, mu=0.0):
     """Nesterov's accelerated proximal gradient descent on the mean gradient."""
     alpha = np.sqrt(mu * lr)

@@ -35,6 +35,10 @@ class Row:
     def supports(self):
         return _methods.built_in_methods()[self.algorithm].supports
 
+    @property
+    def has_exact_mean(self):
+        return self.algorithm in ("low_rank", "local_steps", "diloco")
+
     def graphs(self):
         """Every kind of graph that the method declares."""
         supports, accelerated = self.supports, self.given.get("acceleration") is not None
@@ -42,18 +46,14 @@ class Row:
             "ring": True,
             "exponential": supports.directed,
             "random_directed": supports.directed is True,
-            "pairs": supports.time_varying or self.algorithm == "low_rank",
+            "pairs": supports.time_varying or self.has_exact_mean,
             "bernoulli": supports.time_varying,
             "one_peer_exponential": supports.time_varying and supports.directed,
         }
         return ["ring"] if accelerated else [name for name, supported in kinds.items() if supported]
 
     def has_prox(self, graph):
-        return (
-            bool(self.supports.prox)
-            and not self.smooth
-            and (graph != "random_directed" or self.algorithm == "low_rank")
-        )
+        return bool(self.supports.prox) and not self.smooth and (graph != "random_directed" or self.has_exact_mean)
 
     def settings(self, graph):
         keys = {"lr": 0.05, **self.given}
@@ -120,6 +120,8 @@ TABLE = [
     Row("flexatc", "flexatc", {"A": [0.125, 0.375, 0.375, 0.125], "B": [0.3, -0.2, -0.1], "p": 0.5, **PLAIN}),
     Row("apd_sc", "apd_sc", MU | {"alpha": 3.0, "beta": 0.02}),
     Row("pmgt_saga", "pmgt_saga", PLAIN, batch=True, l2=0.0),
+    Row("local_steps", "local_steps", {"period": 4}),
+    Row("diloco", "local_steps", {"period": 3}, {"outer_lr": 0.7, "outer_momentum": 0.9}),
 ]
 CASES = [(row, graph) for row in TABLE for graph in row.graphs()]
 IDS = [f"{row.id}-{graph}" for row, graph in CASES]

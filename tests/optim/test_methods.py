@@ -47,9 +47,8 @@ def test_launch_modes_agree():
             joined = np.concatenate([outputs for outputs, _ in ranks], axis=1)
             np.testing.assert_allclose(joined, expected, rtol=0, atol=1e-10, err_msg=settings)
             assert all(theirs == traffic for _, theirs in ranks), settings
-            if (
-                "topology=ring" in settings and "low_rank" not in settings
-            ):  # 8 messages of 5 doubles a round; a ring all-reduce sends 6
+            if "topology=ring" in settings and not any(name in settings for name in ("low_rank", "local_s", "diloco")):
+                # 8 messages of 5 doubles a round; a ring all-reduce sends 6
                 messages = 6 if "algorithm=agd" in settings or "algorithm=allreduce" in settings else 8
                 assert traffic.bytes_sent == traffic.rounds * messages * 5 * 8 > 0, settings
 

@@ -12,10 +12,11 @@ from torch.profiler import ProfilerActivity, profile
 
 import torchdec
 from tests.support import spawn
-from torchdec import FlexATC, Gossip, GradientTracking, InputError, LowRank, Network, NetworkError
+from torchdec import FlexATC, Gossip, GradientTracking, InputError, LocalSteps, LowRank, Network, NetworkError
 
 MIXING = pytest.mark.parametrize("wrapper", [Gossip, GradientTracking, FlexATC])
-WRAPPERS = pytest.mark.parametrize("wrapper", [Gossip, GradientTracking, FlexATC, LowRank])
+AVERAGING = partial(LocalSteps, period=1, outer_momentum=0)
+WRAPPERS = pytest.mark.parametrize("wrapper", [Gossip, GradientTracking, FlexATC, LowRank, AVERAGING])
 
 
 def flat(model):

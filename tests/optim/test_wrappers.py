@@ -11,9 +11,9 @@ from torch.optim import SGD, Adam, AdamW, RMSprop
 from torch.optim.lr_scheduler import LambdaLR, OneCycleLR, StepLR
 
 import torchdec
-from torchdec import FlexATC, Gossip, GradientTracking, InputError, LowRank, Network
+from torchdec import FlexATC, Gossip, GradientTracking, InputError, LocalSteps, LowRank, Network
 
-WRAPPERS = pytest.mark.parametrize("wrapper", [Gossip, GradientTracking, FlexATC, LowRank])
+WRAPPERS = pytest.mark.parametrize("wrapper", [Gossip, GradientTracking, FlexATC, LowRank, LocalSteps])
 LOCAL = {
     "sgd": partial(SGD, lr=0.1, weight_decay=0.01),
     "nesterov-foreach": partial(SGD, lr=0.05, momentum=0.9, nesterov=True, foreach=True),
@@ -94,7 +94,9 @@ def test_resuming_from_a_state_dict_with_a_scheduler(wrapper):
     def build():
         network = Network("ring", agents=4)
         model = torchdec.replicate(net(), network)
-        options = {GradientTracking: {}, LowRank: {"rank": 1}}.get(wrapper, {"p": 0.5})
+        options = {GradientTracking: {}, LowRank: {"rank": 1}, LocalSteps: {"period": 4, "bits": 4}}.get(
+            wrapper, {"p": 0.5}
+        )
         optimizer = wrapper(Adam(model.parameters(), lr=0.01), network, **options)
         return model, optimizer, StepLR(optimizer, 4, 0.5)
 

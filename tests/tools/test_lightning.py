@@ -1,6 +1,7 @@
 """torchdec.lightning on two real processes."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -135,7 +136,9 @@ def is_told_what_to_do(rank):
         fit(DataLoader(common, 4), path)
 
 
-@pytest.mark.parametrize("method", [torchdec.GradientTracking, torchdec.LowRank])
+@pytest.mark.parametrize(
+    "method", [torchdec.GradientTracking, torchdec.LowRank, partial(torchdec.LocalSteps, period=3)]
+)
 def test_the_strategy_equals_a_loop_by_hand_and_resumes_exactly(method):
     with_lightning(2, trains_and_resumes, method)
 

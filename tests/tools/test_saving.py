@@ -68,6 +68,7 @@ KINDS = [
     (FlexATC, SGD),
     (partial(Gossip, overlap=True), SGD),
     (partial(LowRank, rank=1), Adam),
+    (partial(torchdec.LocalSteps, period=4, bits=4), Adam),
 ]
 
 

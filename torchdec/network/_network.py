@@ -21,6 +21,7 @@ from torchdec.network.membership.rules import Rules
 from torchdec.network.membership.session import Change, Participant, Session, StepCount
 from torchdec.network.mixing.channel import Channel, Traffic
 from torchdec.network.mixing.exact_mean import ExactMean
+from torchdec.network.mixing.lean_mean import LeanMean
 from torchdec.network.mixing.polynomial import Polynomial, polynomial
 from torchdec.network.transport.errors import ContactLost
 from torchdec.network.transport.members import Members
@@ -187,6 +188,10 @@ class Network:
     def open_mean(self, like: Tensor, uncounted: int = 0) -> ExactMean:
         """Internal: an exact mean over the graph's links, opened as a channel is."""
         return ExactMean(self.topology, self.members, self.traffic, like, uncounted)
+
+    def open_lean_mean(self, like: Tensor, bits: int | None) -> LeanMean:
+        """Internal: as `open_mean`, for whole models."""
+        return LeanMean(self.topology, self.members, self.traffic, like, bits)
 
     def check_device(self, device: torch.device) -> None:
         """Internal: refuse a device that the agents cannot use. A collective."""

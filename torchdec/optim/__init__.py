@@ -22,6 +22,7 @@ from torchdec.optim.methods.dda import DDA
 from torchdec.optim.methods.flexatc import FlexATC
 from torchdec.optim.methods.gossip import Gossip
 from torchdec.optim.methods.gradient_tracking import GradientTracking
+from torchdec.optim.methods.local_steps import LocalSteps
 from torchdec.optim.methods.low_rank import LowRank
 from torchdec.optim.methods.mudag import Mudag, ProxMudag
 from torchdec.optim.methods.pmgt import GTVR, PMGT
@@ -47,6 +48,7 @@ __all__ = [
     "FlexATC",
     "Gossip",
     "GradientTracking",
+    "LocalSteps",
     "LowRank",
     "Method",
     "Mudag",

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchdec.network.mixing.scratch import Scratch
 
 _BLOCK = 256
+_LEAST_CHUNK, _MOST_CHUNK = 2**15, 2**18
 _HALF = 0.5 - 1e-9  # mixed references can lie exactly between two levels, where the order of a sum would decide
 _LEAST_SCALE = 1e-35  # clear of the denormal numbers, which some processors treat as 0
 
@@ -124,6 +125,46 @@ class _TwoMagnitudes(Quantizer):
 
     def _like(self, name: str, blocks: Tensor) -> Tensor:
         return self._scratch(name, len(blocks), self._blocks * self._block).view(blocks.shape)
+
+
+class Packer:
+    """Quantizes rows like those of `like` a chunk at a time, so its scratch is a small part of one.
+
+    Attributes:
+        wire: Each row's bytes, as last packed or taken over.
+    """
+
+    def __init__(self, like: Tensor, bits: int) -> None:
+        size = like.shape[1]
+        self._chunk = min(max(_divided_up(size, 32 * _BLOCK) * _BLOCK, _LEAST_CHUNK), _MOST_CHUNK)
+        self._values = like.new_empty(1, min(size, self._chunk))
+        widths = [min(self._chunk, size - start) for start in range(0, size, self._chunk)]
+        by_width = {width: quantizer(self._values[:, :width], bits) for width in set(widths)}
+        self._quantizers = [by_width[width] for width in widths]
+        self._bytes = [each.row_bytes for each in self._quantizers]
+        self.wire = like.new_empty(len(like), sum(self._bytes), dtype=torch.uint8)
+
+    def pack(self, row: int, x: Tensor, error: Tensor, share: float) -> None:
+        """Round a row of x, and add a share of what that leaves out to the error's."""
+        parts = self._chunks(x[row]), self._chunks(error[row]), self.wire[row, None].split(self._bytes, 1)
+        for each, values, lost, wire in zip(self._quantizers, *parts, strict=True):
+            rounded = self._values[:, : values.shape[1]].zero_()
+            wire.copy_(each.approach(rounded, values))
+            lost.add_(values.sub_(rounded), alpha=share)
+            values.copy_(rounded)
+
+    def unpack(self, x: Tensor, adds: bool, rows: list[int], wires: Tensor) -> None:
+        """Add what has arrived to these rows of x, or take it over in their place."""
+        for row, wire in zip(rows, wires, strict=True):
+            if not adds:
+                x[row].zero_()
+                self.wire[row].copy_(wire)
+            parts = self._chunks(x[row]), wire[None].split(self._bytes, 1)
+            for each, values, part in zip(self._quantizers, *parts, strict=True):
+                each.follow(values, part)
+
+    def _chunks(self, row: Tensor) -> tuple[Tensor, ...]:
+        return row[None].split(self._chunk, 1)
 
 
 def quantizer(like: Tensor, bits: int) -> Quantizer:

@@ -9,7 +9,7 @@ from typing import Literal
 
 from torchdec.prox import Operator
 from torchdec.topology import Topology
-from torchdec.topology.internal import keeps_balance
+from torchdec.topology.internal import can_sum, keeps_balance
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,17 @@ class Supports:
         unbalanced.doubly_stochastic = False
         obstacle = self.obstacle(unbalanced, operators)
         return obstacle and f"{obstacle}, which this directed graph has once it loses an agent"
+
+
+class SupportsSums(Supports):
+    """Only the links matter to an exact mean, and not their weights."""
+
+    def obstacle(
+        self, topology: Topology, operators: Sequence[Operator] = (), *, batches: bool = False, mu: float = 1.0
+    ) -> str | None:
+        if can_sum(topology):
+            return None
+        return "this time-varying graph: its exact mean needs pairs, or any fixed graph such as a ring"
 
 
 def refusal(method: str, obstacle: str, able: Collection[str], opt_in: str) -> str:

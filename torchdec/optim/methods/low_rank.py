@@ -17,28 +17,14 @@ from torchdec.optim.core.base import BATCHES, Decentralized
 from torchdec.optim.core.choices import Arguments, Curvature
 from torchdec.optim.core.flat import LayoutOnly
 from torchdec.optim.core.mixer import Mixing
-from torchdec.optim.core.supports import Supports
+from torchdec.optim.core.supports import SupportsSums
 from torchdec.optim.core.wrapper import Wrapper
 from torchdec.optim.parts.repair import CHECKSUM_BITS, ReplicaCheck
 from torchdec.optim.parts.sketch import Sketch, Whole, add_gradient, lag, parts_for
-from torchdec.prox import Operator
 from torchdec.prox import internal as prox
-from torchdec.topology import Topology
-from torchdec.topology.internal import can_sum
 
 _RANK = 4
 _NONE = -1  # in place of the number of an exchange
-
-
-class _SupportsSums(Supports):
-    """Only the links matter to an exact mean, and not their weights."""
-
-    def obstacle(
-        self, topology: Topology, operators: Sequence[Operator] = (), *, batches: bool = False, mu: float = 1.0
-    ) -> str | None:
-        if can_sum(topology):
-            return None
-        return "this time-varying graph: its exact mean needs pairs, or any fixed graph such as a ring"
 
 
 class _Message:
@@ -87,7 +73,7 @@ class LowRank(Wrapper):
     https://arxiv.org/abs/1905.13727
     """
 
-    supports = _SupportsSums(prox=True, directed=True, stochastic=True, exact=False, survives=True)
+    supports = SupportsSums(prox=True, directed=True, stochastic=True, exact=False, survives=True)
     vectors = {"error": "zeros"}
     _layout = LayoutOnly
     _pads = False

@@ -40,13 +40,11 @@ class ReplicaCheck:
 
     def write(self, bits: Tensor) -> None:
         self._checksum = self._replica.checksum()
-        own = torch.tensor([self._checksum >> k & 1 for k in range(CHECKSUM_BITS)])
-        bits.copy_(upload(own, bits.device))
+        write_bits(self._checksum, bits)
 
     def repair(self, mean_bits: Tensor, extra: Iterable[Tensor]) -> str | None:
         """If replicas differ, give all the commonest finite one, and its `extra`. Says whose did."""
-        rounding = 0.25 / self._members.agents  # a GPU divides by multiplying
-        if all(abs(bit - round(bit)) < rounding for bit in mean_bits[0].tolist()):
+        if are_alike(mean_bits, self._members.agents):
             self._repairs_in_a_row = 0
             return None
         self._repairs_in_a_row += 1
@@ -70,6 +68,16 @@ class ReplicaCheck:
                 _load(group, theirs, None)
         ranks = [rank for rank, each in enumerate(found) if each != found[donor]]
         return listed([members.live[agent] for rank in ranks for agent in members.agents_of(rank)])
+
+
+def write_bits(checksum: int, bits: Tensor) -> None:
+    bits.copy_(upload(torch.tensor([checksum >> k & 1 for k in range(CHECKSUM_BITS)]), bits.device))
+
+
+def are_alike(mean_bits: Tensor, agents: int) -> bool:
+    """Whether all agents had written the same checksum."""
+    rounding = 0.25 / agents  # a GPU divides by multiplying
+    return all(abs(bit - round(bit)) < rounding for bit in mean_bits[0].tolist())
 
 
 def _sendable(entries: dict[str, object], but: Collection[str] = ()) -> dict[str, object]:

@@ -1,0 +1,111 @@
+"""A byte-level transformer on four agents with one language each: the loss after equal steps, and the bytes sent.
+
+    python -m benchmarks.text [--only LocalSteps DiLoCo] [--keep results.jsonl]
+
+It needs Debian's fortunes, fortunes-pl, fortunes-ru and fortunes-zh. A contender's knobs are tuned one after the other
+on the first seed, and its best setting is run with three. With --keep, finished runs are stored and not run again.
+"""
+
+import argparse
+import functools
+import json
+import random
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchdec
+from benchmarks._common import table
+from examples.text import BATCH, Transformer, drawn, windows_of
+
+LANGUAGES = {"English": "fortunes", "Polish": "fortunes-pl", "Russian": "fortunes-ru", "Chinese": "fortunes-zh"}
+STEPS, WARM_UP, SEEDS, TEST_WINDOWS = 1500, 50, 3, 600
+ALONE = {"share_moments": [False]}
+# Each knob's first value holds until its turn has come.
+CONTENDERS: dict[str, tuple[str, dict[str, list[Any]]]] = {
+    "all-reduce": ("AllReduce", {"lr": [6e-3, 3e-3, 12e-3], "beta1": [0.5, 0.9]}),
+    "DiLoCo": (
+        "LocalSteps",
+        {"lr": [3e-3, 1.5e-3, 6e-3], "beta1": [0.9, 0.5], "outer_lr": [0.7, 0.4], "outer_momentum": [0.9], **ALONE},
+    ),
+    "averaging": ("LocalSteps", {"lr": [6e-3, 3e-3, 12e-3], "beta1": [0.9, 0.5], "outer_momentum": [0], **ALONE}),
+    "LocalSteps": ("LocalSteps", {"lr": [3e-3, 1.5e-3, 6e-3], "beta1": [0.9, 0.5], "outer_momentum": [0.7, 0.5]}),
+    "LowRank": ("LowRank", {"lr": [6e-3, 3e-3, 12e-3], "beta1": [0.0, 0.5], "rank": [8]}),
+}
+
+
+@functools.cache
+def texts(package: str) -> tuple[Tensor, Tensor]:
+    """The windows to train on, and those of one entry in twenty, to test on."""
+    listed = map(Path, subprocess.check_output(["dpkg", "-L", package], text=True).splitlines())
+    plain = [p for p in listed if "fortunes" in p.parts and "games" in p.parts and p.is_file() and not p.is_symlink()]
+    files = [path.read_bytes().replace(b"\r", b"") for path in plain if path.suffix not in (".dat", ".u8")]
+    entries = sorted({entry for file in files for entry in file.split(b"\n%\n")})
+    random.Random(0).shuffle(entries)
+    held_out = len(entries) // 20
+    return windows_of(b"\n".join(entries[held_out:])), windows_of(b"\n".join(entries[:held_out]))
+
+
+def trained(method: str, seed: int, lr: float, beta1: float, **options: Any) -> list[float]:
+    """The mean model's bits a byte in each language, and then the bytes that an agent sent in a step."""
+    torch.manual_seed(seed)
+    network, model = torchdec.Network("pairs", agents=len(LANGUAGES)), Transformer()
+    stacked = {
+        name: torch.stack([p.detach()] * network.agents).requires_grad_() for name, p in model.named_parameters()
+    }
+    optimizer = getattr(torchdec.optim, method)(
+        torch.optim.Adam(stacked.values(), lr, (beta1, 0.99)), network, **options
+    )
+    train, test = zip(*map(texts, LANGUAGES.values()), strict=True)
+
+    def losses(batches: list[Tensor]) -> list[Tensor]:
+        weights = (dict(zip(stacked, own, strict=True)) for own in zip(*stacked.values(), strict=True))
+        return [torch.func.functional_call(model, *each) for each in zip(weights, batches, strict=True)]
+
+    for step in range(STEPS):
+        optimizer.param_groups[0]["lr"] = lr * min((step + 1) / WARM_UP, 1 - step / STEPS)
+        optimizer.zero_grad()
+        sum(losses([drawn(windows, BATCH) for windows in train])).backward()
+        optimizer.step()
+    with optimizer.solution(average=True), torch.no_grad():
+        found = losses([drawn(windows, TEST_WINDOWS, torch.Generator().manual_seed(0)) for windows in test])
+    return [*map(float, found), network.traffic.bytes_sent / STEPS / network.agents]
+
+
+def outcome(keep: Path | None, known: dict[str, list[float]], **settings: Any) -> np.ndarray:
+    if (key := json.dumps(settings, sort_keys=True)) not in known:
+        known[key] = trained(**settings)
+        print(key, f"{np.mean(known[key][:-1]):.3f}", file=sys.stderr, flush=True)
+        if keep:
+            with keep.open("a") as file:
+                print(json.dumps([key, known[key]]), file=file)
+    return np.array(known[key])
+
+
+def rows(only: list[str], keep: Path | None) -> Any:
+    known = dict(map(json.loads, keep.read_text().splitlines())) if keep and keep.exists() else {}
+    for name in only:
+        method, knobs = CONTENDERS[name]
+        run = functools.partial(outcome, keep, known, method=method)
+        best = {knob: values[0] for knob, values in knobs.items()}
+        for knob, values in knobs.items():
+            tried = {value: run(seed=0, **best | {knob: value})[:-1].mean() for value in values}
+            best[knob] = min(tried, key=tried.__getitem__)
+        for label, more in [(name, {}), (f"{name}, 4 bits", {"bits": 4})][: 1 + (name == "LocalSteps")]:
+            runs = np.array([run(seed=seed, **best, **more) for seed in range(SEEDS)])
+            means, (*languages, sent) = runs[:, :-1].mean(1), runs.mean(0)
+            loss = f"{means.mean():.3f} ({means.min():.2f} to {means.max():.2f})"
+            yield [label, best, loss, *(f"{each:.2f}" for each in languages), f"{sent / 1e3:.1f}"]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
+    parser.add_argument("--keep", type=Path)
+    header = ["method", "best setting", "bits a byte", *LANGUAGES, "kB an agent and step"]
+    table(header, rows(**vars(parser.parse_args())))

@@ -1,0 +1,176 @@
+"""Local steps around any optimizer, and an outer Nesterov step on their mean change."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchdec._utils.errors import InputError, integer, number, switch
+from torchdec._utils.tensors import checksum
+from torchdec.network import Network
+from torchdec.network.internal import ContactLost, Members
+from torchdec.optim.core.mixer import Mixing
+from torchdec.optim.core.state import ByParameter
+from torchdec.optim.core.supports import SupportsSums
+from torchdec.optim.core.wrapper import Wrapper
+from torchdec.optim.parts.moments import SecondMoments
+from torchdec.optim.parts.repair import CHECKSUM_BITS, are_alike, write_bits
+
+
+class LocalSteps(Wrapper):
+    """Take `period` steps alone, then an outer Nesterov step along the agents' mean change.
+
+    All agents begin a period at the same anchor a, and each steps to its own x. Then
+
+        D = the mean of a − x,    m ← β m + D,    a ← a − η (D + β m),    x ← prox(a)
+
+    The mean is exact, and uses only the graph's links. With `outer_lr=0.7`, `outer_momentum=0.9`
+    and `share_moments=False` this is DiLoCo. Between exchanges the agents' models differ, and
+    `solution(average=True)` gives their mean, with all steps so far.
+
+    Args:
+        optimizer: The optimizer that takes the local steps.
+        network: The agents, on "pairs" or on any fixed graph.
+        period: The steps from one exchange to the next.
+        outer_lr: η.
+        outer_momentum: β. With 0, and η = 1, the models are simply averaged.
+        share_moments: Share the second moment of Adam, RMSprop or Adagrad at each exchange. An
+            agent's own is tiny for what it never sees, so it would move those weights at full speed.
+        bits: 8, 4 or 2, to send so many bits a number. What that leaves out is sent later.
+        broadcast: Start from agent 0's parameters. Without it they must be equal already.
+        model: Your module. Its buffers and frozen weights are then shared along with the parameters.
+        force: On other links that change, use any that can occur.
+
+    Example:
+        >>> model = torch.nn.Linear(4, 1)
+        >>> optimizer = LocalSteps(torch.optim.Adam(model.parameters()), Network("pairs"), bits=4)
+        >>> model(torch.ones(4)).sum().backward()
+        >>> optimizer.step()
+
+    Douillard and others, DiLoCo: https://arxiv.org/abs/2311.08105
+    """
+
+    supports = SupportsSums(prox=True, directed=True, stochastic=True, exact=False, survives=True)
+    _mixes_second_iterate = False
+    _streams = ()
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        network: Network,
+        *,
+        period: int = 30,
+        outer_lr: float = 1.0,
+        outer_momentum: float = 0.7,
+        share_moments: bool = True,
+        bits: int | None = None,
+        broadcast: bool = True,
+        model: torch.nn.Module | None = None,
+        force: bool = False,
+    ) -> None:
+        settings = {
+            "period": integer("period", period),
+            "outer_lr": number("outer_lr", outer_lr, above=0),
+            "outer_momentum": number("outer_momentum", outer_momentum, least=0, most=0.9999),
+            "share_moments": switch("share_moments", share_moments),
+        }
+        self.vectors = {"anchor": "shared", "momentum": "shared"}
+        if bits is not None:
+            self.vectors = {**self.vectors, "error": "kept"}
+        self._missed = math.inf  # the number of an exchange that broke off
+        super().__init__(optimizer, network, settings, Mixing(bits=bits), broadcast, model, force)
+
+    @property
+    def _local_steps(self) -> int:
+        """Since the last outer step."""
+        return self.scalars.get("local_steps", 0)
+
+    def _communicates(self) -> bool:
+        return self._local_steps + 1 >= self._settings["period"]
+
+    def _iterate(self) -> object:
+        if not self.steps:  # the script may have loaded weights since the constructor
+            self.vector.anchor.copy_(self._flat.gather())
+        loss, communicates = self._local_step(), self._communicates()
+        self.scalars["local_steps"] = self._local_steps + 1
+        if communicates:
+            self._outer_step()
+        self._prox()
+        return loss
+
+    def _outer_step(self) -> None:
+        x, anchor, m = self._flat.x, self.vector.anchor, self.vector.momentum
+        lr, beta = self._settings["outer_lr"], self._settings["outer_momentum"]
+        change, error = torch.sub(anchor, x, out=x), getattr(self.vector, "error", None)
+        if error is not None:
+            change.add_(error)
+            error.zero_()
+        self._share_summary()
+        if not self._average(change, error):  # keep the steps, and exchange again after the next
+            torch.sub(anchor, change, out=x)
+            self._missed = self._mixer.exchanges
+            self._mixer.exchanges -= 1  # it does not count
+            return
+        m.mul_(beta).add_(change)
+        anchor.sub_(change.add_(m, alpha=beta), alpha=lr)
+        x.copy_(anchor)
+        self.scalars["local_steps"] = 0
+
+    def _share_summary(self) -> None:
+        """A small message with the second moments and, between processes, the anchor's checksum."""
+        members, (moments, bits) = self.network.members, self._summary_parts
+        if not self._summary.numel():
+            return
+        if self._moments:
+            self._moments.write(moments)
+        if bits.numel():
+            write_bits(checksum([self.vector.anchor[0]]), bits)
+        self._average_summary(self._summary)
+        if members.cut_off:
+            return
+        if self._moments:
+            self._moments.read(moments, members.agents)
+        if bits.numel() and not are_alike(bits, members.agents):
+            self._repair(members)
+
+    def _repair(self, members: Members) -> None:
+        self._warn_once(
+            "the agents began a period from different models, and LocalSteps has taken their mean; "
+            "whatever loads a model or a state must do so on all agents"
+        )
+        try:
+            for vector in (self.vector.anchor, self.vector.momentum):
+                vector.copy_(members.mean(vector))
+        except ContactLost as error:
+            members.lose_contact(error)
+
+    def _start_again(self) -> None:
+        if self._mixer.exchanges > self._missed:  # others got the mean, with this agent's change in it
+            self._flat.assign(self.vector.anchor)
+        self._missed = math.inf
+        super()._start_again()
+
+    def _share_start(self, tensors: list[Tensor], members: Members, is_start: bool) -> None:
+        super()._share_start(tensors, members, is_start)
+        if not (self._broadcasts or self._replica.equals_others(tensors, members)):
+            raise InputError("the agents' parameters differ, and LocalSteps sends only changes; leave broadcast=True")
+
+    def _lay_out(self, params: list[Tensor], earlier: ByParameter, is_start: bool = True) -> None:
+        super()._lay_out(params, earlier, is_start)
+        everyone = self._replica.parameters()
+        for k, anchor in self._saving.vectors()["anchor"].items():
+            if k not in earlier.get("anchor", {}):
+                anchor.copy_(self._flat.stand_in(everyone[k]))
+
+    def _connect(self) -> None:
+        network, x = self.network, self._flat.x
+        is_shared = self._settings["share_moments"] and network.members.agents > 1
+        self._moments = SecondMoments(self._replica.optimizer, self._flat) if is_shared else None
+        sizes = [self._moments.size if self._moments else 0, CHECKSUM_BITS * (network.members.size > 1)]
+        self._summary = x.new_zeros(len(x), sum(sizes))
+        self._summary_parts = self._summary.split(sizes, dim=1)
+        self._average_summary = network.open_mean(self._summary, uncounted=sizes[1])
+        self._average = network.open_lean_mean(x, self._mixer.options.bits)
