@@ -3,6 +3,7 @@
 import copy
 import warnings
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import torch
 from torch import nn
 from torch.optim import SGD, Adam, AdamW
 from torch.profiler import ProfilerActivity, profile
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdec
 from benchmarks.overhead import live_bytes
@@ -184,6 +186,63 @@ def test_it_holds_little_more_than_one_model_and_allocates_only_small_things(age
     for held, allocated in spawn(4, memory, agents, dtype):
         assert 1 < held < 1.3
         assert allocated < 0.04
+
+
+def alike_layers(rank, dtype):
+    """The same weights in one process, where nothing is batched. One layer and its bias rest at times."""
+    network = Network("pairs", agents=2)
+    shapes = [(20, 30), (20,)] * 3
+    params = [torch.zeros(len(network.local_agents), *shape, dtype=dtype, requires_grad=True) for shape in shapes]
+    optimizer, generator = LowRank(SGD(params, 1.0), network, rank=2), torch.Generator().manual_seed(0)
+    for step in range(8):
+        for k, p in enumerate(params):
+            both = torch.randn(2, *p.shape[1:], generator=generator).to(dtype)
+            p.grad = None if k // 2 == 1 and step % 3 == 2 else both[list(network.local_agents)]
+        optimizer.step()
+    return [p.detach()[0] for p in params], len(optimizer._parts)
+
+
+def test_batched_sketches_equal_single_ones():
+    expected, singles = alike_layers(0, torch.float64)
+    for found, batches in spawn(2, alike_layers, torch.float64):
+        assert (singles, batches) == (6, 2)
+        torch.testing.assert_close(found, expected, rtol=0, atol=1e-9)
+
+
+class Launches(TorchDispatchMode):
+    """Counts what a GPU would launch. A list of tensors takes one launch if CUDA's foreach can batch it."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.__name__
+        if name.startswith("_foreach"):
+            lists = [each for each in args if isinstance(each, list) and isinstance(each[0], torch.Tensor)]
+            dtypes = {t.dtype for each in lists[: 1 if "copy" in name else None] for t in each}
+            self.count += 1 if len(dtypes) == 1 else len(args[0])
+        elif not (function.is_view or "empty" in name or "profiler" in str(function)):
+            self.count += 1
+        return function(*args, **kwargs or {})
+
+
+def launches_of_gpt2(rank, width=20, tokens=50):
+    block = [(width,)] * 6 + [(width, 3 * width), (3 * width,), (width, width), (width, 4 * width), (4 * width,)]
+    shapes = [(tokens, width), (4 * width // 3, width), *[*block, (4 * width, width)] * 12, (width,), (width,)]
+    counts = []
+    for dtype in (torch.float32, torch.bfloat16):
+        params = [torch.zeros(shape, dtype=dtype, requires_grad=True) for shape in shapes]
+        optimizer = LowRank(SGD(params, 0.1, foreach=True), Network("pairs"), broadcast=False)
+        for p in params:
+            p.grad = torch.randn_like(p)
+        for _ in range(3):
+            with mock.patch.object(torch.Tensor, "is_cpu", False), Launches() as launches:
+                optimizer.step()
+        counts.append(launches.count)
+    return counts
+
+
+def test_a_step_on_the_layers_of_gpt2_is_under_300_operations():
+    assert all(50 < count <= 300 for counts in spawn(2, launches_of_gpt2) for count in counts)
 
 
 NET = "data=digits model=mlp agents=6 algorithm=low_rank algorithm.rank=2 optimizer=adam batch_size=8 topology=pairs"

@@ -37,13 +37,18 @@ def memory_order(param: Tensor, stacked: bool) -> list[int]:
     return axes if one.is_contiguous() else sorted(axes, key=lambda axis: -one.stride()[axis])
 
 
+def as_integers(tensor: Tensor) -> Tensor:
+    """A view of its bits."""
+    return tensor.view(_INTEGERS[tensor.element_size()])
+
+
 def checksums(tensors: Iterable[Tensor]) -> list[int]:
     """For each tensor the sum of its bits, which depends neither on the device nor on the strides."""
     sums = []
     for tensor in map(local, tensors):
         values = tensor.detach() if is_dense(tensor) else torch.zeros(0)
         values = torch.view_as_real(values) if values.is_complex() else values
-        bits = values.view(_INTEGERS[values.element_size()])
+        bits = as_integers(values)
         sums.append(bits.sum(dtype=torch.int32 if bits.element_size() < 8 else torch.int64))  # it wraps
     if len({total.device for total in sums}) == 1:  # a GPU is then waited for only once
         return torch.stack([total.long() for total in sums]).tolist()

@@ -1,10 +1,11 @@
-"""What torchdec needs of torch beyond its public interface, each with a way on should torch drop it."""
+"""What torchdec needs of torch beyond its public interface, mostly with a way on should torch drop it."""
 
 from __future__ import annotations
 
 import functools
+import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any, TypeVar, cast
 
@@ -95,3 +96,23 @@ def gloo_options(host: str, timeout: timedelta) -> Any:
 def sparse_entries(tensor: Tensor) -> Tensor:
     """A view of a sparse tensor's stored entries. The public `values` wants it coalesced first."""
     return getattr(tensor, "_values", tensor.values)()
+
+
+# On a GPU each of these is one launch for a whole list of tensors, if they have one dtype.
+
+
+def add_each(tensors: Sequence[Tensor], others: Sequence[Tensor]) -> None:
+    torch._foreach_add_(list(tensors), list(others))
+
+
+def copy_each(tensors: Sequence[Tensor], others: Sequence[Tensor]) -> None:
+    torch._foreach_copy_(list(tensors), list(others))
+
+
+def multiply_each(tensors: Sequence[Tensor], factor: Tensor) -> None:
+    torch._foreach_mul_(list(tensors), factor)
+
+
+def largest_of_each(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Its largest magnitude, or NaN."""
+    return torch._foreach_norm(list(tensors), math.inf)  # noqa: SLF001

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchdec._utils.errors import listed
-from torchdec._utils.tensors import local
-from torchdec._utils.torch_private import sparse_entries
+from torchdec._utils.tensors import as_integers, local
+from torchdec._utils.torch_private import largest_of_each, multiply_each, sparse_entries
 from torchdec.optim.checks.neighbours import STEPS_BETWEEN_CHECKS
 
 _STEPS_TO_DIVERGE = 10  # in a row, without a finite gradient
@@ -39,9 +39,8 @@ class FiniteGradients:
             return
         self._agents, self._step = agents, step
         entries = [self._writable_entries(p) for p in params if p.grad is not None]
-        is_bad = ~torch.stack([_largest(each) for each in entries]).isfinite().all(0)
-        for each in entries:
-            each.masked_fill_(is_bad.view(-1, *[1] * (each.ndim - 1)), 0)
+        entries = [each for each in entries if each.numel()] or [params[0].new_zeros(len(agents), 1)]
+        is_bad = _zero_one_agent(entries) if len(agents) == 1 else _zero_bad_agents(entries)
         streaks = is_bad * (1 if self._streaks is None else self._streaks + 1)
         self._streaks = streaks
         self._longest = streaks if self._longest is None else torch.maximum(self._longest, streaks)
@@ -95,8 +94,19 @@ def _entries(gradient: Tensor) -> Tensor:
     return sparse_entries(gradient) if gradient.is_sparse else local(gradient)
 
 
-def _largest(entries: Tensor) -> Tensor:
-    """Each agent's largest magnitude, or NaN. Unlike a sum, it cannot overflow."""
-    if not entries.numel():
-        return entries.new_zeros(len(entries))
-    return torch.linalg.vector_norm(entries, math.inf, dim=tuple(range(1, entries.ndim)))
+def _zero_bad_agents(entries: Sequence[Tensor]) -> Tensor:
+    """Returns which they are. Unlike a sum, the largest magnitude cannot overflow."""
+    largest = [torch.linalg.vector_norm(each, math.inf, dim=tuple(range(1, each.ndim))) for each in entries]
+    is_bad = ~torch.stack(largest).isfinite().all(0)
+    for each in entries:
+        each.masked_fill_(is_bad.view(-1, *[1] * (each.ndim - 1)), 0)
+    return is_bad
+
+
+def _zero_one_agent(entries: Sequence[Tensor]) -> Tensor:
+    """The same in a few launches. NaN times 0 is NaN, so it is the bits that are multiplied."""
+    is_good = torch.stack(list(largest_of_each(entries))).isfinite().all()
+    integers = list(map(as_integers, entries))
+    for dtype in {each.dtype for each in integers}:
+        multiply_each([each for each in integers if each.dtype == dtype], is_good.to(dtype))
+    return ~is_good[None]

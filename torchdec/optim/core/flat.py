@@ -14,6 +14,9 @@ from torchdec._utils.tensors import is_sharded, local, memory_order
 _ALIGNMENT = 16  # bytes, as Inductor assumes of every parameter
 _LEAST_PADDED = 4096  # numbers in a parameter, from which padding beats a copy at each step
 
+#: A parameter's first column, the one past its last, and its axes in the order of its memory.
+Place = tuple[int, int, list[int]]
+
 
 class Flat:
     """The layout of some parameters in [local agents, size], in at least float32, and the values `x`.
@@ -74,12 +77,15 @@ class Flat:
     def views(self, buffer: Tensor) -> list[Tensor]:
         """The parts of a long-lived [local agents, size] buffer, each shaped as its parameter."""
         if id(buffer) not in self._views:
-            self._views[id(buffer)] = buffer, self.split(buffer)
+            self._views[id(buffer)] = buffer, self.split(buffer, self._places_in_vectors())
         return self._views[id(buffer)][1]
 
-    def split(self, buffer: Tensor) -> list[Tensor]:
+    def _places_in_vectors(self) -> list[Place]:
+        return self._places
+
+    def split(self, buffer: Tensor, places: Sequence[Place] = ()) -> list[Tensor]:
         views = []
-        for (start, stop, order), shape in zip(self._places, self._shapes, strict=True):
+        for (start, stop, order), shape in zip(places or self._places, self._shapes, strict=True):
             shape = shape[1:] if self.stacked else shape
             view = buffer[:, start:stop].view(len(buffer), *(shape[axis] for axis in order))
             view = view.permute(0, *(1 + order.index(axis) for axis in range(len(order))))
@@ -158,7 +164,17 @@ class Flat:
 
 
 class LayoutOnly(Flat):
-    """For a method that never mixes the parameters. They stay put, and `x` is only a shape."""
+    """For a method that never mixes the parameters. They stay put, and `x` is only a shape.
+
+    In its vectors, parameters of one shape lie side by side, so that they can be batched.
+    """
+
+    def _places_in_vectors(self) -> list[Place]:
+        places, start = list(self._places), 0
+        for k in sorted(range(len(places)), key=lambda k: (tuple(self._shapes[k]), places[k][2])):
+            first, stop, order = places[k]
+            places[k] = start, (start := start + stop - first), order
+        return places
 
     def _take_values(self) -> None:
         pass

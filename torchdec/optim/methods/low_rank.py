@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec._utils.errors import InputError, integer
-from torchdec._utils.tensors import is_sharded, local
+from torchdec._utils.tensors import is_sharded
 from torchdec.network import Network
 from torchdec.network.internal import Change, ContactLost, Members, share_tree
 from torchdec.optim.core.base import BATCHES, Decentralized
@@ -20,7 +20,7 @@ from torchdec.optim.core.mixer import Mixing
 from torchdec.optim.core.supports import SupportsSums
 from torchdec.optim.core.wrapper import Wrapper
 from torchdec.optim.parts.repair import CHECKSUM_BITS, ReplicaCheck
-from torchdec.optim.parts.sketch import Sketch, Whole, add_gradient, lag, parts_for
+from torchdec.optim.parts.sketch import Sketch, Whole, lag, parts_for
 from torchdec.prox import internal as prox
 
 _RANK = 4
@@ -30,13 +30,13 @@ _NONE = -1  # in place of the number of an exchange
 class _Message:
     """What the agents average at the steps of one side.
 
-    It holds every part; `flags` for whether the agent had a gradient for each, and did not overflow;
+    It holds every part; `flags` for whether the agent had a gradient for each parameter, and did not overflow;
     and, between processes, the `bits` of a checksum.
     """
 
     def __init__(self, parts: Sequence[Whole], side: int, like: Tensor, network: Network) -> None:
         bits = CHECKSUM_BITS if network.members.size > 1 else 0
-        sizes = [*(part.size(side) for part in parts), len(parts) + 1, bits]
+        sizes = [*(part.size(side) for part in parts), sum(len(part.numbers) for part in parts) + 1, bits]
         self.rows = like.new_zeros(len(like), sum(sizes))
         *self.parts, self.flags, self.bits = self.rows.split(sizes, dim=1)
         self.average = network.open_mean(self.rows, uncounted=bits)
@@ -91,7 +91,8 @@ class LowRank(Wrapper):
         force: bool = False,
     ) -> None:
         self._rank = integer("rank", rank)
-        self._parts: dict[Tensor, Whole] = {}
+        self._parts: list[Whole] = []
+        self._sketched: dict[Tensor, tuple[Sketch, int]] = {}  # with each one's place in its batch
         super().__init__(optimizer, network, {"rank": rank}, Mixing(), broadcast, model, force)
 
     @classmethod
@@ -101,7 +102,7 @@ class LowRank(Wrapper):
         return dataclasses.replace(curvature, L=steps * curvature.L)
 
     def cause_of_bias(self, batches: bool) -> str | None:
-        if self._hooks and any(isinstance(part, Sketch) for part in self._parts.values()):
+        if self._hooks and self._sketched:
             return "with a prox the mean gradient does not vanish, so neither does the error of its sketch"
         return BATCHES if batches else None
 
@@ -133,10 +134,9 @@ class LowRank(Wrapper):
         exchange, flat = self._mixer.exchanges, self._flat
         side = exchange % 2
         message, is_checked = self._messages[side], self._check.is_due()
-        for error, gradient in zip(flat.views(self.vector.error), gradients, strict=True):
-            if gradient is not None:
-                add_gradient(error, local(gradient))
-        for part, room in zip(self._parts.values(), message.parts, strict=True):
+        errors = flat.views(self.vector.error)
+        for part, room in zip(self._parts, message.parts, strict=True):
+            part.add([errors[k] for k in part.numbers], [gradients[k] for k in part.numbers])
             part.write(side, room)
         if is_checked:
             self._check.write(message.bits)
@@ -156,9 +156,10 @@ class LowRank(Wrapper):
         self._note[:] = exchange, _NONE
         taken: set[int] = set()
         means = [self._room_for(p, taken) if flag else None for p, flag in zip(flat.params, used, strict=True)]
-        for (p, part), averaged, mean in zip(self._parts.items(), self._messages[side].parts, means, strict=True):
-            if mean is not None:
-                part.read(side, averaged[0], flat.in_memory_order(p, mean))
+        rooms = [None if m is None else flat.in_memory_order(p, m) for p, m in zip(flat.params, means, strict=True)]
+        for part, averaged in zip(self._parts, self._messages[side].parts, strict=True):
+            if any(used[k] for k in part.numbers):
+                part.read(side, averaged[0], [rooms[k] for k in part.numbers])
         return means
 
     def _catch_up(self, change: Change) -> None:
@@ -181,7 +182,7 @@ class LowRank(Wrapper):
             self._mixer.exchanges = missed  # as on those that had not begun it
 
     def _repair(self, message: _Message) -> None:
-        bases = [part.bases for part in self._parts.values() if isinstance(part, Sketch)]
+        bases = [part.bases for part in self._parts if isinstance(part, Sketch)]
         try:
             if agents := self._check.repair(message.bits, [each[None] for pair in bases for each in pair]):
                 self._warn_once(
@@ -216,9 +217,10 @@ class LowRank(Wrapper):
         flat, earlier = self._flat, self._factors()
         self._check = ReplicaCheck(self._replica, self.network.members)
         errors = map(flat.in_memory_order, flat.params, flat.views(self.vector.error))
-        self._parts = dict(zip(flat.params, parts_for(list(errors), self._rank), strict=True))
-        parts = list(self._parts.values())
-        self._messages = [_Message(parts, side, flat.x, self.network) for side in (0, 1)]
+        self._parts = parts_for(list(errors), self._rank)
+        sketches = (part for part in self._parts if isinstance(part, Sketch))
+        self._sketched = {flat.params[k]: (part, place) for part in sketches for place, k in enumerate(part.numbers)}
+        self._messages = [_Message(self._parts, side, flat.x, self.network) for side in (0, 1)]
         self._load_extra_state(earlier)
 
     def _start_again(self) -> None:
@@ -227,12 +229,8 @@ class LowRank(Wrapper):
 
     def _factors(self) -> dict[str, Tensor]:
         """Views of the factors as [1, rank, length], by the parameter's number and the side."""
-        return {
-            f"factor {k} {side}": factor[None]
-            for k, p in enumerate(self._replica.parameters())
-            if isinstance(part := self._parts.get(p), Sketch)
-            for side, factor in enumerate(part.factors)
-        }
+        found = ((k, *self._sketched[p]) for k, p in enumerate(self._replica.parameters()) if p in self._sketched)
+        return {f"factor {k} {side}": part.factors[side][place, None] for k, part, place in found for side in (0, 1)}
 
     def _extra_state(self) -> dict[str, Tensor]:
         return {name: factor.expand(len(self._flat.x), -1, -1) for name, factor in self._factors().items()}
