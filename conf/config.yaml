@@ -20,6 +20,7 @@ steps: null             # at most 200,000 for convex models; 1,000 for nets
 tol: null               # stop a convex run once every agent is this close; 0 for never; 1e-8 if steps is not set
 eval_every: null        # steps between evaluations; by default spaced to cost little
 batch_size: null        # rows an agent and step: all for convex models, 8 with an estimator, 64 for nets
+adapt_batches: false    # give slow agents smaller batches of a net's data, so that nobody waits
 seed: 0
 dtype: null             # float64 for convex models, float32 for nets
 device: cpu

@@ -12,6 +12,7 @@ from torchdec._utils.version import __version__ as __version__
 if _typing.TYPE_CHECKING:
     from torchdec import data, optim, prox, topology
     from torchdec.data import Sampler
+    from torchdec.data.internal import AdaptiveBatches
     from torchdec.models.internal import replicate
     from torchdec.network import Network
     from torchdec.optim import (
@@ -39,6 +40,7 @@ __all__ = [
     "LSVRG",
     "PMGT",
     "SAGA",
+    "AdaptiveBatches",
     "Curvature",
     "FlexATC",
     "Gossip",
@@ -65,6 +67,7 @@ __all__ = [
 # Each name is imported at its first use, so that a relay and a link process need no torch.
 _PACKAGES = ("data", "models", "network", "optim", "prediction", "prox", "topology")
 _HOMES = {
+    "AdaptiveBatches": "data.internal",
     "Sampler": "data",
     "replicate": "models.internal",
     "Network": "network",

@@ -157,7 +157,7 @@ def test_a_cnns_saved_model_has_the_reported_accuracy_in_plain_pytorch():
 
 
 def short_cnn(rank, out):
-    return train(f"{CNN} dtype=float64 partition=dirichlet steps=10 prox=l1", out) | {"train_seconds": 0}
+    return train(f"{CNN} dtype=float64 partition=dirichlet steps=10 prox=l1", out) | {"train_seconds": 0, "waits": None}
 
 
 def test_a_net_trains_alike_in_all_launch_modes():

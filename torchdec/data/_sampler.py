@@ -13,6 +13,12 @@ from torchdec.data import _partitions
 from torchdec.data._data import as_labels
 
 
+class _Pace(Protocol):
+    steps: int
+
+    def batch_size(self, full: int, lag: int) -> int: ...
+
+
 class _Agents(Protocol):
     """What the sampler needs to know of a network."""
 
@@ -21,6 +27,9 @@ class _Agents(Protocol):
 
     @property
     def local_agents(self) -> range: ...
+
+    @property
+    def pace(self) -> _Pace: ...
 
     def agree(self, kind: str, collective: Callable[[Any], list[int]]) -> list[int]: ...
 
@@ -47,6 +56,7 @@ class Sampler(data.Sampler[int]):
     """
 
     _turn, _processes = 0, 1  # for pickles of the first release
+    _pace: _Pace | None = None
 
     def __init__(
         self,
@@ -83,6 +93,10 @@ class Sampler(data.Sampler[int]):
         longest = _largest_size(len(dataset), network) if partition == "local" else max(map(len, shares))
         self._length = -(-longest // self._processes) * self._processes
         self._shares = {agent: shares[agent] for agent in network.local_agents}
+        self._pace = getattr(network, "pace", None)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_pace": None}  # which belongs to this process's network
 
     def __len__(self) -> int:
         return self._length // self._processes * len(self._shares)
@@ -99,6 +113,11 @@ class Sampler(data.Sampler[int]):
     def set_epoch(self, epoch: int) -> None:
         """Choose the order for this epoch. The rows that an agent holds never change."""
         self._epoch = integer("epoch", epoch, least=0)
+
+    def _pace_and_agents(self) -> tuple[_Pace, int]:
+        if self._pace is None:
+            raise InputError("a copy of a Sampler has no network; build the Sampler in the process that trains")
+        return self._pace, len(self._shares)
 
     def stack(self, batch: torch.Tensor) -> torch.Tensor:
         """Reshape a loaded tensor from [b * local agents, ...] to [local agents, b, ...]."""

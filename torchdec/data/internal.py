@@ -1,5 +1,6 @@
 """What the packages above use beyond the public names. None of it is promised to users."""
 
+from torchdec.data._batches import AdaptiveBatches
 from torchdec.data._data import Opened, TableData
 from torchdec.data._file import opened
 from torchdec.data._recipe import Column, Recipe

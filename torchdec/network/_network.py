@@ -23,6 +23,7 @@ from torchdec.network.mixing.channel import Channel, Traffic
 from torchdec.network.mixing.exact_mean import ExactMean
 from torchdec.network.mixing.lean_mean import LeanMean
 from torchdec.network.mixing.polynomial import Polynomial, polynomial
+from torchdec.network.pace import Pace
 from torchdec.network.transport.errors import ContactLost
 from torchdec.network.transport.members import Members
 from torchdec.network.transport.torchrun import default_group
@@ -115,6 +116,7 @@ class Network:
         #: Whether tensors have a leading axis of local agents.
         self.stacked = agents is not None
         self.traffic = Traffic()
+        self.pace = Pace(self.members)
         #: What `torchdec.auto` last chose for each method, and from what.
         self.choices: dict[type, object] = {}
         self._channels: dict[tuple[torch.Size, torch.dtype, torch.device], Channel] = {}
@@ -213,6 +215,7 @@ class Network:
         self.members = members
         self.topology = among(self.whole, members.live, bridge=self._bridge)
         self._channels.clear()
+        self.pace.begin(members)
 
     def _regroup(self, change: Change) -> None:
         counts = self._counts

@@ -1,7 +1,7 @@
 """What the packages above use beyond the public names. None of it is promised to users.
 
-Of a `Network` they also use `session`, `members`, `whole`, `stacked`, `choices`, `obstacle` and the
-methods marked "Internal".
+Of a `Network` they also use `session`, `members`, `whole`, `stacked`, `choices`, `obstacle`, `pace`
+and the methods marked "Internal".
 """
 
 from torchdec._utils.exit_status import note_failure
@@ -24,3 +24,4 @@ from torchdec.network.transport.members import Members
 from torchdec.network.transport.point_to_point import Feed
 from torchdec.network.transport.state_transfer import share_tree, travels_whole
 from torchdec.network.transport.torchrun import default_group
+from torchdec.network.transport.waiting import waiting

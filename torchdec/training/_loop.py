@@ -132,6 +132,8 @@ class Loop:
         ending = ending or Ending("finished")
         if ending.status != "diverged":
             checkpoint()
+        if (members := self._task.members).size > 1:
+            last = last | {"waits": self._task.network.pace.summary(members)}
         return ending, last
 
     def _begin(self, record: Callable[[Metrics], None]) -> Ending | None:
@@ -170,6 +172,9 @@ class Loop:
         task, optimizer = self._task, self._optimizer
         self._evaluated = optimizer.steps
         gradients = optimizer.gradient_evaluations(task.rows_per_step)
+        if task.config.adapt_batches:
+            self._progress.gradients_before -= sum(task.members.gather(task.rows_spared))
+            task.rows_spared = 0
         row = {
             "step": optimizer.steps,
             **task.evaluate(optimizer, final),

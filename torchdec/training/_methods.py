@@ -85,6 +85,8 @@ def check_pairing(config: Config, task: Task) -> None:
     if obstacle and not config.force:
         able = [name for name, other in built_in_methods().items() if not _obstacle(other, config, task)]
         raise InputError(refusal(name, obstacle, able, "force=true"))
+    if config.adapt_batches and (task.is_convex or "estimator" in config.algorithm):
+        raise InputError("adapt_batches=true is for nets, under a method without an estimator")
     if not method.takes_optimizer and not _is_plain_sgd(config):
         raise InputError(
             f"{name} has its own update rule, so `optimizer` would be ignored; "

@@ -258,6 +258,7 @@ class Training:
             "missing_sites": [names[agent] for agent in missing] if names else None,
             "late_sites": [names[agent] for agent in late] if names else None,
             "changes": self._progress.changes,
+            "waits": last.get("waits"),
             "chosen": chosen,
             "lr": (config.algorithm | chosen).get("lr"),
             "tol": config.tol,

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchdec.network.transport.errors import ContactLost, loss_of_contact
 from torchdec.network.transport.members import Members, Reduction
+from torchdec.network.transport.waiting import waiting
 
 if TYPE_CHECKING:
     from torchdec.network.transport.members import Options
@@ -129,7 +130,8 @@ class ElasticGroup(Members):
             raise ContactLost("the group has ended")
         self._jobs.put(blocking)
         try:
-            outcome = self._outcomes.get()
+            with waiting:
+                outcome = self._outcomes.get()
         except BaseException:  # such as Ctrl-C, after which an outcome would meet the wrong wait
             self._on_loss(self, "it was interrupted")
             raise

@@ -21,6 +21,7 @@ from torch import Tensor
 from torchdec._utils.errors import InputError, NetworkError, named
 from torchdec._utils.exit_status import note_failure
 from torchdec.network.transport.errors import loss_of_contact
+from torchdec.network.transport.waiting import waiting
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -112,7 +113,8 @@ class Members:
 
     def wait(self, blocking: Callable[[], object]) -> None:
         """Call something that waits for other processes."""
-        blocking()
+        with waiting:
+            blocking()
 
     def lose_contact(self, error: Exception) -> None:
         """Take a loss of contact: raise it, or be `cut_off` from now on."""
@@ -265,7 +267,7 @@ class Members:
     def _collective(self, name: str, tensor: Tensor, options: Options) -> None:
         options.timeout = self.timeout
         carried = (tensor if self.backend(tensor.device) else tensor.cuda()).contiguous()
-        with self.talking_to(None):
+        with self.talking_to(None), waiting:
             getattr(self.process_group, name)([carried], options).wait()
         if carried is not tensor:
             tensor.copy_(carried)

@@ -20,6 +20,7 @@ from torchdec._utils.errors import InputError, NetworkError
 from torchdec._utils.torch_private import record_for_profiler
 from torchdec.network.transport.errors import ContactLost
 from torchdec.network.transport.members import Members
+from torchdec.network.transport.waiting import waiting
 
 _PROBE_BYTES = 2**20
 _FAST_BYTES_A_SECOND = 200e6
@@ -131,8 +132,8 @@ class _Tagged(Transport):
     def _wait(self) -> None:
         members = self._members
         try:
-            while waiting := [peer for peer in self._awaited if self._posted[peer].works]:
-                for peer in waiting:
+            while unfinished := [peer for peer in self._awaited if self._posted[peer].works]:
+                for peer in unfinished:
                     with members.talking_to(peer):
                         self._posted[peer].advance(members.timeout)
             for peer, work in self._sending:
@@ -190,10 +191,16 @@ class _Batched(Transport):
 
     def finish(self) -> dict[int, Tensor]:
         works, inbox, self._works, self._inbox = self._works, self._inbox, [], {}
-        with self._members.talking_to(None):
+        self._catch_up_with_gpu()
+        with self._members.talking_to(None), waiting:
             for work in works:
-                work.wait()
+                work.wait()  # which only makes the GPU's stream wait
+            self._catch_up_with_gpu()
         return inbox
+
+    def _catch_up_with_gpu(self) -> None:
+        if waiting.includes_gpus and torch.cuda.is_initialized():
+            torch.cuda.current_stream(self._device).synchronize()
 
     def _operations(self, call: Callable[..., dist.Work | None], tensors: Mapping[int, Tensor]) -> Iterator[dist.P2POp]:
         for peer, tensor in tensors.items():

@@ -1,30 +1,33 @@
-"""Comparing rates and first gradients with the neighbours, without holding up a step.
+"""Comparing rates, first gradients and speeds with the neighbours, without holding up a step.
 
-Each message is one number, which is read only at a later step. It is not counted as traffic, which
+Each message is a few numbers, which are read only at a later step. It is not counted as traffic, which
 is thus the same as in one process, where nothing can differ.
 """
 
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec._utils.tensors import local
 from torchdec.network import Network
-from torchdec.network.internal import Channel, Traffic
+from torchdec.network.internal import Channel, Traffic, waiting
 
 STEPS_BETWEEN_CHECKS = 32
+_STEPS_BETWEEN_PACES = 16
 
 
 class _Comparison:
-    def __init__(self, network: Network, device: torch.device) -> None:
+    def __init__(self, network: Network, device: torch.device, width: int = 1) -> None:
         host, members = torch.device("cpu"), network.members
         device = host if members.backend(host) else device
-        self._message = torch.zeros(len(members.local), 1, dtype=torch.float64, device=device)
+        self._message = torch.zeros(len(members.local), width, dtype=torch.float64, device=device)
         self._channel = Channel(network.topology, members, Traffic(), self._message, ahead=False)
         self.sent, self.turns = 0.0, 0
 
@@ -37,6 +40,28 @@ class _Comparison:
         return {peer: float(rows[0]) for peer, rows in self._channel.finish_unmixed().items()}
 
 
+class _Paces(_Comparison):
+    """Times the steps, and passes on what is known of all processes' times."""
+
+    def __init__(self, network: Network, device: torch.device) -> None:
+        self._pace = network.pace
+        super().__init__(network, device, 3 * network.members.size)
+        self._clocks: tuple[float, float] | None = None
+        self._unsent_steps = 0
+
+    def after_step(self, exchanged: bool) -> None:
+        self._unsent_steps += 1
+        if exchanged and self._unsent_steps >= _STEPS_BETWEEN_PACES:
+            for rows in self._channel.finish_unmixed().values():
+                self._pace.learn(np.reshape(rows[0].tolist(), (-1, 3)))
+            self._channel.start(self._message.copy_(torch.from_numpy(self._pace.table).view(-1)), self.turns)
+            self.turns, self._unsent_steps = self.turns + 1, 0
+        before, self._clocks = self._clocks, (time.perf_counter(), waiting.seconds)
+        if before is not None:
+            waited = self._clocks[1] - before[1]
+            self._pace.add_step(self._clocks[0] - before[0] - waited, waited)
+
+
 class NeighbourChecks:
     """Compares the sum of all `rates` so far every 32 steps, and the norm of the first `gradients`."""
 
@@ -44,6 +69,7 @@ class NeighbourChecks:
         self._members = network.members
         self._rates = _Comparison(network, device) if rates else None
         self._gradients = _Comparison(network, device) if gradients else None
+        self._paces = _Paces(network, device)
         self._total, self._unchecked_steps = 0.0, 0
         self._norm: float | None = None
 
@@ -55,6 +81,7 @@ class NeighbourChecks:
     def after_step(self, method: Optimizer, exchanged: bool, under_ddp: bool) -> Iterator[str]:
         """What there is to warn of."""
         members, name = self._members, type(method).__name__
+        self._paces.after_step(exchanged)
         if self._rates and (others := self._other_rates(self._rates, method, exchanged)):
             yield (
                 f"{members.name_of(members.rank)} and {members.name_of(others[0])} have used "

@@ -14,7 +14,9 @@ class _Writer(Protocol):
     def add_scalar(self, tag: str, scalar_value: float, global_step: int, /) -> None: ...
 
 
-def log(optimizer: Decentralized, writer: _Writer | None = None, step: int | None = None) -> dict[str, float]:
+def log(
+    optimizer: Decentralized, writer: _Writer | None = None, step: int | None = None, *, waits: bool = False
+) -> dict[str, float]:
     """Measure how far the agents disagree and what they have sent. All call this together.
 
     Args:
@@ -22,6 +24,8 @@ def log(optimizer: Decentralized, writer: _Writer | None = None, step: int | Non
         writer: A `SummaryWriter`, or None on the processes that have none. Tags begin with
             "torchdec/". With peers it also gets `live_agents`.
         step: The step to log at; by default the optimizer's own count.
+        waits: Add `waited_seconds/K`, the time that agent K has waited for others so far, and
+            under `AdaptiveBatches` its `batch_size/K`.
 
     Returns:
         `consensus_error` (the root mean square distance of the agents from their mean), `rounds` and
@@ -41,6 +45,8 @@ def log(optimizer: Decentralized, writer: _Writer | None = None, step: int | Non
         return float(members.mean(squares).sqrt())
 
     values = {"consensus_error": network.session.meet("log()", disagreement), **vars(network.traffic)}
+    if waits:
+        values |= network.session.meet("log() of waits", network.pace.summary)
     if writer is not None:
         for name, value in (values | network.session.metrics()).items():
             writer.add_scalar(f"torchdec/{name}", value, optimizer.steps if step is None else step)

@@ -25,7 +25,7 @@ AUTO = "auto"
 #: Settings that may change when a run resumes. Files are compared by content, not by path.
 FREE = (
     *("steps", "tol", "eval_every", "checkpoint_every", "out", "resume", "comparison"),
-    *("device", "timeout", "min_agents", "patience", "bridge"),
+    *("device", "timeout", "min_agents", "patience", "bridge", "adapt_batches"),
     *("data.bias", "data.pick_method"),  # model.bias and the algorithm are compared
     *("data.root", "data.path", "data.test_path", "topology.path"),
 )
@@ -51,6 +51,7 @@ class Config:
     tol: float | None = MISSING
     eval_every: int | None = MISSING
     batch_size: int | None = MISSING
+    adapt_batches: bool = MISSING
     seed: int = MISSING
     dtype: str | None = MISSING
     device: str = MISSING

@@ -40,6 +40,7 @@ class NetTask(Task):
         self.model.train()
         self._reweigh()
         self._orders: dict[int, tuple[int, np.ndarray]] = {}
+        self._rows_behind = 0  # by which an agent's smaller batches have fallen short
         self._l2 = self.l2.to(self.dtype)
         self._has_l2 = bool(self._l2.any())
         two_rows, _ = self._train.take(torch.zeros(2, dtype=torch.int64))
@@ -71,7 +72,13 @@ class NetTask(Task):
 
     def backward(self, step: int) -> None:
         self.model.zero_grad()
-        indices = torch.from_numpy(np.stack([self._batch(k, step) for k in range(len(self._l2))]))
+        size = full = self.config.batch_size or 1
+        if self.config.adapt_batches:
+            size = self.network.pace.batch_size(full)
+        position = step * full - self._rows_behind
+        indices = torch.from_numpy(np.stack([self._batch(k, position, size) for k in range(len(self._l2))]))
+        self._rows_behind += full - size
+        self.rows_spared += (full - size) * len(indices)
         if self._passes is not None:
             self._passes.backward(partial(self._loss_of_one, indices), draws=step + 1)
         else:
@@ -154,10 +161,9 @@ class NetTask(Task):
         of_hooks = sum(float(hook.value(hook.params)) for hook in hooks_of(params))
         return self.mean_l2 / 2 * squares + of_hooks
 
-    def _batch(self, k: int, step: int) -> np.ndarray:
-        """Local agent k's rows at a step. They are shuffled anew for each epoch."""
-        size, rows = self.config.batch_size or 1, int(self.shards.counts[k])
-        parts, position, stop = [], step * size, (step + 1) * size
+    def _batch(self, k: int, position: int, size: int) -> np.ndarray:
+        """Local agent k's rows from this position on. They are shuffled anew for each epoch."""
+        parts, rows, stop = [], int(self.shards.counts[k]), position + size
         while position < stop:
             epoch, offset = divmod(position, rows)
             if self._orders.get(k, (None,))[0] != epoch:

@@ -30,10 +30,12 @@ class Task:
         model: All local agents' models.
         single: One model, which holds the averaged solution after `evaluate`.
         rows_per_step: The gradients of single rows that a `backward` computes, over all agents.
+        rows_spared: Of those, the ones that this process's smaller batches have left out lately.
         show_evaluation: Is told what share of an evaluation is done, where one can take long.
     """
 
     is_convex = False
+    rows_spared = 0
 
     def __init__(
         self, config: Config, network: Network, shards: Shards, single: nn.Module, device: torch.device

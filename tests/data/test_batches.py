@@ -1,0 +1,121 @@
+"""`AdaptiveBatches`, and the pace behind it, by a clock that the tests set."""
+
+import copy
+import itertools
+import logging
+import time
+from collections import Counter
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchdec
+from tests.support import spawn, train
+from torchdec import AdaptiveBatches, InputError, Network, Sampler
+from torchdec.network.pace import Pace
+from torchdec.network.transport.members import Members
+from torchdec.training.tasks.nets import NetTask
+
+ROWS = TensorDataset(torch.arange(100))
+
+
+def sizes_by(seconds_a_row, steps, noise=0.0):
+    """The batches of four processes at each step. Each hears all others every 16 steps, 16 steps late."""
+    paces, rng, sizes, sent = (
+        [Pace(Members(None, 4, 1, place=(k, 4))) for k in range(4)],
+        np.random.default_rng(0),
+        [],
+        [],
+    )
+    for step in range(steps):
+        sizes.append([pace.batch_size(64) for pace in paces])
+        for pace, rows, seconds in zip(paces, sizes[-1], seconds_a_row(step), strict=True):
+            pace.add_step(rows * seconds * rng.lognormal(0, noise), 0)
+        if step % 16 == 0:
+            for pace, table in itertools.product(paces, sent):
+                pace.learn(table)
+            sent = [pace.table.copy() for pace in paces]
+    return np.array(sizes)
+
+
+def test_a_batch_follows_a_speed_that_changes_and_the_others_stay_full():
+    sizes = sizes_by(lambda step: [1e-4, 1e-4, 1e-4 * (4, 2, 1)[step // 200], 1e-4], 600)
+    assert sizes[[100, 199, 300, 399, 500], 2].tolist() == [16, 16, 32, 32, 64]
+    assert (sizes[:, [0, 1, 3]] == 64).all()
+
+
+def test_neither_noise_nor_a_slowdown_of_all_changes_a_batch():
+    assert (sizes_by(lambda step: [1e-4 * (1 + 3 * (step > 500))] * 4, 1000, noise=0.15) == 64).all()
+
+
+def test_the_one_that_holds_the_others_up_is_named_once_by_itself_and_by_the_first(caplog):
+    with caplog.at_level(logging.WARNING):
+        sizes_by(lambda step: [1e-3, 1e-3, 1, 1e-3], 100)
+    assert [record.getMessage().split(":")[0] for record in caplog.records] == ["agent 2 holds the others up"] * 2
+
+
+def test_at_full_speed_the_batches_are_torchs():
+    sampler = Sampler(ROWS, Network(agents=2))
+    batches = AdaptiveBatches(sampler, 16)
+    for epoch in range(3):
+        sampler.set_epoch(epoch)
+        assert list(batches) == list(torch.utils.data.BatchSampler(sampler, 16, drop_last=False))
+
+
+def test_refusals():
+    sampler = Sampler(ROWS, Network(agents=2))
+    for arguments, cause in [
+        ((range(9), 4), "torchdec.Sampler"),
+        ((sampler, 3), "divide"),
+        ((copy.copy(sampler), 4), "copy"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            AdaptiveBatches(*arguments)
+    with pytest.raises(InputError, match="for nets"):
+        train("adapt_batches=true")
+
+
+class Clock:
+    """For the steps' times alone. A row takes 1 s, and on agent 1 four."""
+
+    def __init__(self, rank):
+        self.seconds, self._a_row = 0.0, 4 if rank == 1 else 1
+
+    def compute(self, rows):
+        self.seconds += rows * self._a_row
+
+    def perf_counter(self):
+        return self.seconds + time.perf_counter()
+
+
+def slow_second_agent(rank):
+    clock, network = Clock(rank), Network("pairs")
+    mock.patch("torchdec.optim.checks.neighbours.time", clock).start()
+    sampler, x = Sampler(ROWS, network, partition="local", shuffle=False), torch.zeros(2, requires_grad=True)
+    optimizer, batches = torchdec.Gossip(torch.optim.SGD([x], 0.1), network), AdaptiveBatches(sampler, 18)
+    epochs = []
+    for _ in range(24):
+        epochs.append([])
+        for (rows,) in DataLoader(ROWS, batch_sampler=batches):
+            clock.compute(len(rows))
+            x.grad = torch.randn(2)
+            optimizer.step()
+            epochs[-1].append(rows.tolist())
+    logged, backward = torchdec.log(optimizer, waits=True), NetTask._batch
+    with mock.patch.object(NetTask, "_batch", lambda *given: clock.compute(given[-1]) or backward(*given)):
+        result = train("data=digits model=mlp model.hidden=4 batch_size=16 adapt_batches=true", steps=100)
+    return epochs, logged, result
+
+
+def test_a_slow_agent_takes_as_many_steps_on_fewer_rows_and_starves_none():
+    (quick, logged, result), (slow, _, _) = spawn(2, slow_second_agent)
+    assert {len(epoch) for epoch in quick + slow} == {6}
+    assert (list(map(len, quick[-1])), list(map(len, slow[-1]))) == ([18] * 5 + [10], [4] * 6)
+    counts = Counter(row for epoch in slow for batch in epoch for row in batch)
+    assert len(counts) == 100 and max(counts.values()) - min(counts.values()) <= 1
+    assert (logged["batch_size/0"], logged["batch_size/1"]) == (18, 4) and logged["waited_seconds/0"] > 0
+    assert (result["waits"]["batch_size/0"], result["waits"]["batch_size/1"]) == (16, 4)
+    assert 100 * 20 < result["gradient_evaluations"] < 100 * 32 - 40 * 12
