@@ -33,7 +33,7 @@ def sizes_by(seconds_a_row, steps, noise=0.0):
     for step in range(steps):
         sizes.append([pace.batch_size(64) for pace in paces])
         for pace, rows, seconds in zip(paces, sizes[-1], seconds_a_row(step), strict=True):
-            pace.add_step(rows * seconds * rng.lognormal(0, noise), 0)
+            pace.add_step(rows * seconds * rng.lognormal(0, noise), 0, 0)
         if step % 16 == 0:
             for pace, table in itertools.product(paces, sent):
                 pace.learn(table)

@@ -1,6 +1,7 @@
 """`LocalSteps`: its outer step, the shared moment, quantized means, and what it costs."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from torch.optim import SGD, Adam
 from benchmarks.overhead import live_bytes
 from tests.support import spawn
 from torchdec import InputError, LocalSteps, Network
+from torchdec.network.mixing.exact_mean import Round
 
 CENTRES = torch.linspace(-3, 9, 5 * 600, dtype=torch.float64).square().sin().view(5, 20, 30)
 
@@ -93,6 +95,14 @@ def test_with_four_bits_it_still_reaches_the_mean():
     x, _ = descend(Network("pairs", agents=5), 600, lambda params: SGD(params, 0.01), period=2, bits=4)
     # A change is at most 0.04 here, and four bits round it to 1/14 of that; m enlarges it 3.3 times.
     assert (x - CENTRES.mean(0)).abs().max() < 0.04 / 14 * 3.3 * 3  # in each of three rounds
+
+
+def test_an_interrupted_exchange_leaves_the_model_as_it_was():
+    x, optimizer = descend(Network("ring", agents=5), 2, period=3)
+    before, x.grad = x.detach().clone(), torch.zeros_like(x)
+    with mock.patch.object(Round, "run", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+        optimizer.step()
+    torch.testing.assert_close(x.detach(), before)
 
 
 def test_a_parameter_that_is_added_within_a_period_starts_from_its_value():

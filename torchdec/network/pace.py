@@ -40,7 +40,8 @@ class Pace:
     """
 
     def __init__(self, members: Members) -> None:
-        self.waited, self._has_told = 0.0, False
+        self.waited = self._counted_to = 0.0
+        self._has_told = False
         self.rows: int | None = None
         self._full = self._lag = 0
         self.begin(members)
@@ -49,6 +50,8 @@ class Pace:
         """Count from here, as all members do."""
         self._members, self.table = members, np.zeros((members.size, 3))
         self.steps = self._unsettled = 0
+        if self.rows and members.size == 1:
+            self.rows = self._full
         self._times: list[float] = []
         self._windows: deque[_Window] = deque(maxlen=256)
         self._seconds_lost = 0.0
@@ -61,8 +64,10 @@ class Pace:
         self._lag = lag
         return self.rows
 
-    def add_step(self, seconds: float, waited: float) -> None:
-        self.steps, self.waited = self.steps + 1, self.waited + waited
+    def add_step(self, seconds: float, waited_from: float, waited_to: float) -> None:
+        """With `waiting.seconds` at its two ends. Two optimizers' steps overlap."""
+        self.waited += waited_to - max(waited_from, self._counted_to)
+        self.steps, self._counted_to = self.steps + 1, waited_to
         if self._unsettled:  # its batch was loaded before the last change
             self._unsettled -= 1
             return

@@ -55,7 +55,7 @@ class LeanMean:
     def __call__(self, x: Tensor, error: Tensor | None) -> bool:
         """x ← the mean, in place. What quantizing leaves out of the sum is added to the `error`s.
 
-        Returns False if contact was lost. Then x is the mean of those agents that were heard.
+        Returns False if contact was lost. Then, as after an error, x is the mean of those heard.
         """
         local, packer = self._members.local, self._packer
         self._traffic.rounds += len(self._stages)
@@ -68,9 +68,11 @@ class LeanMean:
                 for row in holders[local.start : local.stop].nonzero()[0].tolist():
                     packer.pack(row, x, error, share=1 / holders[local.start + row])
                 each.run(packer.wire, partial(packer.unpack, x, transfer.adds))
-            except ContactLost as loss:
-                self._members.lose_contact(loss)
+            except BaseException as loss:
                 x.div_(upload(torch.from_numpy(terms[local.start : local.stop, None]), x.device, x.dtype))
+                if not isinstance(loss, ContactLost):
+                    raise
+                self._members.lose_contact(loss)
                 return False
         self._expect_first()
         x.div_(self._members.agents)

@@ -59,7 +59,7 @@ class _Paces(_Comparison):
         before, self._clocks = self._clocks, (time.perf_counter(), waiting.seconds)
         if before is not None:
             waited = self._clocks[1] - before[1]
-            self._pace.add_step(self._clocks[0] - before[0] - waited, waited)
+            self._pace.add_step(self._clocks[0] - before[0] - waited, before[1], self._clocks[1])
 
 
 class NeighbourChecks:

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from torchdec._utils.errors import InputError, integer, number, switch
 from torchdec._utils.tensors import checksum
 from torchdec.network import Network
-from torchdec.network.internal import ContactLost, Members
+from torchdec.network.internal import Change, ContactLost, Members
 from torchdec.optim.core.mixer import Mixing
 from torchdec.optim.core.state import ByParameter
 from torchdec.optim.core.supports import SupportsSums
@@ -108,9 +108,14 @@ class LocalSteps(Wrapper):
         if error is not None:
             change.add_(error)
             error.zero_()
-        self._share_summary()
-        if not self._average(change, error):  # keep the steps, and exchange again after the next
-            torch.sub(anchor, change, out=x)
+        has_mean = False
+        try:
+            self._share_summary()
+            has_mean = self._average(change, error)
+        finally:
+            if not has_mean:  # keep the steps, also for a script that catches the error and saves
+                torch.sub(anchor, change, out=x)
+        if not has_mean:  # exchange again after the next step
             self._missed = self._mixer.exchanges
             self._mixer.exchanges -= 1  # it does not count
             return
@@ -146,6 +151,11 @@ class LocalSteps(Wrapper):
                 vector.copy_(members.mean(vector))
         except ContactLost as error:
             members.lose_contact(error)
+
+    def _regroup(self, change: Change) -> None:
+        super()._regroup(change)
+        if len(change.sides) > 1:  # the way to the sides' mean is no change to build momentum on
+            self.vector.anchor.copy_(self._flat.values())
 
     def _start_again(self) -> None:
         if self._mixer.exchanges > self._missed:  # others got the mean, with this agent's change in it

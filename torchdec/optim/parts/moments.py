@@ -38,6 +38,7 @@ class SecondMoments:
         for v, rows, columns in self._moments(message):
             rows.copy_(v.mean(tuple(range(2, v.ndim)), keepdim=True, dtype=rows.dtype))
             columns.copy_(v.mean(1, keepdim=True, dtype=rows.dtype))
+        message.nan_to_num_(0, 0, 0)  # one agent's overflow must not reach the others
 
     def read(self, mean: Tensor, agents: int) -> None:
         for v, rows, columns in self._moments(mean):

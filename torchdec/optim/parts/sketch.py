@@ -47,7 +47,7 @@ class Whole:
         given = [g for _, g in pairs]
         if is_regular and all(g.dtype == self.error.dtype for g in given):
             add_each(errors, given)
-        elif is_regular and errors[0].is_contiguous() and self.error.numel() <= _chunk_for(self.error):
+        elif is_regular and self.error.numel() <= _chunk_for(self.error) and all(e.is_contiguous() for e in errors):
             self.error.add_(torch.stack(given).view(self.error.shape))
         else:
             for error, gradient in pairs:
