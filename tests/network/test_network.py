@@ -164,7 +164,7 @@ def messages_of_each_step(rank):
     for method, options in [("Gossip", {"p": 0.5}), ("GradientTracking", {}), ("FlexATC", {"p": 0.5})]:
         network, x = Network("ring"), torch.zeros(10, requires_grad=True)
         optimizer = getattr(torchdec, method)(torch.optim.SGD([x], lr=0.1), network, **options)
-        log[method], checks = [], 0
+        log[method], checks = [], []
         for _ in range(20):
             x.grad, rounds, before = torch.ones(10), network.traffic.rounds, network.traffic.bytes_sent
             collectives = network.members.process_group._get_sequence_number_for_group()
@@ -176,11 +176,12 @@ def messages_of_each_step(rank):
             # gloo numbers every operation, so anything beyond these would be a collective.
             operations = network.members.process_group._get_sequence_number_for_group() - collectives
             assert operations == sends.call_count + receives.call_count
-            messages = [call.args for call in sends.call_args_list if call.args[0].nbytes != 8]
-            checks += sends.call_count - len(messages)
+            messages = [call.args for call in sends.call_args_list if call.args[0].dtype == x.dtype]
+            checks += [call.args[0].numel() for call in sends.call_args_list if call.args[0].dtype != x.dtype]
             assert sum(message[0].nbytes for message in messages) * 4 == network.traffic.bytes_sent - before
             log[method].append((network.traffic.rounds - rounds, sorted(message[1] for message in messages)))
-        assert checks == 2  # one number to each neighbour, once, to learn whether they read the same batches
+        # To each neighbour: one number, to learn whether they read the same batches; and after 16 steps, all speeds.
+        assert checks == [1, 1, 12, 12]
     return log
 
 
