@@ -74,7 +74,7 @@ class Theory:
                 return min(tracking, gap**2 / mu) / 4
             case "acc_dngd":  # it mixes before it steps, which with momentum is stable up to about gap / (3 L)
                 return min(tracking, gap * local, gap**2 / mu) / 3
-            case "gossip" | "local_steps" | "diloco":
+            case "gossip":
                 return local / 2
             case "dsm" | "subgradient_push":  # the mean of η / √k is 2 η / √steps, with η as for gossip
                 return local / math.sqrt(self.steps)

@@ -115,7 +115,7 @@ def float32_run(rank, wrapper):
         for _ in range(150):
             x.grad = x.detach() - centre
             optimizer.step()
-    sent = sum(call.args[0].nbytes for call in sends.call_args_list if call.args[0].numel() > 1)  # not the rates
+    sent = sum(call.args[0].nbytes for call in sends.call_args_list if call.args[0].dtype == torch.uint8)  # no checks
     error = (x.detach() - optimizer.network.average(centre)).abs().max()
     return float(error), sent, optimizer.network.traffic.bytes_sent
 
