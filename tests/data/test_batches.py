@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchdec
 from tests.support import spawn, train
+from tests.survival.crew import Board, Crew
 from torchdec import AdaptiveBatches, InputError, Network, Sampler
 from torchdec.network.pace import Pace
 from torchdec.network.transport.members import Members
@@ -55,6 +56,13 @@ def test_the_one_that_holds_the_others_up_is_named_once_by_itself_and_by_the_fir
     with caplog.at_level(logging.WARNING):
         sizes_by(lambda step: [1e-3, 1e-3, 1, 1e-3], 100)
     assert [record.getMessage().split(":")[0] for record in caplog.records] == ["agent 2 holds the others up"] * 2
+
+
+def test_waiting_within_two_optimizers_steps_counts_once():
+    pace = Pace(Members(None, 2, 1, place=(0, 2)))
+    pace.add_step(1, 0, 5)
+    pace.add_step(1, 2, 6)
+    assert pace.waited == 6
 
 
 def test_at_full_speed_the_batches_are_torchs():
@@ -117,5 +125,31 @@ def test_a_slow_agent_takes_as_many_steps_on_fewer_rows_and_starves_none():
     counts = Counter(row for epoch in slow for batch in epoch for row in batch)
     assert len(counts) == 100 and max(counts.values()) - min(counts.values()) <= 1
     assert (logged["batch_size/0"], logged["batch_size/1"]) == (18, 4) and logged["waited_seconds/0"] > 0
-    assert (result["waits"]["batch_size/0"], result["waits"]["batch_size/1"]) == (16, 4)
+    assert [(each["agent"], each["batch_size"]) for each in result["waits"]] == [(0, 16), (1, 4)]
     assert 100 * 20 < result["gradient_evaluations"] < 100 * 32 - 40 * 12
+
+
+def loads_ahead(agent):
+    """The sizes of its batches, by who was live. Agent 1 is slow."""
+    clock, network, board, sizes = Clock(agent), Network("pairs", min_agents=1), Board(), {}
+    mock.patch("torchdec.optim.checks.neighbours.time", clock).start()
+    rows, x = TensorDataset(torch.arange(10_000)), torch.zeros(2, requires_grad=True)
+    optimizer = torchdec.Gossip(torch.optim.SGD([x], 0.1), network)
+    batches = AdaptiveBatches(Sampler(rows, network, partition="local"), 16)
+    for (batch,) in DataLoader(
+        rows, batch_sampler=batches, num_workers=2, prefetch_factor=8, multiprocessing_context="fork"
+    ):
+        clock.compute(len(batch))
+        x.grad = torch.randn(2)
+        optimizer.step()
+        sizes.setdefault(tuple(network.live_agents), []).append(len(batch))
+        board.show(optimizer)
+        if optimizer.steps == (300, 200)[agent == 0]:
+            return sizes
+
+
+def test_with_peers_and_loader_workers_a_batch_shrinks_once_and_is_full_again_when_the_quick_agent_has_left():
+    with Crew(2, loads_ahead).start() as crew:
+        quick, slow = crew.results()
+    assert set(quick[0, 1]) == {16}
+    assert [size for size, _ in itertools.groupby(slow[0, 1] + slow[1,])] == [16, 4, 16]

@@ -1,6 +1,6 @@
-"""The runs behind tests/fixtures/optimizer-format-N.pt, in public names, so that any release can store them.
+"""The runs behind tests/fixtures/optimizer-format-*.pt, in public names, so that any release can store them.
 
-python -m tests.optim.stored FILE
+python -m tests.optim.stored FILE [RUN ...]
 """
 
 import sys
@@ -28,6 +28,7 @@ RUNS = {
     "FlexATC": ("ring", lambda x, network: optim.FlexATC(SGD([x], lr=0.1), network, p=0.5)),
     "GradientTracking, 4 bits": ("pairs", lambda x, network: optim.GradientTracking(SGD([x], 0.1), network, bits=4)),
     "LowRank": ("pairs", lambda x, network: optim.LowRank(SGD([x], lr=0.1), network, rank=1)),
+    "LocalSteps": ("pairs", lambda x, network: optim.LocalSteps(Adam([x], lr=0.1), network, period=3, bits=4)),
     "APD": ("random_directed", lambda x, network: optim.APD([x], network, lr=0.1)),
     "DDA": ("bernoulli", lambda x, network: optim.DDA([x], network, lr=0.1, mu=0.5, averaged=True)),
     "PGExtra": ("ring", lambda x, network: optim.PGExtra([x], network, lr=0.1)),
@@ -52,7 +53,7 @@ def advance(x, optimizer, steps):
 
 if __name__ == "__main__":
     stored = {}
-    for name in RUNS:
+    for name in sys.argv[2:] or RUNS:
         x, optimizer = begin(name)
         advance(x, optimizer, STORED_STEPS)
         stored[name] = {"x": x.detach().clone(), "optimizer": optimizer.state_dict()}

@@ -113,6 +113,27 @@ def test_a_parameter_that_is_added_within_a_period_starts_from_its_value():
     assert (late == 7).all() and (x == x[0]).all()
 
 
+def test_a_parameter_that_was_frozen_in_the_loaded_state_starts_from_its_loaded_value():
+    def built(is_frozen):
+        x, late = torch.zeros(3, 2, requires_grad=True), torch.zeros(3, 2, requires_grad=not is_frozen)
+        x.grad = torch.ones_like(x)
+        return late, LocalSteps(SGD([x, late], 0.1), Network("ring", agents=3), period=2)
+
+    (_, first), (late, second) = built(True), built(False)
+    first.step()
+    late.detach().fill_(7)
+    second.load_state_dict(first.state_dict())
+    second.step()
+    assert (late == 7).all()
+
+
+def test_one_agents_overflowed_moment_stays_its_own():
+    x, optimizer = descend(Network("ring", agents=5), 1, Adam, period=2)
+    optimizer.state[x]["exp_avg_sq"][0, 0, 0] = torch.inf
+    optimizer.step()
+    assert optimizer.state[x]["exp_avg_sq"][1:].isfinite().all()
+
+
 def loaded_alone_and_memory(rank):
     model = nn.Linear(20, 20)
     optimizer = LocalSteps(SGD(model.parameters(), 0.01), Network("pairs"), period=2, bits=8)
@@ -148,7 +169,7 @@ def test_a_model_that_one_agent_loads_is_noticed_and_a_large_one_takes_under_thr
         ("ring", {"period": 0}, "period must be"),
         ("ring", {"outer_momentum": 1}, "outer_momentum must be"),
         ("ring", {"bits": 3}, "bits must be"),
-        ("ring", {"broadcast": False}, "sends only changes"),
+        ("ring", {"broadcast": False}, "never come to agree"),
     ],
 )
 def test_refusals(graph, options, cause):

@@ -14,6 +14,8 @@ FIXTURES = ROOT / "tests" / "fixtures"
 def test_every_format_of_optimizer_state_resumes(version):
     states = torch.load(FIXTURES / f"optimizer-format-{version}.pt", weights_only=True)
     assert len(states) >= 8
+    for later in FIXTURES.glob(f"optimizer-format-{version}-*.pt"):  # of methods that came after the format
+        states |= torch.load(later, weights_only=True)
     for name, saved in states.items():
         assert saved["optimizer"]["torchdec"]["format"] == version
         (x, resumed), (expected, unbroken) = stored.begin(name), stored.begin(name)

@@ -1,6 +1,7 @@
 """torchdec.huggingface on two real processes."""
 
 from collections import UserDict
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -42,7 +43,7 @@ def gpt_trainer(rank, folder, **options):
 def trains_a_gpt(rank, method):
     import transformers
 
-    name, options = method.__name__, {"method": method, "topology": LAZY, "own_data": True}
+    name, options = getattr(method, "func", method).__name__, {"method": method, "topology": LAZY, "own_data": True}
     trainer, held = gpt_trainer(rank, name, **options)
     before = trainer.evaluate()["eval_loss"]
     with counting_collectives(), our_warnings() as warned:
@@ -105,7 +106,9 @@ def accelerates(rank):
         torchdec.Gossip(Accelerator(cpu=True).prepare(torch.optim.SGD(model.parameters())), torchdec.Network())
 
 
-@pytest.mark.parametrize("method", [torchdec.LowRank, torchdec.GradientTracking])
+@pytest.mark.parametrize(
+    "method", [torchdec.LowRank, torchdec.GradientTracking, partial(torchdec.LocalSteps, period=3)]
+)
 def test_a_gpt_learns_both_texts_without_ddp_resumes_exactly_and_loads_without_torchdec(method):
     with_transformers(2, trains_a_gpt, method)
 

@@ -84,13 +84,11 @@ class Pace:
         is_newer = table[:, _STEP] > self.table[:, _STEP]
         self.table[is_newer] = table[is_newer]
 
-    def summary(self, members: Members) -> dict[str, float]:
-        """Each live agent's waiting, and its batch if that adapts. A collective."""
-        values: dict[str, float] = {}
-        for rank, own in enumerate(members.gather({"waited_seconds": self.waited, "batch_size": self.rows})):
-            for agent in members.agents_of(rank):
-                values |= {f"{name}/{members.live[agent]}": each for name, each in own.items() if each is not None}
-        return values
+    def summary(self, members: Members) -> dict[int, dict[str, float]]:
+        """By live agent, its waiting, and its batch if that adapts. A collective."""
+        own = {"waited_seconds": self.waited} | ({"batch_size": self.rows} if self.rows else {})
+        found = enumerate(members.gather(own))
+        return {members.live[agent]: theirs for rank, theirs in found for agent in members.agents_of(rank)}
 
     def _typical(self) -> _Window:
         """Of the last few, the one with the median time for a full batch."""
@@ -103,9 +101,10 @@ class Pace:
         The batch changes only if several agree. To shrink it, all since that process's news must:
         it may have become slower too.
         """
+        if not self.rows or len(self._windows) < _AGREEING_WINDOWS:
+            return
         others = np.delete(self.table, self._members.rank, axis=0)
-        others = others[others[:, _STEP] > 0]
-        if not (self.rows and len(others)) or len(self._windows) < _AGREEING_WINDOWS:
+        if not len(others := others[others[:, _STEP] > 0]):
             return
         step, seconds, share = others[np.argmin(others[:, _SECONDS] / others[:, _SHARE])]
         wanted = [self._full * each.share * seconds / share / max(each.seconds, 1e-9) for each in self._windows]

@@ -133,7 +133,8 @@ class Loop:
         if ending.status != "diverged":
             checkpoint()
         if (members := self._task.members).size > 1:
-            last = last | {"waits": self._task.network.pace.summary(members)}
+            paces = self._task.network.pace.summary(members)
+            last = last | {"waits": [{"agent": agent, **pace} for agent, pace in paces.items()]}
         return ending, last
 
     def _begin(self, record: Callable[[Metrics], None]) -> Ending | None:

@@ -63,9 +63,9 @@ class _Local(NamedTuple):
 
 
 class Round:
-    """This process's part in one transfer. The only process has no transport."""
+    """This process's part in one transfer."""
 
-    def __init__(self, transfer: Transfer, members: Members, device: torch.device, transport: Transport | None) -> None:
+    def __init__(self, transfer: Transfer, members: Members, device: torch.device, transport: Transport) -> None:
         def local(agents: np.ndarray) -> _Local:
             rows = agents - members.local.start
             return _Local(rows.tolist(), upload(torch.from_numpy(rows), device))
@@ -86,24 +86,19 @@ class Round:
         self._transport = transport
 
     def expect(self) -> None:
-        if self._transport is not None:
-            self._transport.expect(self._rows_from)
+        self._transport.expect(self._rows_from)
 
     def run(self, x: Tensor, take: Callable[[list[int], Tensor], None] | None = None) -> None:
         """Send rows of x. Those that arrive go into x, or else to `take`, with their receivers."""
-        transport, arrivals = self._transport, []
-        borrowed: list[Tensor] = []
-        if transport is not None:
-            messages, borrowed = gathered(x, self._rows_to, transport.buffer)
-            transport.start(messages, self._rows_from)
-            inbox = transport.finish()
-            arrivals = [(self._receivers[peer], rows) for peer, rows in inbox.items()]
-            borrowed += inbox.values()
+        transport = self._transport
+        messages, borrowed = gathered(x, self._rows_to, transport.buffer)
+        transport.start(messages, self._rows_from)
+        inbox = transport.finish()
+        arrivals = [(self._receivers[peer], rows) for peer, rows in inbox.items()]
+        borrowed += inbox.values()
         if self._inside is not None:
             senders, receivers = self._inside
-            room = (
-                x.new_empty(len(senders.rows), x.shape[1]) if transport is None else transport.buffer(len(senders.rows))
-            )
+            room = transport.buffer(len(senders.rows))
             borrowed.append(torch.index_select(x, 0, senders.tensor, out=room))
             arrivals.append((receivers, room))
         for receivers, rows in arrivals:
@@ -111,5 +106,4 @@ class Round:
                 (x.index_add_ if self._adds else x.index_copy_)(0, receivers.tensor, rows)
             else:
                 take(receivers.rows, rows)
-        if transport is not None:
-            transport.release(borrowed)
+        transport.release(borrowed)

@@ -48,8 +48,8 @@ class LeanMean:
         wire = like if self._packer is None else self._packer.wire
         messages = sum(len(stage.transfer.senders) for stage in self._stages)
         self._bytes = messages * wire.shape[1] * wire.element_size()
-        self._transport = open_transport(members, wire.shape[1], wire.dtype, wire.device) if members.size > 1 else None
-        self._rounds = [Round(stage.transfer, members, wire.device, self._transport) for stage in self._stages]
+        transport = open_transport(members, wire.shape[1], wire.dtype, wire.device)
+        self._rounds = [Round(stage.transfer, members, wire.device, transport) for stage in self._stages]
         self._expect_first()
 
     def __call__(self, x: Tensor, error: Tensor | None) -> bool:

@@ -58,6 +58,19 @@ class Transport:
             self._free[buffer.shape[0]].append(buffer)
 
 
+class _Alone(Transport):
+    """That of the only process, which has nobody to send to. It keeps no buffers."""
+
+    def start(self, messages: Mapping[int, Tensor], rows_from: Mapping[int, int]) -> None:
+        pass
+
+    def finish(self) -> dict[int, Tensor]:
+        return {}
+
+    def release(self, buffers: Iterable[Tensor]) -> None:
+        pass
+
+
 def _post_unprofiled(members: Members, tag: int, outward: bool, peer: int, tensor: Tensor) -> dist.Work:
     """torch.profiler writes to freed memory if a message outlives the profile."""
     record_for_profiler(False)
@@ -232,6 +245,8 @@ class _Staged(Transport):
 
 def open_transport(members: Members, width: int, dtype: torch.dtype, device: torch.device) -> Transport:
     """The transport for this device's tensors. All processes call this together."""
+    if members.size == 1:
+        return _Alone(members, width, dtype, device)
     backend = members.backend(device)
     if members.sends_from_host and device.type != "cpu":
         return _Staged(members, width, dtype, device)

@@ -29,37 +29,38 @@ class _Comparison:
         device = host if members.backend(host) else device
         self._message = torch.zeros(len(members.local), width, dtype=torch.float64, device=device)
         self._channel = Channel(network.topology, members, Traffic(), self._message, ahead=False)
-        self.sent, self.turns = 0.0, 0
+        self.turns = 0
 
-    def send(self, value: float) -> None:
-        self._channel.start(self._message.fill_(value), self.turns)
-        self.sent, self.turns = value, self.turns + 1
+    def send(self, values: Sequence[float]) -> None:
+        self._message.copy_(torch.tensor(values, dtype=torch.float64))
+        self._channel.start(self._message, self.turns)
+        self.turns += 1
 
-    def receive(self) -> dict[int, float]:
+    def receive(self) -> dict[int, list[float]]:
         """By process, what the neighbours sent when this one last did."""
-        return {peer: float(rows[0]) for peer, rows in self._channel.finish_unmixed().items()}
+        return {peer: rows[0].tolist() for peer, rows in self._channel.finish_unmixed().items()}
 
 
-class _Paces(_Comparison):
+class _Paces:
     """Times the steps, and passes on what is known of all processes' times."""
 
     def __init__(self, network: Network, device: torch.device) -> None:
-        self._pace = network.pace
-        super().__init__(network, device, 3 * network.members.size)
+        self._pace, self._tables = network.pace, _Comparison(network, device, network.pace.table.size)
         self._clocks: tuple[float, float] | None = None
         self._unsent_steps = 0
 
     def after_step(self, exchanged: bool) -> None:
+        pace = self._pace
         self._unsent_steps += 1
         if exchanged and self._unsent_steps >= _STEPS_BETWEEN_PACES:
-            for rows in self._channel.finish_unmixed().values():
-                self._pace.learn(np.reshape(rows[0].tolist(), (-1, 3)))
-            self._channel.start(self._message.copy_(torch.from_numpy(self._pace.table).view(-1)), self.turns)
-            self.turns, self._unsent_steps = self.turns + 1, 0
+            for table in self._tables.receive().values():
+                pace.learn(np.reshape(table, pace.table.shape))
+            self._tables.send(pace.table.ravel().tolist())
+            self._unsent_steps = 0
         before, self._clocks = self._clocks, (time.perf_counter(), waiting.seconds)
         if before is not None:
             waited = self._clocks[1] - before[1]
-            self._pace.add_step(self._clocks[0] - before[0] - waited, before[1], self._clocks[1])
+            pace.add_step(self._clocks[0] - before[0] - waited, before[1], self._clocks[1])
 
 
 class NeighbourChecks:
@@ -70,7 +71,7 @@ class NeighbourChecks:
         self._rates = _Comparison(network, device) if rates else None
         self._gradients = _Comparison(network, device) if gradients else None
         self._paces = _Paces(network, device)
-        self._total, self._unchecked_steps = 0.0, 0
+        self._total, self._sent_total, self._unchecked_steps = 0.0, 0.0, 0
         self._norm: float | None = None
 
     def before_step(self, params: Sequence[Tensor]) -> None:
@@ -104,16 +105,17 @@ class NeighbourChecks:
         self._unchecked_steps += 1
         if not exchanged or self._unchecked_steps < STEPS_BETWEEN_CHECKS:
             return []
-        rounding = 1e-9 * abs(rates.sent)  # hosts may round a schedule's cosine differently
-        others = [peer for peer, total in rates.receive().items() if abs(total - rates.sent) > rounding]
-        rates.send(self._total)
-        self._unchecked_steps = 0
+        rounding = 1e-9 * abs(self._sent_total)  # hosts may round a schedule's cosine differently
+        others = [peer for peer, (total,) in rates.receive().items() if abs(total - self._sent_total) > rounding]
+        rates.send([self._total])
+        self._sent_total, self._unchecked_steps = self._total, 0
         return others
 
     def _has_same_gradient(self, gradients: _Comparison) -> bool:
         """The norm is sent at the first exchange, and the neighbours' are read at the second."""
+        norm = self._norm or 0.0
         if not gradients.turns:
-            gradients.send(self._norm or 0.0)
+            gradients.send([norm])
             return False
         self._gradients = None
-        return set(gradients.receive().values()) == {gradients.sent} and 0 < gradients.sent < math.inf
+        return {theirs for (theirs,) in gradients.receive().values()} == {norm} and 0 < norm < math.inf

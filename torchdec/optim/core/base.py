@@ -401,7 +401,7 @@ class Decentralized(Optimizer):
         result = self._iterate()
         self._flat.scatter()
         state.steps += 1
-        self._mixer.exchanges += communicates
+        self._mixer.exchanges += communicates and not self.network.members.cut_off
         self._after_step(communicates)
         if not self._has_stepped:
             self._after_first_step()

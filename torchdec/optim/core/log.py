@@ -46,7 +46,8 @@ def log(
 
     values = {"consensus_error": network.session.meet("log()", disagreement), **vars(network.traffic)}
     if waits:
-        values |= network.session.meet("log() of waits", network.pace.summary)
+        paces = network.session.meet("log() of waits", network.pace.summary)
+        values |= {f"{name}/{agent}": value for agent, pace in paces.items() for name, value in pace.items()}
     if writer is not None:
         for name, value in (values | network.session.metrics()).items():
             writer.add_scalar(f"torchdec/{name}", value, optimizer.steps if step is None else step)

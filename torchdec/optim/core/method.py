@@ -38,6 +38,7 @@ class Method(Decentralized):
         "start"    begins at the starting point, and is reset to the current point
         "kept"     begins at 0; each agent keeps its own, and one that joins has 0
         "shared"   begins at 0; equal on all agents, and handed to whoever joins
+        "anchor"   as "shared", but begins at the starting point; an agent whose copy differs starts from it
         "scratch"  holds nothing between steps
 
     Each is a tensor [local agents, size] in `self.vector`. All but scratch go into `state_dict()`,

@@ -36,7 +36,7 @@ class _Report:
 
     Attributes:
         replica: Its exchanges and the checksum of its parameters, where those must be equal on all.
-        shared: The checksum of its "shared" vectors.
+        shared: The checksum of its "shared" vectors and its "anchor".
         jumps: Whether it takes the others' step count at once.
         jumped: The steps that it has counted so far without a call of `step()`.
     """
@@ -62,7 +62,7 @@ class _Plan(NamedTuple):
         sides: The holders of the run's state, by the group that they come from, the furthest first.
         donor: The furthest holder; of several, one with the commonest replica.
         receivers: Those that get its model and optimizer.
-        stale: Those that get its "shared" vectors.
+        stale: Those that get its "shared" vectors and its "anchor".
         jumping: Those that take its step count at once. The others count up to it.
     """
 
@@ -195,7 +195,7 @@ class Recovery:
             self.has_state,
             state.was_loaded,
             (exchanges, self._replica.checksum()) if self._is_replicated else None,
-            checksum(state.of_kind("shared").values()),
+            checksum(state.of_kind("shared", "anchor").values()),
             self.choices.rate if self.choices else None,
             change.jumps or self.is_nested or state.was_loaded,
             self._jumped,
@@ -228,10 +228,15 @@ class Recovery:
         for vector in self._state.of_kind("kept").values() if members.rank not in holders else ():
             vector.zero_()
         if plan.stale:
-            own = self._state.of_kind("shared")
+            own = self._state.of_kind("shared", "anchor")
             theirs = share_tree(members, own, plan.donor, self._replica.flat.x.device, plan.stale)
             for name in own if members.rank in plan.stale else ():
                 own[name].copy_(theirs[name])
+        for anchor in self._state.of_kind("anchor").values():
+            if merged is not None:  # the way to the sides' mean is no step of theirs
+                anchor.copy_(merged)
+            elif members.rank in plan.stale and members.rank not in plan.receivers:
+                self._replica.flat.assign(anchor)  # which has its steps, in a mean that it missed
 
     def _mean_of(self, members: Members, ranks: list[int]) -> Tensor:
         values = self._replica.flat.values()

@@ -92,8 +92,10 @@ class Saving:
         if self.state.start.agents != live_agents(self.network):
             # Trackers sum to 0 only over the agents that began them.
             self.state.start, self.mixer.all_weights = BROKEN, None
+        x = self.replica.flat.gather()
+        self.state.begin_at(x)  # for parameters that were frozen then
         restore(self.vectors(), ours["vectors"])
-        self.mixer.set_references(ours.get("references", {}), self.replica.flat.gather())
+        self.mixer.set_references(ours.get("references", {}), x)
 
     def take_over(self, state_dict: State, rows: Tensor, is_own: Tensor) -> None:
         """From a method with other agents. Each local one takes one of the `rows`, its own or not."""
@@ -101,7 +103,7 @@ class Saving:
         moments = map_tensors(lambda t: t[rows] if t.ndim else t, state_dict["state"])
         optimizer.load_state_dict({"state": moments, "param_groups": optimizer.state_dict()["param_groups"]})
         self._load_counters(ours)
-        lasting = {name: ours["vectors"][name] for name in self.state.of_kind("kept", "shared")}
+        lasting = {name: ours["vectors"][name] for name in self.state.of_kind("kept", "shared", "anchor")}
         restore(self.vectors(), map_tensors(lambda t: t[rows], lasting))
         for vector in self.state.of_kind("kept").values():
             vector[~is_own] = 0

@@ -19,6 +19,7 @@ Kind = Literal[
     "start",  # begins at the starting point, and is reset to the current point
     "kept",  # begins at 0; each agent keeps its own, and one that joins has 0
     "shared",  # begins at 0; equal on all agents, and handed to whoever joins
+    "anchor",  # as "shared", but it begins at the starting point, and the agents step away from it
     "scratch",  # holds nothing between steps, and is not saved
 ]
 #: Vectors by name and parameter number, which does not depend on the flat layout.
@@ -77,21 +78,22 @@ class MethodState(StepCount):
         self.begin_at(x)
 
     def begin_at(self, x: Tensor) -> None:
-        for vector in self.of_kind("start").values():
+        for vector in self.of_kind("start", "anchor").values():
             vector.copy_(x)
 
     def start_again(self, x: Tensor, agents: list[int] | None) -> None:
         self.start = Start(self.group_steps, agents)
         for vector in self.of_kind("zeros").values():
             vector.zero_()
-        self.begin_at(x)
+        for vector in self.of_kind("start").values():
+            vector.copy_(x)
 
     def by_parameter(self, flat: Flat, params: Sequence[Tensor]) -> ByParameter:
         """Views of the saved vectors' parts, [local agents, *shape], by their places in `params`."""
         numbers = {param: k for k, param in enumerate(params)}
         return {
             name: {numbers[p]: flat.with_axis(view) for p, view in zip(flat.params, flat.views(rows), strict=True)}
-            for name, rows in self.of_kind("zeros", "start", "kept", "shared").items()
+            for name, rows in self.of_kind("zeros", "start", "kept", "shared", "anchor").items()
         }
 
 

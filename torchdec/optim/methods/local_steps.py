@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
-from torch import Tensor
 from torch.optim import Optimizer
 
-from torchdec._utils.errors import InputError, integer, number, switch
+from torchdec._utils.errors import integer, number, switch
 from torchdec._utils.tensors import checksum
 from torchdec.network import Network
-from torchdec.network.internal import Change, ContactLost, Members
+from torchdec.network.internal import ContactLost, Members
 from torchdec.optim.core.mixer import Mixing
-from torchdec.optim.core.state import ByParameter
 from torchdec.optim.core.supports import SupportsSums
 from torchdec.optim.core.wrapper import Wrapper
 from torchdec.optim.parts.moments import SecondMoments
@@ -55,6 +51,7 @@ class LocalSteps(Wrapper):
 
     supports = SupportsSums(prox=True, directed=True, stochastic=True, exact=False, survives=True)
     _mixes_second_iterate = False
+    _needs_equal_start = True
     _streams = ()
 
     def __init__(
@@ -77,10 +74,9 @@ class LocalSteps(Wrapper):
             "outer_momentum": number("outer_momentum", outer_momentum, least=0, most=0.9999),
             "share_moments": switch("share_moments", share_moments),
         }
-        self.vectors = {"anchor": "shared", "momentum": "shared"}
+        self.vectors = {"anchor": "anchor", "momentum": "shared"}
         if bits is not None:
             self.vectors = {**self.vectors, "error": "kept"}
-        self._missed = math.inf  # the number of an exchange that broke off
         super().__init__(optimizer, network, settings, Mixing(bits=bits), broadcast, model, force)
 
     @property
@@ -93,7 +89,7 @@ class LocalSteps(Wrapper):
 
     def _iterate(self) -> object:
         if not self.steps:  # the script may have loaded weights since the constructor
-            self.vector.anchor.copy_(self._flat.gather())
+            self._method_state.begin_at(self._flat.gather())
         loss, communicates = self._local_step(), self._communicates()
         self.scalars["local_steps"] = self._local_steps + 1
         if communicates:
@@ -116,8 +112,6 @@ class LocalSteps(Wrapper):
             if not has_mean:  # keep the steps, also for a script that catches the error and saves
                 torch.sub(anchor, change, out=x)
         if not has_mean:  # exchange again after the next step
-            self._missed = self._mixer.exchanges
-            self._mixer.exchanges -= 1  # it does not count
             return
         m.mul_(beta).add_(change)
         anchor.sub_(change.add_(m, alpha=beta), alpha=lr)
@@ -151,29 +145,6 @@ class LocalSteps(Wrapper):
                 vector.copy_(members.mean(vector))
         except ContactLost as error:
             members.lose_contact(error)
-
-    def _regroup(self, change: Change) -> None:
-        super()._regroup(change)
-        if len(change.sides) > 1:  # the way to the sides' mean is no change to build momentum on
-            self.vector.anchor.copy_(self._flat.values())
-
-    def _start_again(self) -> None:
-        if self._mixer.exchanges > self._missed:  # others got the mean, with this agent's change in it
-            self._flat.assign(self.vector.anchor)
-        self._missed = math.inf
-        super()._start_again()
-
-    def _share_start(self, tensors: list[Tensor], members: Members, is_start: bool) -> None:
-        super()._share_start(tensors, members, is_start)
-        if not (self._broadcasts or self._replica.equals_others(tensors, members)):
-            raise InputError("the agents' parameters differ, and LocalSteps sends only changes; leave broadcast=True")
-
-    def _lay_out(self, params: list[Tensor], earlier: ByParameter, is_start: bool = True) -> None:
-        super()._lay_out(params, earlier, is_start)
-        everyone = self._replica.parameters()
-        for k, anchor in self._saving.vectors()["anchor"].items():
-            if k not in earlier.get("anchor", {}):
-                anchor.copy_(self._flat.stand_in(everyone[k]))
 
     def _connect(self) -> None:
         network, x = self.network, self._flat.x

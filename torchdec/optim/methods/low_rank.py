@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchdec._utils.errors import InputError, integer
+from torchdec._utils.errors import integer
 from torchdec._utils.tensors import is_sharded
 from torchdec.network import Network
-from torchdec.network.internal import Change, ContactLost, Members, share_tree
+from torchdec.network.internal import Change, ContactLost, share_tree
 from torchdec.optim.core.base import BATCHES, Decentralized
 from torchdec.optim.core.choices import Arguments, Curvature
 from torchdec.optim.core.flat import LayoutOnly
@@ -77,7 +77,7 @@ class LowRank(Wrapper):
     vectors = {"error": "zeros"}
     _layout = LayoutOnly
     _pads = False
-    _is_replicated = _replaces_gradients = True
+    _is_replicated = _replaces_gradients = _needs_equal_start = True
     _streams = ()
 
     def __init__(
@@ -106,14 +106,6 @@ class LowRank(Wrapper):
             return "with a prox the mean gradient does not vanish, so neither does the error of its sketch"
         return BATCHES if batches else None
 
-    def _share_start(self, tensors: list[Tensor], members: Members, is_start: bool) -> None:
-        super()._share_start(tensors, members, is_start)
-        if not (self._broadcasts or self._replica.equals_others(tensors, members)):
-            raise InputError(
-                "the agents' parameters differ, and LowRank sends only gradients, so they would "
-                "never come to agree; leave broadcast=True"
-            )
-
     def _iterate(self) -> None:
         flat, has_overflowed = self._flat, self._skips_local_step
         gradients = [p.grad if p.requires_grad and not has_overflowed else None for p in flat.params]
@@ -131,12 +123,11 @@ class LowRank(Wrapper):
 
     def _means_of(self, gradients: list[Tensor | None]) -> list[Tensor | None]:
         """None where no agent has a gradient, so that there is no weight decay or momentum."""
-        exchange, flat = self._mixer.exchanges, self._flat
+        exchange = self._mixer.exchanges
         side = exchange % 2
         message, is_checked = self._messages[side], self._check.is_due()
-        errors = flat.views(self.vector.error)
-        for part, room in zip(self._parts, message.parts, strict=True):
-            part.add([errors[k] for k in part.numbers], [gradients[k] for k in part.numbers])
+        for part, errors, room in zip(self._parts, self._errors, message.parts, strict=True):
+            part.add(errors, [gradients[k] for k in part.numbers])
             part.write(side, room)
         if is_checked:
             self._check.write(message.bits)
@@ -178,8 +169,6 @@ class LowRank(Wrapper):
                 self._mixer.exchanges = last + 1
                 with prox.claiming(self._hooks):
                     self._apply(self._read(last, (message.flags[0] > 0).tolist()))
-        if (missed := self._note[1]) != _NONE:
-            self._mixer.exchanges = missed  # as on those that had not begun it
 
     def _repair(self, message: _Message) -> None:
         bases = [part.bases for part in self._parts if isinstance(part, Sketch)]
@@ -216,8 +205,9 @@ class LowRank(Wrapper):
     def _connect(self) -> None:
         flat, earlier = self._flat, self._factors()
         self._check = ReplicaCheck(self._replica, self.network.members)
-        errors = map(flat.in_memory_order, flat.params, flat.views(self.vector.error))
-        self._parts = parts_for(list(errors), self._rank)
+        errors = flat.views(self.vector.error)
+        self._parts = parts_for(list(map(flat.in_memory_order, flat.params, errors)), self._rank)
+        self._errors = [[errors[k] for k in part.numbers] for part in self._parts]
         sketches = (part for part in self._parts if isinstance(part, Sketch))
         self._sketched = {flat.params[k]: (part, place) for part in sketches for place, k in enumerate(part.numbers)}
         self._messages = [_Message(self._parts, side, flat.x, self.network) for side in (0, 1)]

@@ -68,9 +68,7 @@ class Display:
             if isinstance(value := result[name], int | float):
                 form = "," if isinstance(value, int) else ".12g" if name == "objective" else ".4g"
                 self.say(f"  {name.replace('_', ' ').replace('auc', 'AUC'):<22}{value:{form}}")
-        waits = (result["waits"] or {}).items()
-        waited = {int(name.rpartition("/")[2]): seconds for name, seconds in waits if name.startswith("waited")}
-        if waited:
+        if waited := {each["agent"]: each["waited_seconds"] for each in result["waits"] or ()}:
             least = min(waited, key=waited.__getitem__)
             span = f"{waited[least]:.1f} to {max(waited.values()):.1f} s, {listed([least])} least"
             self.say(f"  {'waited for others':<22}{span}")
