@@ -2,10 +2,13 @@
 
 import contextlib
 import csv
+import functools
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from torchdec.cli import compose
 from torchdec.optim.internal import Decentralized
@@ -35,6 +38,23 @@ def task_and_optimizer(config: Config) -> tuple[Task, Decentralized]:
     """What the trainer would step, without its loop and its folder."""
     task = _task(config, processes(config))
     return task, _methods.build_optimizer(config, task, _methods.choose(config, task))
+
+
+def adam_named(inner: str, params: Any, lr: float, beta2: float, fused: bool = False) -> torch.optim.Optimizer:
+    """By its class and β₁, as in "NAdam-0.9". That one has no fused kernel."""
+    name, beta1 = inner.split("-")
+    kernel = {"fused": True} if fused and name == "Adam" else {}
+    return getattr(torch.optim, name)(params, lr, (float(beta1), beta2), **kernel)
+
+
+def tuned(knobs: Mapping[str, Sequence[Any]], cost: Callable[..., Any]) -> dict[str, Any]:
+    """The best value of one knob after the other. Each has its first until its turn has come."""
+    best, cost = {knob: values[0] for knob, values in knobs.items()}, functools.cache(cost)
+    for knob, values in knobs.items():
+        if len(values) > 1:
+            costs = {value: cost(**best | {knob: value}) for value in values}
+            best[knob] = min(costs, key=costs.__getitem__)
+    return best
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

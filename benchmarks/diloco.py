@@ -6,73 +6,29 @@
 torchft listens everywhere, so the processes get a network namespace to themselves.
 """
 
-import contextlib
-import socket
 import sys
-from collections.abc import Iterator
+from functools import partial
 
 import torch
-import torch.distributed as dist
 from torch import nn
 
 import torchdec
+from benchmarks import _contenders as contenders
 from benchmarks._namespaces import namespaces
 from examples.text import BATCH, CONTEXT, Transformer
 
-AGENTS, PERIOD, STEPS, OUTER_LR, OUTER_MOMENTUM = 3, 5, 22, 0.7, 0.9
-LIGHTHOUSE = "localhost:7100"
-
-
-@contextlib.contextmanager
-def torchft_diloco(model: nn.Module, inner: torch.optim.Optimizer) -> Iterator[torch.optim.Optimizer]:
-    import torchft.coordination
-    from torchft.local_sgd import DiLoCo
-
-    socket.gethostname = lambda: "localhost"  # which it advertises
-    rank, store = dist.get_rank(), dist.TCPStore("localhost", 0, is_master=True, wait_for_workers=False)
-    server = None if rank else torchft.coordination.LighthouseServer(LIGHTHOUSE, min_replicas=AGENTS)
-    dist.barrier()
-    manager = torchft.Manager(
-        torchft.ProcessGroupGloo(),
-        lambda state: None,
-        dict,
-        min_replica_size=AGENTS,
-        use_async_quorum=False,
-        init_sync=False,  # all start alike, and it would also copy the first one's inner state
-        rank=0,
-        world_size=1,
-        store_addr="localhost",
-        store_port=store.port,
-        lighthouse_addr=f"http://{LIGHTHOUSE}",
-        replica_id=str(rank),
-        hostname="localhost",
-    )
-    outer = torch.optim.SGD(model.parameters(), OUTER_LR, OUTER_MOMENTUM, nesterov=True)
-    with DiLoCo(manager, [model], inner, outer, sync_every=PERIOD, pin_memory=False):
-        yield inner
-    dist.barrier()
-    manager.shutdown(wait=False)
-    if server:
-        server.shutdown()
-
-
-@contextlib.contextmanager
-def ours(model: nn.Module, inner: torch.optim.Optimizer) -> Iterator[torch.optim.Optimizer]:
-    settings = {"period": PERIOD, "outer_lr": OUTER_LR, "outer_momentum": OUTER_MOMENTUM, "share_moments": False}
-    yield torchdec.LocalSteps(inner, torchdec.Network("pairs"), **settings)
+AGENTS, STEPS, SETTINGS = 3, 22, {"period": 5, "outer_lr": 0.7, "outer_momentum": 0.9}
+LEARNER = contenders.Learner(partial(torch.optim.AdamW, lr=3e-3), lambda: Transformer().double(), nn.Module.__call__)
 
 
 def compare() -> None:
     rank, runs = torchdec.Network().local_agents[0], []
-    for wrap in (ours, torchft_diloco):
-        torch.manual_seed(0)
-        model, draws, iterates = Transformer().double(), torch.Generator().manual_seed(rank), []
-        with wrap(model, torch.optim.AdamW(model.parameters(), 3e-3)) as optimizer:
+    for build in (partial(contenders.ours, method=torchdec.LocalSteps, share_moments=False), contenders.diloco):
+        contender, draws, iterates = build(LEARNER, **SETTINGS), torch.Generator().manual_seed(rank), []
+        with contender.closing:
             for _ in range(STEPS):
-                optimizer.zero_grad()
-                model(torch.randint(30, (BATCH, CONTEXT + 1), generator=draws) + 20 * rank).backward()
-                optimizer.step()
-                iterates.append(nn.utils.parameters_to_vector(model.parameters()).detach())
+                contender.step(torch.randint(30, (BATCH, CONTEXT + 1), generator=draws) + 20 * rank)
+                iterates.append(nn.utils.parameters_to_vector(contender.model.parameters()).detach())
         runs.append(torch.stack(iterates))
     moved, apart = (runs[0][-1] - runs[0][0]).abs().max(), (runs[0] - runs[1]).abs().max()
     print(f"agent {rank}: weights moved by up to {moved:.2g}, and differ from torchft's by {apart:.2g}", flush=True)

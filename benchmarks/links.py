@@ -22,7 +22,7 @@ from benchmarks._common import table
 from benchmarks._contenders import BATCH, timed
 from benchmarks._namespaces import on_four_hosts
 
-LOCAL = partial(torch.optim.SGD, lr=0.01)
+LEARNER = contenders.Learner(partial(torch.optim.SGD, lr=0.01))
 FIELD = {
     "Gossip, overlap": partial(contenders.ours, overlap=True),
     "Decent-DP, one peer": contenders.decent_dp,
@@ -38,7 +38,7 @@ FIELD = {
 
 
 def step_times(link: str, repeats: int, most: int | None) -> None:
-    field = {name: FIELD[name](LOCAL) for name in list(FIELD)[:most]}
+    field = {name: FIELD[name](LEARNER) for name in list(FIELD)[:most]}
     x, y = torch.randn(BATCH, 784), torch.randint(10, (BATCH,))
     times: dict[str, list[float]] = {name: [] for name in field}
     for repeat in range(repeats):

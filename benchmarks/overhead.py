@@ -90,7 +90,7 @@ def repeat(step: Callable[[], None]) -> None:
 
 
 def row(name: str, network: torchdec.Network) -> list[str]:
-    bare, params, idle = Bare(with_gradients()), with_gradients(), contenders.alone(torch.optim.SGD)
+    bare, params, idle = Bare(with_gradients()), with_gradients(), contenders.alone(contenders.Learner(torch.optim.SGD))
     before = live_bytes()
     optimizer = getattr(torchdec, name)(torch.optim.SGD(params, lr=LR), network)
     pairs = [

@@ -1,84 +1,111 @@
-"""Time to 87% on Fashion-MNIST at 100 Mbit/s, against DDP's PowerSGD hook and PostLocalSGD.
+"""The time to a target at 100 Mbit/s: 87% on Fashion-MNIST, or 3.2 bits a byte on four languages.
 
-    sudo python -m benchmarks.race skewed LowRank-8 PowerSGD-8 [--round-trip 40] [--repeats 3]
+    sudo python -m benchmarks.race text LocalSteps,bits=4 DiLoCo,lr=3e-3/1.5e-3/6e-3 [--round-trip 40] [--encrypted]
 
-Four ranks, one in each network namespace. It needs Fashion-MNIST under TORCHDEC_DATA. The contenders are
+Four ranks, one in each network namespace. It needs Fashion-MNIST under TORCHDEC_DATA, or the texts of benchmarks.text.
+A contender is a name, followed by lr, inner (the optimizer and its β₁, such as NAdam-0.9) and its own arguments:
 
-    LowRank-R, PowerSGD-R         at rank R
-    Gossip-K-B, Overlap-K-B       every K steps, in B bits a number, where 16 is bfloat16
-    PostLocalSGD-K                every K steps
-    DDP, DDP-16                   plain, and with the fp16 hook
+    LowRank, LocalSteps, Gossip   torchdec's, with encrypted links if so asked
+    DiLoCo                        torchft's, installed as for benchmarks.diloco: period, outer_lr, outer_momentum
+    PowerSGD, PostLocalSGD, DDP   torch's: rank, period, half
+
+Where a setting has several values, they are tuned one setting after the other on the first seed.
 """
 
 import argparse
+import ast
 import math
 import os
 import statistics
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
 
 import torchdec
 from benchmarks import _contenders as contenders
-from benchmarks._common import table
-from benchmarks._contenders import BATCH, Contender, timed
+from benchmarks._common import table, tuned
+from benchmarks._contenders import Contender, timed
+from benchmarks._courses import Images, Text
 from benchmarks._namespaces import on_four_hosts
+from benchmarks.sites import ways
 
-# The rate falls to 0, as at a constant one the first step at the target is mostly noise, for every contender.
-TARGET, LR, MOST_STEPS, EVERY = 0.87, 2e-3, 1200, 40
-LOCAL = partial(torch.optim.Adam, lr=LR, fused=True)
-
-
-def contender_named(name: str) -> Contender:
-    kind, *numbers = name.split("-")
-    match kind, [int(number) for number in numbers]:
-        case "LowRank", [rank]:
-            return contenders.ours(LOCAL, torchdec.LowRank, rank=rank)
-        case "PowerSGD", [rank]:
-            return contenders.power_sgd(LOCAL, rank)
-        case "Gossip" | "Overlap", [period, bits]:
-            packing = {"message_dtype": torch.bfloat16} if bits == 16 else {"bits": bits}
-            return contenders.ours(LOCAL, p=1 / period, periodic=True, overlap=kind == "Overlap", **packing)
-        case "PostLocalSGD", [period]:
-            return contenders.post_local(LOCAL, period)
-        case "DDP", [] | [16]:
-            return contenders.ddp(LOCAL, half=bool(numbers))
-    sys.exit(f"there is no contender {name}; see --help")
+COURSES = {"iid": partial(Images, skewed=False), "skewed": partial(Images, skewed=True), "text": Text}
+PEERS = {
+    "DiLoCo": contenders.diloco,
+    "PowerSGD": contenders.power_sgd,
+    "PostLocalSGD": contenders.post_local,
+    "DDP": contenders.ddp,
+}
 
 
-def own_rows(skewed: bool) -> list[Tensor]:
-    """This rank's features and labels, for training and for testing. Skewed, it has a quarter of the sorted rows."""
-    data, rank = torchdec.data.fashion_mnist(root=os.environ.get("TORCHDEC_DATA")), dist.get_rank()
-    rows = data.labels.argsort(kind="stable").reshape(4, -1)[rank] if skewed else slice(rank, None, 4)
-    parts = data.features[rows], data.labels[rows], data.test_features[rank::4], data.test_labels[rank::4]
-    return [torch.tensor(part) for part in parts]
+class Result(NamedTuple):
+    """Where a run ended. If its margin is below 0, that was short of the target."""
+
+    steps: int
+    seconds: float
+    margin: float
 
 
-def race(contender: Contender, rows: list[Tensor], repeat: int) -> tuple[float, float]:
-    """The steps and the seconds until the ranks' mean model first passes a test."""
-    features, labels, tests, answers = rows
-    generator, seconds = torch.Generator().manual_seed(4 * repeat + dist.get_rank()), 0.0
-    order = torch.cat([torch.randperm(len(labels), generator=generator) for _ in range(10)]).split(BATCH)
+def race(course: Images | Text, build: Callable[..., Contender], seed: int, limit: float, **options: Any) -> Result:
+    """Until the ranks' mean model first passes a test, or for `limit` seconds."""
+    lr = options.pop("lr", course.lr)
+    contender = build(course.learner(lr, options.pop("inner", course.inner), seed), **options)
+    batches, seconds = course.batches(torch.Generator().manual_seed(4 * seed + dist.get_rank())), 0.0
 
     def steps(stop: int) -> None:
-        for step in range(max(0, stop - EVERY), stop):
+        for step in range(stop - course.every, stop):
             for optimizer in contender.optimizers():
-                optimizer.param_groups[0]["lr"] = LR * (1 - step / MOST_STEPS)
-            contender.step(features[order[step]], labels[order[step]])
+                optimizer.param_groups[0]["lr"] = lr * course.share_of_rate(step)
+            contender.step(*next(batches))
 
-    for stop in range(EVERY - 1, MOST_STEPS, EVERY):
-        # The clock stops for the evaluation, so a message under way must first arrive, on the clock.
-        seconds += timed(contender, partial(steps, stop))
-        with torch.no_grad(), contender.averaged():
-            right = (contender.model(tests).argmax(1) == answers).sum()
-        dist.all_reduce(right)
-        if right >= TARGET * 4 * len(answers):
-            return stop, seconds
-    return math.inf, math.inf
+    with contender.closing:
+        for stop in range(course.every, course.most_steps + 1, course.every):
+            # The clock stops for the evaluation, so a message under way must first arrive, on the clock.
+            seconds += timed(contender, partial(steps, stop))
+            with torch.no_grad(), contender.averaged():
+                margin = course.margin(contender.model) / dist.get_world_size()
+            dist.all_reduce(margin)
+            if margin >= 0 or seconds > limit:
+                break
+    return Result(stop, seconds, float(margin))
+
+
+class Entry:
+    """A contender as the command line gives it, with the results of its best settings."""
+
+    def __init__(self, words: str, course: Images | Text, links: object) -> None:
+        self.name, *settings = words.split(",")
+        pairs = (setting.split("=") for setting in settings)
+        knobs = {
+            knob: [v if knob == "inner" else ast.literal_eval(v) for v in values.split("/")] for knob, values in pairs
+        }
+        build = PEERS.get(self.name) or partial(contenders.ours, method=getattr(torchdec, self.name), links=links)
+        self._race, self._quickest = partial(race, course, build), math.inf
+        self.settings = tuned(knobs, self._cost)
+        self.results: list[Result] = []
+
+    def run(self, seed: int, limit: float = math.inf, **settings: Any) -> Result:
+        result = self._race(seed, limit, **settings)
+        if dist.get_rank() == 0:
+            print(self.name, settings, "{} steps, {:.1f} s, margin {:.3f}".format(*result), file=sys.stderr, flush=True)
+        return result
+
+    def row(self) -> list[object]:
+        steps, seconds, margins = zip(*self.results, strict=True)
+        times = f"{statistics.mean(seconds):.1f} ({min(seconds):.1f} to {max(seconds):.1f})"
+        return [self.name, self.settings, round(statistics.mean(steps)), times, sum(each < 0 for each in margins)]
+
+    def _cost(self, **settings: Any) -> tuple[float, float]:
+        """A run ends when it can no longer win. If none gets there, the nearest wins."""
+        _, seconds, margin = self.run(0, self._quickest, **settings)
+        if margin >= 0:
+            self._quickest = min(self._quickest, seconds)
+        return max(0, -margin), seconds
 
 
 def round_trip_ms() -> float:
@@ -91,35 +118,30 @@ def round_trip_ms() -> float:
     return 1e3 * statistics.median(times)
 
 
-def run(data: str, names: list[str], repeats: int) -> None:
+def run(given: argparse.Namespace) -> None:
     torchdec.Network()
-    rows, reports = own_rows(data == "skewed"), dist.get_rank() == 3
+    torch.set_flush_denormal(True)  # as in benchmarks.text
+    course, links = COURSES[given.course](), ways(hub=0)["Direct links"] if given.encrypted else None
     dist.barrier()
-    title = f"{data}, round trip {round_trip_ms():.1f} ms"
-    results: dict[str, list[tuple[float, float]]] = {name: [] for name in names}
-    for repeat in range(repeats):
-        for name in names:
-            results[name].append(race(contender_named(name), rows, repeat))
-            if reports:
-                print("{}: {} steps, {:.1f} s".format(name, *results[name][-1]), file=sys.stderr, flush=True)
-    lines = []
-    for name, each in results.items():
-        steps, seconds = zip(*each, strict=True)
-        spread = f"{min(seconds):.1f} to {max(seconds):.1f}"
-        lines.append([name, statistics.median(steps), f"{statistics.median(seconds):.1f}", spread])
-    if reports:
-        table([title, "steps to 87%", "seconds", "range"], lines)
+    title = f"{given.course}, round trip {round_trip_ms():.1f} ms"
+    entries = [Entry(words, course, links) for words in given.contenders]
+    for seed in range(given.seeds):
+        for entry in entries:
+            entry.results.append(entry.run(seed, **entry.settings))
+    if dist.get_rank() == 3 and given.seeds:
+        table([title, "settings", "steps", "seconds", "runs that fell short"], map(Entry.row, entries))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", choices=["iid", "skewed"])
+    parser.add_argument("course", choices=COURSES)
     parser.add_argument("contenders", nargs="+")
     parser.add_argument("--round-trip", type=float, default=0, help="in milliseconds")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--encrypted", action="store_true")
+    parser.add_argument("--seeds", type=int, default=3)
     given = parser.parse_args()
     if "RANK" in os.environ:
-        run(given.data, given.contenders, given.repeats)
+        run(given)
     else:
         on_four_hosts("benchmarks.race", sys.argv[1:], "100mbit", given.round_trip)
 

@@ -20,22 +20,19 @@ import torch
 from torch import Tensor
 
 import torchdec
-from benchmarks._common import table
+from benchmarks._common import adam_named, table, tuned
 from examples.text import BATCH, Transformer, drawn, windows_of
 
 LANGUAGES = {"English": "fortunes", "Polish": "fortunes-pl", "Russian": "fortunes-ru", "Chinese": "fortunes-zh"}
-STEPS, WARM_UP, SEEDS, TEST_WINDOWS = 1500, 50, 3, 600
-ALONE = {"share_moments": [False]}
-# Each knob's first value holds until its turn has come.
+STEPS, WARM_UP, BETA2, SEEDS, TEST_WINDOWS = 1500, 50, 0.99, 3, 600
+RATES, LOW_RATES, INNER = [6e-3, 3e-3, 12e-3], [3e-3, 1.5e-3, 6e-3], ["Adam-0.9", "Adam-0.5", "NAdam-0.9"]
+ALONE, OUTER = {"share_moments": [False]}, {"outer_momentum": [0.9, 0.7, 0.5], "outer_lr": [0.7, 1.0]}
 CONTENDERS: dict[str, tuple[str, dict[str, list[Any]]]] = {
-    "all-reduce": ("AllReduce", {"lr": [6e-3, 3e-3, 12e-3], "beta1": [0.5, 0.9]}),
-    "DiLoCo": (
-        "LocalSteps",
-        {"lr": [3e-3, 1.5e-3, 6e-3], "beta1": [0.9, 0.5], "outer_lr": [0.7, 0.4], "outer_momentum": [0.9], **ALONE},
-    ),
-    "averaging": ("LocalSteps", {"lr": [6e-3, 3e-3, 12e-3], "beta1": [0.9, 0.5], "outer_momentum": [0], **ALONE}),
-    "LocalSteps": ("LocalSteps", {"lr": [3e-3, 1.5e-3, 6e-3], "beta1": [0.9, 0.5], "outer_momentum": [0.7, 0.5]}),
-    "LowRank": ("LowRank", {"lr": [6e-3, 3e-3, 12e-3], "beta1": [0.0, 0.5], "rank": [8]}),
+    "all-reduce": ("AllReduce", {"lr": RATES, "inner": ["Adam-0.5", "Adam-0.9", "NAdam-0.9"]}),
+    "DiLoCo": ("LocalSteps", {"lr": LOW_RATES, "inner": INNER, **OUTER, **ALONE}),
+    "averaging": ("LocalSteps", {"lr": RATES, "inner": INNER, "outer_momentum": [0], **ALONE}),
+    "LocalSteps": ("LocalSteps", {"lr": LOW_RATES, "inner": INNER, "outer_momentum": [0.7, 0.5]}),
+    "LowRank": ("LowRank", {"lr": RATES, "inner": ["Adam-0.0", "Adam-0.5", "NAdam-0.9"], "rank": [8]}),
 }
 
 
@@ -51,16 +48,18 @@ def texts(package: str) -> tuple[Tensor, Tensor]:
     return windows_of(b"\n".join(entries[held_out:])), windows_of(b"\n".join(entries[:held_out]))
 
 
-def trained(method: str, seed: int, lr: float, beta1: float, **options: Any) -> list[float]:
+def share_of_rate(step: int) -> float:
+    return min((step + 1) / WARM_UP, 1 - step / STEPS)
+
+
+def trained(method: str, seed: int, lr: float, inner: str, **options: Any) -> list[float]:
     """The mean model's bits a byte in each language, and then the bytes that an agent sent in a step."""
     torch.manual_seed(seed)
     network, model = torchdec.Network("pairs", agents=len(LANGUAGES)), Transformer()
     stacked = {
         name: torch.stack([p.detach()] * network.agents).requires_grad_() for name, p in model.named_parameters()
     }
-    optimizer = getattr(torchdec.optim, method)(
-        torch.optim.Adam(stacked.values(), lr, (beta1, 0.99)), network, **options
-    )
+    optimizer = getattr(torchdec.optim, method)(adam_named(inner, stacked.values(), lr, BETA2), network, **options)
     train, test = zip(*map(texts, LANGUAGES.values()), strict=True)
 
     def losses(batches: list[Tensor]) -> list[Tensor]:
@@ -68,7 +67,7 @@ def trained(method: str, seed: int, lr: float, beta1: float, **options: Any) -> 
         return [torch.func.functional_call(model, *each) for each in zip(weights, batches, strict=True)]
 
     for step in range(STEPS):
-        optimizer.param_groups[0]["lr"] = lr * min((step + 1) / WARM_UP, 1 - step / STEPS)
+        optimizer.param_groups[0]["lr"] = lr * share_of_rate(step)
         optimizer.zero_grad()
         sum(losses([drawn(windows, BATCH) for windows in train])).backward()
         optimizer.step()
@@ -92,10 +91,7 @@ def rows(only: list[str], keep: Path | None) -> Any:
     for name in only:
         method, knobs = CONTENDERS[name]
         run = functools.partial(outcome, keep, known, method=method)
-        best = {knob: values[0] for knob, values in knobs.items()}
-        for knob, values in knobs.items():
-            tried = {value: run(seed=0, **best | {knob: value})[:-1].mean() for value in values}
-            best[knob] = min(tried, key=tried.__getitem__)
+        best = tuned(knobs, lambda run=run, **setting: run(seed=0, **setting)[:-1].mean())
         for label, more in [(name, {}), (f"{name}, 4 bits", {"bits": 4})][: 1 + (name == "LocalSteps")]:
             runs = np.array([run(seed=seed, **best, **more) for seed in range(SEEDS)])
             means, (*languages, sent) = runs[:, :-1].mean(1), runs.mean(0)
@@ -104,6 +100,7 @@ def rows(only: list[str], keep: Path | None) -> Any:
 
 
 if __name__ == "__main__":
+    torch.set_flush_denormal(True)  # the moments of unseen bytes decay to those, which are slow
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--keep", type=Path)
