@@ -17,7 +17,7 @@ from benchmarks._common import table, train, tuned
 
 AGENTS = 16
 SETTING = f"data=fashion_mnist agents={AGENTS} batch_size=32 schedule=linear"
-RATES = {"adam": (0.001, 0.003, 0.01), "momentum": (0.02, 0.05, 0.1)}
+RATES = {"adam": (0.001, 0.003, 0.01), "nadam": (0.001, 0.003, 0.01), "momentum": (0.02, 0.05, 0.1)}
 TRACKING = "algorithm=gradient_tracking topology=pairs"
 METHODS = {
     "all-reduce": "algorithm=allreduce",

@@ -16,7 +16,7 @@ images, labels = map(torch.tensor, load_digits(return_X_y=True))
 images = images.float() / 16
 train = TensorDataset(images[:1500], labels[:1500])
 model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
-optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
+optimizer = torch.optim.NAdam(model.parameters(), lr=0.01)
 
 network = torchdec.Network("pairs")  # <-- line 1
 optimizer = torchdec.LowRank(optimizer, network, model=model)  # <-- line 2

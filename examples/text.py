@@ -58,8 +58,8 @@ def main(files: list[Path], steps: int) -> None:
     network = torchdec.Network("pairs")
     agent = network.local_agents[0]
     windows, model = windows_of(files[agent % len(files)].read_bytes()), Transformer()
-    adam = torch.optim.Adam(model.parameters(), lr=3e-3, betas=(0.5, 0.99))
-    optimizer = torchdec.LocalSteps(adam, network, bits=4, model=model)
+    inner = torch.optim.NAdam(model.parameters(), lr=3e-3, betas=(0.9, 0.99))
+    optimizer = torchdec.LocalSteps(inner, network, bits=4, model=model)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 50, 1 - step / steps))
     while optimizer.steps < steps:
         optimizer.zero_grad()

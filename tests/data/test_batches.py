@@ -5,6 +5,7 @@ import itertools
 import logging
 import time
 from collections import Counter
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -56,6 +57,15 @@ def test_the_one_that_holds_the_others_up_is_named_once_by_itself_and_by_the_fir
     with caplog.at_level(logging.WARNING):
         sizes_by(lambda step: [1e-3, 1e-3, 1, 1e-3], 100)
     assert [record.getMessage().split(":")[0] for record in caplog.records] == ["agent 2 holds the others up"] * 2
+
+
+def test_two_loaders_shrink_alike():
+    pace = Pace(Members(None, 2, 1, place=(0, 2)))
+    pace.learn(np.array([[0, 0, 0], [1, 80, 1]]))
+    for _ in range(50):
+        sizes = [pace.batch_size(16), pace.batch_size(64)]
+        pace.add_step(4 * sum(sizes), 0, 0)
+    assert sizes == [4, 16]
 
 
 def test_waiting_within_two_optimizers_steps_counts_once():
@@ -153,3 +163,21 @@ def test_with_peers_and_loader_workers_a_batch_shrinks_once_and_is_full_again_wh
         quick, slow = crew.results()
     assert set(quick[0, 1]) == {16}
     assert [size for size, _ in itertools.groupby(slow[0, 1] + slow[1,])] == [16, 4, 16]
+
+
+def comes_late_to_a_mean(agent):
+    network, x = Network("pairs"), torch.zeros(2, requires_grad=True)
+    optimizer, x.grad = torchdec.LocalSteps(torch.optim.SGD([x]), network), torch.ones(2)
+    optimizer.step()
+    while agent == 1 and not Path("is-waiting").exists():
+        time.sleep(0.01)
+    time.sleep(0.6 * agent)
+    Path("is-waiting").touch()
+    network.average(x.detach())
+    optimizer.step()
+    return torchdec.log(optimizer, waits=True)
+
+
+def test_with_peers_waiting_for_a_collective_counts():
+    with Crew(2, comes_late_to_a_mean).start() as crew:
+        assert crew.results()[0]["waited_seconds/0"] > 0.3

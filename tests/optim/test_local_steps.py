@@ -13,7 +13,7 @@ from torch.optim import SGD, Adam
 
 from benchmarks.overhead import live_bytes
 from tests.support import spawn
-from torchdec import InputError, LocalSteps, Network
+from torchdec import InputError, LocalSteps, Network, prox
 from torchdec.network.mixing.exact_mean import Round
 
 CENTRES = torch.linspace(-3, 9, 5 * 600, dtype=torch.float64).square().sin().view(5, 20, 30)
@@ -127,6 +127,35 @@ def test_a_parameter_that_was_frozen_in_the_loaded_state_starts_from_its_loaded_
     assert (late == 7).all()
 
 
+def test_without_a_broadcast_weights_that_are_loaded_first_resume_within_a_period():
+    network, options = Network("ring", agents=5), {"period": 3, "broadcast": False}
+    (expected, _), (x, stopped) = descend(network, 6, **options), descend(network, 4, **options)
+    x = x.detach().clone().requires_grad_()
+    resumed = LocalSteps(SGD([x], 0.1), network, **options)
+    resumed.load_state_dict(stopped.state_dict())
+    for _ in range(2):
+        x.grad = x.detach() - CENTRES
+        resumed.step()
+    assert torch.equal(x, expected)
+
+
+def test_without_a_broadcast_the_agents_meet_at_the_first_exchange():
+    x = CENTRES.clone().requires_grad_()
+    x.grad = torch.zeros_like(x)
+    LocalSteps(SGD([x]), Network("ring", agents=5), period=1, outer_momentum=0, broadcast=False).step()
+    torch.testing.assert_close(x.detach(), CENTRES.mean(0).expand_as(x))
+
+
+def test_an_outer_step_is_projected_even_if_its_local_step_overflowed():
+    x = torch.zeros(3, 1, requires_grad=True)
+    prox.register(x, prox.Box(-1, 1))
+    optimizer, x.grad = LocalSteps(SGD([x], 1), Network("ring", agents=3), period=2), torch.ones_like(x)
+    optimizer.step()
+    optimizer.found_inf = torch.tensor(1.0)  # as GradScaler sets it
+    optimizer.step()
+    assert (x == -1).all() and (optimizer.vector.anchor == -1.7).all()
+
+
 def test_one_agents_overflowed_moment_stays_its_own():
     x, optimizer = descend(Network("ring", agents=5), 1, Adam, period=2)
     optimizer.state[x]["exp_avg_sq"][0, 0, 0] = torch.inf
@@ -169,7 +198,6 @@ def test_a_model_that_one_agent_loads_is_noticed_and_a_large_one_takes_under_thr
         ("ring", {"period": 0}, "period must be"),
         ("ring", {"outer_momentum": 1}, "outer_momentum must be"),
         ("ring", {"bits": 3}, "bits must be"),
-        ("ring", {"broadcast": False}, "never come to agree"),
     ],
 )
 def test_refusals(graph, options, cause):

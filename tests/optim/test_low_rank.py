@@ -18,6 +18,7 @@ from benchmarks.overhead import live_bytes
 from tests.support import spawn, train, weights
 from torchdec import InputError, LowRank, Network
 from torchdec.optim import AllReduce
+from torchdec.optim.parts import sketch
 
 
 def test_the_iterates_are_those_of_the_recursion():
@@ -209,6 +210,26 @@ def test_batched_sketches_equal_single_ones():
         torch.testing.assert_close(found, expected, rtol=0, atol=1e-9)
 
 
+def drifts_beside_another_layout(rank):
+    """The first process has two agents, and so does not batch its sketches."""
+    network = Network("pairs", agents=3)
+    params = [torch.zeros(len(network.local_agents), 20, 30, requires_grad=True) for _ in range(2)]
+    optimizer = LowRank(SGD(params, 0.1), network, rank=2)
+    params[1].detach().add_(rank)
+    with pytest.warns(UserWarning, match="had drifted"):
+        for _ in range(34):
+            for p in params:
+                p.grad = torch.randn_like(p)
+            optimizer.step()
+    return len(optimizer._parts), [p.detach()[0] for p in params]
+
+
+def test_drift_is_repaired_between_batched_and_single_sketches():
+    (parts, ours), (other_parts, theirs) = spawn(2, drifts_beside_another_layout)
+    assert {parts, other_parts} == {1, 2}
+    torch.testing.assert_close(ours, theirs)
+
+
 class Launches(TorchDispatchMode):
     """Counts what a GPU would launch. A list of tensors takes one launch if CUDA's foreach can batch it."""
 
@@ -225,7 +246,11 @@ class Launches(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
-def launches_of_gpt2(rank, width=20, tokens=50):
+def launches_of_gpt2(rank, width=24):
+    """With all sides, and the chunks, scaled from a width of 768."""
+    for name in ("_CPU_CHUNK", "_GPU_CHUNK"):
+        mock.patch.object(sketch, name, getattr(sketch, name) * width**2 // 768**2).start()
+    tokens = 50257 * width // 768
     block = [(width,)] * 6 + [(width, 3 * width), (3 * width,), (width, width), (width, 4 * width), (4 * width,)]
     shapes = [(tokens, width), (4 * width // 3, width), *[*block, (4 * width, width)] * 12, (width,), (width,)]
     counts = []

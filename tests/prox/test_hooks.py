@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from sklearn.linear_model import Lasso
-from torch.optim import SGD, Adam, RMSprop
+from torch.optim import SGD, Adam, NAdam, RMSprop
 
 import torchdec
 from tests.support import spawn
@@ -25,6 +25,7 @@ LOCAL = {
     "nesterov": partial(SGD, lr=0.01, momentum=0.8, nesterov=True),
     "dampened": partial(SGD, lr=0.02, momentum=0.8, dampening=0.5),
     "adam": partial(Adam, lr=0.02, betas=(0.9, 0.99)),
+    "nadam": partial(NAdam, lr=0.02, betas=(0.9, 0.99)),
     "amsgrad": partial(Adam, lr=0.05, amsgrad=True),
     "rmsprop": partial(RMSprop, lr=0.005, momentum=0.5),
 }

@@ -272,7 +272,7 @@ def test_a_collective_in_which_an_agent_dies_is_held_again_among_the_rest(where)
 
 def sketched(agent, victim=None):
     """The weights after each of 14 steps. The victim dies in the eleventh, before the last round of its mean."""
-    model, network = torch.nn.Linear(40, 30), torchdec.Network("pairs", patience=30)
+    model, network = torch.nn.Linear(40, 30), torchdec.Network("pairs", patience=3)
     torchdec.prox.register(model.weight, torchdec.prox.L1(0.1))
     optimizer, run, rounds = torchdec.LowRank(Adam(model.parameters(), 0.01), network), Round.run, itertools.count(1)
 

@@ -16,40 +16,44 @@ from tests.survival.test_faults import step
 from torchdec.network.mixing.exact_mean import Round
 
 
-def takes_local_steps(agent, victim=None, dies_in=None):
-    """x after each of 12 steps. The victim dies before this round of its changes, two in an exchange."""
-    x, network = torch.zeros(FEATURES, dtype=torch.float64, requires_grad=True), torchdec.Network("pairs", patience=30)
+def takes_local_steps(agent, dies_in=None):
+    """x after each step. Agent 2 dies before this round of its changes, two in an exchange.
+
+    Before round 4, agent 0 alone misses the mean, and the others hear of that while they apply it.
+    """
+    x, network = torch.zeros(FEATURES, dtype=torch.float64, requires_grad=True), torchdec.Network("pairs", patience=3)
     optimizer, run, rounds = torchdec.LocalSteps(SGD([x], 0.1), network, period=3), Round.run, itertools.count(1)
 
     def dying(self, message):
-        if agent == victim and message.shape[1] == FEATURES and next(rounds) == dies_in:
-            while dies_in % 2 == 0 and not all(Path(f"done-{other}").exists() for other in (0, 2)):
+        if agent == 2 and message.shape[1] == FEATURES and next(rounds) == dies_in:
+            while dies_in == 4 and not all(Path(f"has-mean-{other}").exists() for other in (1, 3)):
                 time.sleep(0.01)
             os._exit(1)
         run(self, message)
 
+    def lingering():
+        while dies_in == 4 and optimizer.steps == 5 and not network.members.cut_off:
+            Path(f"has-mean-{agent}").touch()
+            time.sleep(0.01)
+
     found, board = {}, Board()
-    with mock.patch.object(Round, "run", dying):
+    with mock.patch.object(Round, "run", dying), mock.patch.object(optimizer, "_prox", lingering):
         while optimizer.steps < 13:
             step(x, optimizer, board)
             found[optimizer.steps] = x.detach().clone()
-            if victim and optimizer.steps == 6:
-                Path(f"done-{agent}").touch()
     return found, optimizer.vector.momentum, optimizer.vector.anchor
 
 
-def test_local_steps_lose_neither_a_period_nor_their_momentum_in_a_broken_exchange():
+def test_neither_a_period_nor_the_momentum_is_lost_in_a_broken_exchange():
     with Crew(4, takes_local_steps).start() as crew:
         undisturbed = crew.results(0, 1, 2, 3)[0][0]
-    for dies_in in (3, 4):  # so that the mean reaches nobody, and all but agent 1
-        with Crew(4, takes_local_steps, 3, dies_in).start() as crew:
-            survivors = crew.results(0, 1, 2)
+    for dies_in in (3, 4):  # so that the mean reaches nobody, and all but one
+        with Crew(4, takes_local_steps, dies_in).start() as crew:
+            survivors = crew.results(0, 1, 3)
         for found, momentum, anchor in survivors:
             assert torch.equal(momentum, survivors[0][1]) and torch.equal(anchor, survivors[0][2])
             assert torch.equal(found[6], undisturbed[6]) == (dies_in == 4)
             assert not torch.equal(found[6], found[3])
-        for path in Path().glob("done-*"):
-            path.unlink()
 
 
 def notes_its_start(agent):

@@ -17,6 +17,7 @@ _log = logging.getLogger("torchdec.network")
 _WINDOW_STEPS, _AGREEING_WINDOWS = 8, 3
 _SLOWER, _FASTER = 1.25, 1.1  # than the quickest other process, before a batch changes
 _LEAST_SHARE, _LEAST_ROWS = 1 / 16, 2  # BatchNorm needs two
+_MOST_LAG = 128  # a lone agent's steps are not counted, so all its batches seem to be loaded ahead
 _HOLDING_UP, _SECONDS_TO_TELL = 1.5, 5.0
 _STEP, _SECONDS, _SHARE = range(3)
 
@@ -36,7 +37,7 @@ class Pace:
         table: The latest `_Window` that is known of each process; zeros for none. Optimizers pass
             it on to their neighbours.
         waited: The seconds that this process has waited for others, from its first step on.
-        rows: An agent's batch now, if that adapts.
+        rows: An agent's batch now, if that adapts. With several loaders, that of the largest.
     """
 
     def __init__(self, members: Members) -> None:
@@ -58,11 +59,11 @@ class Pace:
 
     def batch_size(self, full: int, lag: int = 0) -> int:
         """An agent's rows for a step that comes `lag` steps from now. From here on the batch adapts."""
-        if self.rows is None or full != self._full:
+        if self.rows is None or full > self._full:
             self.rows = self._full = full
             waiting.includes_gpus = True
-        self._lag = lag
-        return self.rows
+        self._lag = min(lag, _MOST_LAG)
+        return min(full, max(round(full * self.rows / self._full), _LEAST_ROWS))
 
     def add_step(self, seconds: float, waited_from: float, waited_to: float) -> None:
         """With `waiting.seconds` at its two ends. Two optimizers' steps overlap."""

@@ -10,12 +10,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import SGD, Adagrad, Adam, AdamW, Optimizer, RMSprop
+from torch.optim import SGD, Adagrad, Adam, AdamW, NAdam, Optimizer, RMSprop
 
 from torchdec.prox._operator import Step
 
 ParamGroup = dict[str, Any]
-KNOWN_OPTIMIZERS = (SGD, Adam, AdamW, RMSprop, Adagrad)
+KNOWN_OPTIMIZERS = (SGD, Adam, AdamW, NAdam, RMSprop, Adagrad)
 
 
 def effective_step(optimizer: Optimizer, group: ParamGroup, param: Tensor) -> Step | None:
@@ -43,7 +43,7 @@ def effective_step(optimizer: Optimizer, group: ParamGroup, param: Tensor) -> St
         if group["centered"]:
             square = torch.addcmul(square, state["grad_avg"], state["grad_avg"], value=-1).clamp_min_(0)
     else:
-        square = state["max_exp_avg_sq" if group["amsgrad"] else "exp_avg_sq"]
+        square = state["max_exp_avg_sq" if group.get("amsgrad") else "exp_avg_sq"]
         square = square / (1 - float(group["betas"][1]) ** count)
     step = square.sqrt().add_(group["eps"]).reciprocal_().mul_(lr)
     return torch.where(count > 0, step, 0.0) if isinstance(count, Tensor) else step

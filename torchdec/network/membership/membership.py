@@ -26,6 +26,7 @@ from torchdec.network.membership.setup_log import SetupLog
 from torchdec.network.transport import gloo_setup
 from torchdec.network.transport.elastic_group import ElasticGroup
 from torchdec.network.transport.errors import ContactLost
+from torchdec.network.transport.waiting import waiting
 
 _log = logging.getLogger("torchdec.network")
 
@@ -126,7 +127,8 @@ class Membership:
                 answers = [attends(agent) for agent in group.live]
                 if None not in answers:
                     return [rank for rank, answer in enumerate(answers) if answer]
-                monitor.wait()
+                with waiting:
+                    monitor.wait()
                 if time.monotonic() - max(began, monitor.awake_since) > self.rules.timeout:
                     self._end(group, f"{named(group.live[answers.index(None)])} did not come to a collective")
         raise ContactLost("the group has ended")

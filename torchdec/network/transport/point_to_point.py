@@ -204,16 +204,12 @@ class _Batched(Transport):
 
     def finish(self) -> dict[int, Tensor]:
         works, inbox, self._works, self._inbox = self._works, self._inbox, [], {}
-        self._catch_up_with_gpu()
+        waiting.catch_up_with(self._device)
         with self._members.talking_to(None), waiting:
             for work in works:
                 work.wait()  # which only makes the GPU's stream wait
-            self._catch_up_with_gpu()
+            waiting.catch_up_with(self._device)
         return inbox
-
-    def _catch_up_with_gpu(self) -> None:
-        if waiting.includes_gpus and torch.cuda.is_initialized():
-            torch.cuda.current_stream(self._device).synchronize()
 
     def _operations(self, call: Callable[..., dist.Work | None], tensors: Mapping[int, Tensor]) -> Iterator[dist.P2POp]:
         for peer, tensor in tensors.items():

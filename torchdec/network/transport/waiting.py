@@ -5,6 +5,8 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 
+import torch
+
 
 @dataclass
 class _Waiting:
@@ -17,6 +19,11 @@ class _Waiting:
 
     seconds: float = 0.0
     includes_gpus: bool = False
+
+    def catch_up_with(self, device: torch.device) -> None:
+        """Call this before a block in which only the GPU waits, and as its last line."""
+        if self.includes_gpus and device.type == "cuda" and torch.cuda.is_initialized():
+            torch.cuda.current_stream(device).synchronize()
 
     def __enter__(self) -> None:
         self._began = time.perf_counter()

@@ -396,12 +396,13 @@ class Decentralized(Optimizer):
         if state.start is BROKEN:
             self._start_again()
         self._prepare_gradients()
+        self._has_missed_mean = False  # `_iterate` sets it, and the exchange then does not count
         if checks := self._neighbour_checks:
             checks.before_step(self._flat.params)
         result = self._iterate()
         self._flat.scatter()
         state.steps += 1
-        self._mixer.exchanges += communicates and not self.network.members.cut_off
+        self._mixer.exchanges += communicates and not self._has_missed_mean
         self._after_step(communicates)
         if not self._has_stepped:
             self._after_first_step()

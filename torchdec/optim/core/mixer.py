@@ -27,7 +27,7 @@ class Mixer:
     """Applies P, a polynomial of the graph's matrix W. With `positive`, W is first made W ⪰ 0.
 
     Attributes:
-        exchanges: The steps whose exchange was completed, by which a time-varying graph takes turns.
+        exchanges: The steps that have communicated, by which a time-varying graph takes turns.
         channels: By stream. "model" carries the model, and "second" a tracker or a difference.
         all_weights: The push-sum weights of all live agents; None while they are 1.
     """

@@ -13,7 +13,6 @@ from torch.optim import LBFGS, Optimizer, SparseAdam
 from torchdec._utils.errors import InputError
 from torchdec._utils.tensors import local
 from torchdec.network import Network
-from torchdec.network.internal import Members
 from torchdec.optim.checks.finite import FiniteGradients
 from torchdec.optim.checks.other_tools import copy_of_a_parameter, refuse_outer_wrappers
 from torchdec.optim.core.base import Closure, Decentralized, Ingredients
@@ -36,8 +35,6 @@ class Wrapper(Decentralized):
     _mixes_second_iterate: ClassVar[bool] = True
     #: Whether it hands the optimizer one dense gradient of its own making.
     _replaces_gradients: ClassVar[bool] = False
-    #: Whether it sends only gradients or changes, which leave any first difference as it is.
-    _needs_equal_start: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -100,14 +97,6 @@ class Wrapper(Decentralized):
             raise InputError(
                 f"{kind} keeps a second iterate, which {method} cannot mix here; use LowRank, or else "
                 "GradientTracking or Gossip on a doubly stochastic graph"
-            )
-
-    def _share_start(self, tensors: list[Tensor], members: Members, is_start: bool) -> None:
-        super()._share_start(tensors, members, is_start)
-        if self._needs_equal_start and not (self._broadcasts or self._replica.equals_others(tensors, members)):
-            raise InputError(
-                f"the agents' parameters differ, and {type(self).__name__} does not send them, so they "
-                "would never come to agree; leave broadcast=True"
             )
 
     def _connect(self) -> None:

@@ -36,7 +36,7 @@ class LocalSteps(Wrapper):
         share_moments: Share the second moment of Adam, RMSprop or Adagrad at each exchange. An
             agent's own is tiny for what it never sees, so it would move those weights at full speed.
         bits: 8, 4 or 2, to send so many bits a number. What that leaves out is sent later.
-        broadcast: Start from agent 0's parameters. Without it they must be equal already.
+        broadcast: Start from agent 0's parameters. Without it they meet at the first exchange.
         model: Your module. Its buffers and frozen weights are then shared along with the parameters.
         force: On other links that change, use any that can occur.
 
@@ -51,7 +51,6 @@ class LocalSteps(Wrapper):
 
     supports = SupportsSums(prox=True, directed=True, stochastic=True, exact=False, survives=True)
     _mixes_second_iterate = False
-    _needs_equal_start = True
     _streams = ()
 
     def __init__(
@@ -89,7 +88,7 @@ class LocalSteps(Wrapper):
 
     def _iterate(self) -> object:
         if not self.steps:  # the script may have loaded weights since the constructor
-            self._method_state.begin_at(self._flat.gather())
+            self._method_state.begin_at(self._flat.gather()[:1])
         loss, communicates = self._local_step(), self._communicates()
         self.scalars["local_steps"] = self._local_steps + 1
         if communicates:
@@ -112,11 +111,13 @@ class LocalSteps(Wrapper):
             if not has_mean:  # keep the steps, also for a script that catches the error and saves
                 torch.sub(anchor, change, out=x)
         if not has_mean:  # exchange again after the next step
+            self._has_missed_mean = True
             return
         m.mul_(beta).add_(change)
         anchor.sub_(change.add_(m, alpha=beta), alpha=lr)
         x.copy_(anchor)
         self.scalars["local_steps"] = 0
+        self._skips_local_step = False  # x needs its prox even after an overflow
 
     def _share_summary(self) -> None:
         """A small message with the second moments and, between processes, the anchor's checksum."""

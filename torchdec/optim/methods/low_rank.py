@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchdec._utils.errors import integer
+from torchdec._utils.errors import InputError, integer
 from torchdec._utils.tensors import is_sharded
 from torchdec.network import Network
-from torchdec.network.internal import Change, ContactLost, share_tree
+from torchdec.network.internal import Change, ContactLost, Members, share_tree
 from torchdec.optim.core.base import BATCHES, Decentralized
 from torchdec.optim.core.choices import Arguments, Curvature
 from torchdec.optim.core.flat import LayoutOnly
@@ -55,6 +55,8 @@ class LowRank(Wrapper):
     differ. Should they drift apart, they are made equal again, with a warning. As under DDP, each
     dense `grad` holds the mean afterwards. A lone agent sketches nothing.
 
+    E delays the gradient, and so does momentum. NAdam adds less delay than Adam, so prefer it here.
+
     Args:
         optimizer: The optimizer that receives the mean gradient.
         network: The agents, on "pairs" or on any fixed graph.
@@ -65,7 +67,7 @@ class LowRank(Wrapper):
 
     Example:
         >>> model = torch.nn.Linear(64, 32)
-        >>> optimizer = LowRank(torch.optim.Adam(model.parameters()), Network("pairs"))
+        >>> optimizer = LowRank(torch.optim.NAdam(model.parameters()), Network("pairs"))
         >>> model(torch.ones(64)).sum().backward()
         >>> optimizer.step()
 
@@ -77,7 +79,7 @@ class LowRank(Wrapper):
     vectors = {"error": "zeros"}
     _layout = LayoutOnly
     _pads = False
-    _is_replicated = _replaces_gradients = _needs_equal_start = True
+    _is_replicated = _replaces_gradients = True
     _streams = ()
 
     def __init__(
@@ -105,6 +107,14 @@ class LowRank(Wrapper):
         if self._hooks and self._sketched:
             return "with a prox the mean gradient does not vanish, so neither does the error of its sketch"
         return BATCHES if batches else None
+
+    def _share_start(self, tensors: list[Tensor], members: Members, is_start: bool) -> None:
+        super()._share_start(tensors, members, is_start)
+        if not (self._broadcasts or self._replica.equals_others(tensors, members)):
+            raise InputError(
+                "the agents' parameters differ, and LowRank sends only gradients, so they would "
+                "never come to agree; leave broadcast=True"
+            )
 
     def _iterate(self) -> None:
         flat, has_overflowed = self._flat, self._skips_local_step
@@ -137,7 +147,7 @@ class LowRank(Wrapper):
             self._repair(message)
         if not self.network.members.cut_off:
             return self._read(exchange, flags)
-        self._skips_local_step = True  # no mean, no step
+        self._skips_local_step = self._has_missed_mean = True  # no mean, no step
         self._note[:] = exchange - 1 if self._note[0] == exchange - 1 else _NONE, exchange
         return [None] * len(gradients)
 
@@ -171,9 +181,10 @@ class LowRank(Wrapper):
                     self._apply(self._read(last, (message.flags[0] > 0).tolist()))
 
     def _repair(self, message: _Message) -> None:
-        bases = [part.bases for part in self._parts if isinstance(part, Sketch)]
+        sketched = (self._sketched[p] for p in self._flat.params if p in self._sketched)
+        bases = [basis[place, None] for part, place in sketched for basis in part.bases]
         try:
-            if agents := self._check.repair(message.bits, [each[None] for pair in bases for each in pair]):
+            if agents := self._check.repair(message.bits, bases):
                 self._warn_once(
                     f"the parameters of {agents} had drifted from the others', and LowRank has made "
                     "them equal again; whatever changes the model or the rates must do so on all agents"
