@@ -61,7 +61,8 @@ def row(name: str, local: str, given: argparse.Namespace) -> list[str]:
         return [outcome(f"{settings} seed={seed}", given.keep) for seed in range(seeds)]
 
     knobs = {"algorithm.lr": RATES[local], **KNOBS.get((name, local), {})}
-    best = tuned(knobs, lambda **setting: -sum(run["own"] for run in runs(given.tuning_seeds, setting)))
+    judged = "mean" if (name, local) in KNOBS else "own"  # local steps end within a period, and give the mean model
+    best = tuned(knobs, lambda **setting: -sum(run[judged] for run in runs(given.tuning_seeds, setting)))
     results = runs(given.seeds, best)
     accuracies = ([run[model] for run in results] for model in ("own", "mean"))
     cells = (f"{statistics.mean(each):.2f} ({min(each):.1f} to {max(each):.1f})" for each in accuracies)

@@ -25,11 +25,12 @@ from examples.text import BATCH, Transformer, drawn, windows_of
 
 LANGUAGES = {"English": "fortunes", "Polish": "fortunes-pl", "Russian": "fortunes-ru", "Chinese": "fortunes-zh"}
 STEPS, WARM_UP, BETA2, SEEDS, TEST_WINDOWS = 1500, 50, 0.99, 3, 600
-RATES, LOW_RATES, INNER = [6e-3, 3e-3, 12e-3], [3e-3, 1.5e-3, 6e-3], ["Adam-0.9", "Adam-0.5", "NAdam-0.9"]
+RATES, LOW_RATES = [6e-3, 3e-3, 12e-3], [3e-3, 1.5e-3, 6e-3]
+INNER, HALF_FIRST = ["Adam-0.9", "Adam-0.5", "NAdam-0.9"], ["Adam-0.5", "Adam-0.9", "NAdam-0.9"]
 ALONE, OUTER = {"share_moments": [False]}, {"outer_momentum": [0.9, 0.7, 0.5], "outer_lr": [0.7, 1.0]}
 CONTENDERS: dict[str, tuple[str, dict[str, list[Any]]]] = {
-    "all-reduce": ("AllReduce", {"lr": RATES, "inner": ["Adam-0.5", "Adam-0.9", "NAdam-0.9"]}),
-    "DiLoCo": ("LocalSteps", {"lr": LOW_RATES, "inner": INNER, **OUTER, **ALONE}),
+    "all-reduce": ("AllReduce", {"lr": RATES, "inner": HALF_FIRST}),
+    "DiLoCo": ("LocalSteps", {**OUTER, "lr": LOW_RATES, "inner": HALF_FIRST, **ALONE}),
     "averaging": ("LocalSteps", {"lr": RATES, "inner": INNER, "outer_momentum": [0], **ALONE}),
     "LocalSteps": ("LocalSteps", {"lr": LOW_RATES, "inner": INNER, "outer_momentum": [0.7, 0.5]}),
     "LowRank": ("LowRank", {"lr": RATES, "inner": ["Adam-0.0", "Adam-0.5", "NAdam-0.9"], "rank": [8]}),
