@@ -8,7 +8,7 @@ train: .venv/installed
 	$(BIN)/torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 4 train.py $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -26,6 +26,7 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -e .
 	touch $@
 
+# Few of the modules are ever imported, and the tests compile those.
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e ".[dev]"
+	$(BIN)/python -m pip install --no-compile -e ".[dev]"
 	touch $@ .venv/installed

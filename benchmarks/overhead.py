@@ -81,7 +81,11 @@ def with_gradients() -> list[Tensor]:
 def live_bytes() -> int:
     gc.collect()
     storages = (each.untyped_storage() for each in gc.get_objects() if type(each) in (Tensor, torch.nn.Parameter))
-    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
+    total = reached = 0
+    for start, size in sorted((storage.data_ptr(), storage.nbytes()) for storage in storages):
+        total += max(0, start + size - max(start, reached))  # a parameter's storage lies within the flat one
+        reached = max(reached, start + size)
+    return total
 
 
 def repeat(step: Callable[[], None]) -> None:

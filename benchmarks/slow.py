@@ -11,18 +11,19 @@ import math
 import statistics
 import sys
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch.utils.data import BatchSampler, DataLoader
 
 import torchdec
-from benchmarks._common import table
+from benchmarks._common import table, tuned
 from benchmarks._courses import Text
 from examples.text import BATCH, drawn
 
-LR, INNER, EVERY = 6e-3, "Adam-0.5", 20
+KNOBS, EVERY = {"lr": [6e-3, 3e-3, 12e-3], "inner": ["Adam-0.5", "Adam-0.9", "NAdam-0.9"]}, 20
+BEST = {"lr": 6e-3, "inner": "Adam-0.5"}, {"lr": 6e-3, "inner": "NAdam-0.9"}  # with full batches, and with a small one
 SLOWER = 4  # agent 0, which has the English
 
 
@@ -33,8 +34,16 @@ class Result(NamedTuple):
     final_loss: float  # on agent 0's language
 
 
-def train(course: Text, seed: int, seconds_a_row: float, adapts: bool, finishes: bool) -> Result:
-    learner, rank = course.learner(LR, INNER, seed), dist.get_rank()
+class Case(NamedTuple):
+    seconds_a_row: float = 0.0
+    adapts: bool = False
+    finishes: bool = False  # whether the run goes on past the target
+    most_rows: int = BATCH
+
+
+def train(course: Text, seed: int, case: Case, lr: float, inner: str) -> Result:
+    seconds_a_row, adapts, finishes, most_rows = case
+    learner, rank = course.learner(lr, inner, seed), dist.get_rank()
     network, model = torchdec.Network("pairs"), learner.model()
     optimizer = torchdec.optim.AllReduce(learner.optimizer(model.parameters()), network)
     windows = drawn(course.windows, BATCH * course.most_steps, torch.Generator().manual_seed(4 * seed + rank))
@@ -45,9 +54,9 @@ def train(course: Text, seed: int, seconds_a_row: float, adapts: bool, finishes:
     began = time.perf_counter()
     for step, batch in enumerate(DataLoader(windows, batch_sampler=batches), start=1):
         due, rows = time.perf_counter() + seconds_a_row * len(batch), rows + len(batch)
-        optimizer.param_groups[0]["lr"] = LR * course.share_of_rate(step - 1)
+        optimizer.param_groups[0]["lr"] = lr * course.share_of_rate(step - 1)
         optimizer.zero_grad()
-        model(batch).backward()
+        model(batch[:most_rows]).backward()
         time.sleep(max(0, due - time.perf_counter()))
         optimizer.step()
         if step % EVERY == 0 and found[0] == math.inf:
@@ -58,27 +67,35 @@ def train(course: Text, seed: int, seconds_a_row: float, adapts: bool, finishes:
                 found = step, paused - began - tests, rows / step
                 if not finishes:
                     return Result(*found, math.nan)
+                seconds_a_row *= adapts  # from here on, only the batches depend on it
             tests += time.perf_counter() - paused
     with torch.no_grad():
         return Result(*found, float(course.target - course.margin(model)))
 
 
-def main(row_ms: float, seeds: int) -> None:
+def main(row_ms: float, seeds: int, tune: bool) -> None:
     is_first = torchdec.Network().local_agents[0] == 0
     torch.set_flush_denormal(True)  # as in benchmarks.text
     course = Text(width=64)
-    cases = {  # how much slower agent 0 is, whether batches adapt, and whether the run goes on past the target
-        "equal agents": (1, False, True),
-        "equal agents, AdaptiveBatches": (1, True, False),
-        "one slow": (SLOWER, False, False),
-        "one slow, AdaptiveBatches": (SLOWER, True, True),
+    quick, slower = row_ms / 1e3, SLOWER if is_first else 1
+
+    def best_with(rows: int) -> dict[str, Any]:
+        """By the steps that it takes, so without any sleep."""
+        return tuned(KNOBS, lambda **setting: train(course, 0, Case(most_rows=rows), **setting).steps_to_target)
+
+    full, shrunk = (best_with(BATCH), best_with(BATCH // slower)) if tune else BEST
+    cases = {
+        "equal agents": (Case(quick, finishes=True), full),
+        "equal agents, AdaptiveBatches": (Case(quick, adapts=True), full),
+        "one slow": (Case(quick * slower), full),
+        "one slow, AdaptiveBatches": (Case(quick * slower, adapts=True, finishes=True), shrunk),
     }
     results: dict[str, list[Result]] = {name: [] for name in cases}
     for seed in range(seeds):
-        for name, (slower, adapts, finishes) in cases.items():
-            results[name].append(train(course, seed, row_ms / 1e3 * (slower if is_first else 1), adapts, finishes))
+        for name, (case, setting) in cases.items():
+            results[name].append(train(course, seed, case, **setting))
             if is_first:
-                print(name, results[name][-1], file=sys.stderr, flush=True)
+                print(name, setting, results[name][-1], file=sys.stderr, flush=True)
     if is_first:
         header = ["", f"steps to {course.target} bits", "seconds", "agent 0's batch", "its bits a byte at the end"]
         means = ((name, map(statistics.mean, zip(*each, strict=True))) for name, each in results.items())
@@ -87,6 +104,7 @@ def main(row_ms: float, seeds: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--row-ms", type=float, default=4, help="the time that a quick agent takes for a row")
+    parser.add_argument("--row-ms", type=float, default=8, help="the time that a quick agent takes for a row")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--tune", action="store_true", help="find the best settings anew")
     main(**vars(parser.parse_args()))

@@ -179,7 +179,7 @@ def capture(hosts):
     with inside(hosts.switch):
         tap = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(3))
     packets, stopped = [], threading.Event()
-    tap.setsockopt(socket.SOL_SOCKET, 33, 2**27)  # SO_RCVBUFFORCE
+    tap.setsockopt(socket.SOL_SOCKET, 33, 2**29)  # SO_RCVBUFFORCE: room for all, however late this thread runs
     tap.settimeout(0.1)
 
     def read():
@@ -198,4 +198,4 @@ def capture(hosts):
     with tap:
         yield packets
         stopped.set()
-        reader.join(10)
+        reader.join(60)

@@ -33,16 +33,16 @@ VARIANTS = [
 SETTINGS = [row.settings(graph) for row, graph in CASES] + VARIANTS
 
 
-def all_iterates(rank, configs):
-    return [iterates(config, 50) for config in configs]
+def all_iterates(rank, configs, steps):
+    return [iterates(config, steps) for config in configs]
 
 
 def test_launch_modes_agree():
     configs = [configured(settings) for settings in SETTINGS]
-    simulated = all_iterates(0, configs)
-    for processes in (2, 4):
+    simulated = {steps: all_iterates(0, configs, steps) for steps in (34, 18)}  # past the checks at 32 and 16
+    for processes, steps in ((2, 34), (4, 18)):
         for settings, (expected, traffic), *ranks in zip(
-            SETTINGS, simulated, *spawn(processes, all_iterates, configs), strict=True
+            SETTINGS, simulated[steps], *spawn(processes, all_iterates, configs, steps), strict=True
         ):
             joined = np.concatenate([outputs for outputs, _ in ranks], axis=1)
             np.testing.assert_allclose(joined, expected, rtol=0, atol=1e-10, err_msg=settings)

@@ -25,7 +25,7 @@ LOCAL = {
     "nesterov": partial(SGD, lr=0.01, momentum=0.8, nesterov=True),
     "dampened": partial(SGD, lr=0.02, momentum=0.8, dampening=0.5),
     "adam": partial(Adam, lr=0.02, betas=(0.9, 0.99)),
-    "nadam": partial(NAdam, lr=0.02, betas=(0.9, 0.99)),
+    "nadam": partial(NAdam, lr=0.02, betas=(0.9, 0.99), momentum_decay=0),  # a rising one lengthens a step by 6e-5
     "amsgrad": partial(Adam, lr=0.05, amsgrad=True),
     "rmsprop": partial(RMSprop, lr=0.005, momentum=0.5),
 }

@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 from torchdec.optim.core.flat import Flat
 
 _NAMES = ("exp_avg_sq", "square_avg", "sum")  # Adam's and its kin's, RMSprop's, Adagrad's
+_CHUNK = 2**20  # numbers of the estimate at a time, so that none is as large as a weight
 
 
 class SecondMoments:
@@ -43,7 +44,9 @@ class SecondMoments:
     def read(self, mean: Tensor, agents: int) -> None:
         for v, rows, columns in self._moments(mean):
             scale = rows.mean(1, keepdim=True).clamp_(min=torch.finfo(rows.dtype).tiny)
-            torch.maximum(v.div_(agents), (rows / scale * columns).to(v.dtype), out=v)
+            count = max(1, _CHUNK // columns.numel())
+            for part, shares in zip(v.split(count, 1), (rows / scale).split(count, 1), strict=True):
+                torch.maximum(part.div_(agents), (shares * columns).to(v.dtype), out=part)
 
     def _moments(self, message: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Each that exists so far, with its two parts of the message."""
