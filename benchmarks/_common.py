@@ -3,6 +3,8 @@
 import contextlib
 import csv
 import functools
+import json
+import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -55,6 +57,22 @@ def tuned(knobs: Mapping[str, Sequence[Any]], cost: Callable[..., Any]) -> dict[
             costs = {value: cost(**best | {knob: value}) for value in values}
             best[knob] = min(costs, key=costs.__getitem__)
     return best
+
+
+def kept(run: Callable[..., Any], file: Path | None) -> Callable[..., Any]:
+    """`run`, by keyword, but only once for each setting. Its results are stored in the file, and read from there."""
+    known = dict(map(json.loads, file.read_text().splitlines())) if file and file.exists() else {}
+
+    def outcome(**settings: Any) -> Any:
+        if (key := json.dumps(settings, sort_keys=True)) not in known:
+            known[key] = run(**settings)
+            print(line := json.dumps([key, known[key]]), file=sys.stderr, flush=True)
+            if file:
+                with file.open("a") as lines:
+                    print(line, file=lines)
+        return known[key]
+
+    return outcome
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

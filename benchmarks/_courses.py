@@ -48,9 +48,9 @@ class Text:
     target, most_steps, every, lr, inner = 3.2, text.STEPS, 30, 3e-3, "Adam-0.5"
     share_of_rate = staticmethod(text.share_of_rate)
 
-    def __init__(self, width: int = 136, test_windows: int = 200) -> None:
+    def __init__(self, width: int = 136) -> None:
         self.windows, tests = text.texts(list(text.LANGUAGES.values())[dist.get_rank()])
-        self._tests, self._width = drawn(tests, test_windows, torch.Generator().manual_seed(0)), width
+        self._tests, self._width = drawn(tests, 200, torch.Generator().manual_seed(0)), width
 
     def learner(self, lr: float, inner: str, seed: int) -> contenders.Learner:
         adam = partial(adam_named, inner, lr=lr, beta2=text.BETA2, fused=True)

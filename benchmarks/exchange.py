@@ -3,33 +3,23 @@
 torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 2 -m benchmarks.exchange
 """
 
-import statistics
-import time
-
 import torch
 import torch.distributed as dist
 
 import torchdec
 from benchmarks._common import table
 from benchmarks.overhead import live_bytes
-
-LAYERS = 4
+from benchmarks.sketch import WIDTHS, even_and_odd_steps, square_layers
 
 
 def measured(width: int, bits: int | None) -> list[str]:
-    params = list(torch.nn.Sequential(*(torch.nn.Linear(width, width) for _ in range(LAYERS))).parameters())
-    for p in params:
-        p.grad = torch.randn_like(p)
+    params = square_layers(width)
     adam, size = torch.optim.Adam(params, fused=True), sum(p.numel() for p in params)
     adam.step()
     before = live_bytes()
-    optimizer, times = torchdec.LocalSteps(adam, torchdec.Network("pairs"), period=2, bits=bits), []
-    for _ in range(2 * max(4, 50_000_000 // size)):
-        dist.barrier()
-        began = time.perf_counter()
-        optimizer.step()
-        times.append(time.perf_counter() - began)
-    seconds = statistics.median(times[1::2]) - statistics.median(times[::2])
+    optimizer = torchdec.LocalSteps(adam, torchdec.Network("pairs"), period=2, bits=bits)
+    alone, with_exchange = even_and_odd_steps(optimizer, size)
+    seconds = with_exchange - alone
     held = (live_bytes() - before) / (4 * size)
     return [
         f"{size / 1e6:.0f} M",
@@ -42,6 +32,6 @@ def measured(width: int, bits: int | None) -> list[str]:
 
 if __name__ == "__main__":
     torchdec.Network()
-    rows = [measured(width, bits) for bits in (None, 8, 4) for width in (500, 1580, 5000)]
+    rows = [measured(width, bits) for bits in (None, 8, 4) for width in WIDTHS]
     if dist.get_rank() == 0:
         table(["parameters", "bits", "ms an exchange", "ns a parameter", "memory held, in models"], rows)

@@ -7,13 +7,12 @@ With --keep, finished runs are stored and not run again, so the work can be spre
 """
 
 import argparse
-import functools
-import json
 import statistics
+from collections.abc import Callable
 from pathlib import Path
 from unittest import mock
 
-from benchmarks._common import table, train, tuned
+from benchmarks._common import kept, table, train, tuned
 
 AGENTS = 16
 SETTING = f"data=fashion_mnist agents={AGENTS} batch_size=32 schedule=linear"
@@ -36,29 +35,22 @@ KNOBS = {
 }
 
 
-@functools.cache
-def outcome(settings: str, keep: Path | None) -> dict[str, float]:
-    for line in keep.read_text().splitlines() if keep and keep.exists() else []:
-        if (kept := json.loads(line))["settings"] == settings:
-            return kept
+def trained(settings: str) -> dict[str, float]:
     with mock.patch("torchdec.training.tasks.nets._EVALUATIONS", 1):  # for the CNN they take as long as the steps
         result = train(settings)
-    found = {"settings": settings, "bytes": result["bytes_sent"] / result["steps"]}
+    found = {"bytes": result["bytes_sent"] / result["steps"]}
     for name, key in (("own", "own_test_accuracy"), ("mean", "test_accuracy")):
         found[name] = 0.0 if result["status"] == "diverged" else 100 * result[key]
-    if keep:
-        with keep.open("a") as file:
-            print(json.dumps(found), file=file)
     return found
 
 
-def row(name: str, local: str, given: argparse.Namespace) -> list[str]:
+def row(name: str, local: str, given: argparse.Namespace, outcome: Callable[..., dict[str, float]]) -> list[str]:
     partition = "iid" if given.iid else "shards"
     start = f"{SETTING} partition={partition} model={given.model} steps={given.steps} {METHODS[name]} optimizer={local}"
 
     def runs(seeds: int, knobs: dict[str, object]) -> list[dict[str, float]]:
         settings = " ".join([start, *(f"{knob}={value}" for knob, value in knobs.items())])
-        return [outcome(f"{settings} seed={seed}", given.keep) for seed in range(seeds)]
+        return [outcome(settings=f"{settings} seed={seed}") for seed in range(seeds)]
 
     knobs = {"algorithm.lr": RATES[local], **KNOBS.get((name, local), {})}
     judged = "mean" if (name, local) in KNOBS else "own"  # local steps end within a period, and give the mean model
@@ -72,8 +64,8 @@ def row(name: str, local: str, given: argparse.Namespace) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", choices=["mlp", "cnn"], default="mlp")
-    parser.add_argument("--only", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--optimizers", nargs="+", choices=RATES, default=list(RATES))
+    parser.add_argument("--only", nargs="+", choices=METHODS, default=list(METHODS)[:5])
+    parser.add_argument("--optimizers", nargs="+", choices=RATES, default=["adam", "momentum"])
     parser.add_argument("--iid", action="store_true")
     parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--seeds", type=int, default=3)
@@ -81,7 +73,8 @@ def main() -> None:
     parser.add_argument("--keep", type=Path)
     header = ["method", "optimizer", "best setting", "own models", "mean model", "kB an agent and step"]
     given = parser.parse_args()
-    table(header, (row(name, local, given) for name in given.only for local in given.optimizers))
+    outcome = kept(trained, given.keep)
+    table(header, (row(name, local, given, outcome) for name in given.only for local in given.optimizers))
 
 
 if __name__ == "__main__":

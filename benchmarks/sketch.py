@@ -17,26 +17,34 @@ from benchmarks.overhead import live_bytes
 from torchdec.optim.parts.sketch import parts_for
 from torchdec.topology.internal import sum_schedule
 
-RANK, LAYERS = 4, 4
+RANK, WIDTHS = 4, (500, 1580, 5000)  # for 1, 10 and 100 million parameters
+
+
+def square_layers(width: int) -> list[torch.nn.Parameter]:
+    """The parameters of four, with gradients."""
+    params = [p for _ in range(4) for p in torch.nn.Linear(width, width).parameters()]
+    for p in params:
+        p.grad = torch.randn_like(p)
+    return params
+
+
+def even_and_odd_steps(optimizer: torch.optim.Optimizer, size: int) -> tuple[float, float]:
+    """The median seconds of each."""
+    times = []
+    for _ in range(2 * max(8, 50_000_000 // size)):
+        dist.barrier()
+        began = time.perf_counter()
+        optimizer.step()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times[::2]), statistics.median(times[1::2])
 
 
 def measured(width: int, network: torchdec.Network) -> list[float]:
     """The parameters, a step's seconds, those of the SGD inside, and the memory held and allocated, in models."""
-    params = list(torch.nn.Sequential(*(torch.nn.Linear(width, width) for _ in range(LAYERS))).parameters())
-    for p in params:
-        p.grad = torch.randn_like(p)
+    params = square_layers(width)
     size, before = sum(p.numel() for p in params), live_bytes()
     optimizer = torchdec.LowRank(torch.optim.SGD(params, lr=1e-6), network, rank=RANK)
-    seconds = []
-    for stepper in (optimizer, optimizer.optimizer):
-        times = []
-        for _ in range(max(8, 50_000_000 // size)):
-            dist.barrier()
-            began = time.perf_counter()
-            stepper.step()
-            stepper.step()  # one on each side
-            times.append((time.perf_counter() - began) / 2)
-        seconds.append(statistics.median(times))
+    seconds = [statistics.mean(even_and_odd_steps(each, size)) for each in (optimizer, optimizer.optimizer)]
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         optimizer.step()
         optimizer.step()
@@ -64,7 +72,7 @@ def computed(agents: int) -> list[object]:
 
 def main() -> None:
     network = torchdec.Network("pairs")
-    rows = [measured(width, network) for width in (500, 1580, 5000)]
+    rows = [measured(width, network) for width in WIDTHS]
     if dist.get_rank() == 0:
         table(
             ["parameters", "ms a step", "of which SGD", "ns a parameter", "memory held", "largest allocation"],

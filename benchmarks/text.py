@@ -8,10 +8,8 @@ on the first seed, and its best setting is run with three. With --keep, finished
 
 import argparse
 import functools
-import json
 import random
 import subprocess
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +18,14 @@ import torch
 from torch import Tensor
 
 import torchdec
-from benchmarks._common import adam_named, table, tuned
+from benchmarks._common import adam_named, kept, table, tuned
 from examples.text import BATCH, Transformer, drawn, windows_of
 
 LANGUAGES = {"English": "fortunes", "Polish": "fortunes-pl", "Russian": "fortunes-ru", "Chinese": "fortunes-zh"}
 STEPS, WARM_UP, BETA2, SEEDS, TEST_WINDOWS = 1500, 50, 0.99, 3, 600
 RATES, LOW_RATES = [6e-3, 3e-3, 12e-3], [3e-3, 1.5e-3, 6e-3]
-INNER, HALF_FIRST = ["Adam-0.9", "Adam-0.5", "NAdam-0.9"], ["Adam-0.5", "Adam-0.9", "NAdam-0.9"]
+INNER = ["Adam-0.9", "Adam-0.5", "NAdam-0.9"]
+HALF_FIRST = ["Adam-0.5", "Adam-0.9", "NAdam-0.9"]  # for those that do best with it, as the first tunes the rate
 ALONE, OUTER = {"share_moments": [False]}, {"outer_momentum": [0.9, 0.7, 0.5], "outer_lr": [0.7, 1.0]}
 CONTENDERS: dict[str, tuple[str, dict[str, list[Any]]]] = {
     "all-reduce": ("AllReduce", {"lr": RATES, "inner": HALF_FIRST}),
@@ -77,22 +76,12 @@ def trained(method: str, seed: int, lr: float, inner: str, **options: Any) -> li
     return [*map(float, found), network.traffic.bytes_sent / STEPS / network.agents]
 
 
-def outcome(keep: Path | None, known: dict[str, list[float]], **settings: Any) -> np.ndarray:
-    if (key := json.dumps(settings, sort_keys=True)) not in known:
-        known[key] = trained(**settings)
-        print(key, f"{np.mean(known[key][:-1]):.3f}", file=sys.stderr, flush=True)
-        if keep:
-            with keep.open("a") as file:
-                print(json.dumps([key, known[key]]), file=file)
-    return np.array(known[key])
-
-
 def rows(only: list[str], keep: Path | None) -> Any:
-    known = dict(map(json.loads, keep.read_text().splitlines())) if keep and keep.exists() else {}
+    outcome = kept(trained, keep)
     for name in only:
         method, knobs = CONTENDERS[name]
-        run = functools.partial(outcome, keep, known, method=method)
-        best = tuned(knobs, lambda run=run, **setting: run(seed=0, **setting)[:-1].mean())
+        run = functools.partial(outcome, method=method)
+        best = tuned(knobs, lambda run=run, **setting: np.mean(run(seed=0, **setting)[:-1]))
         for label, more in [(name, {}), (f"{name}, 4 bits", {"bits": 4})][: 1 + (name == "LocalSteps")]:
             runs = np.array([run(seed=seed, **best, **more) for seed in range(SEEDS)])
             means, (*languages, sent) = runs[:, :-1].mean(1), runs.mean(0)
