@@ -25,7 +25,7 @@ ROWS = TensorDataset(torch.arange(100))
 
 
 def sizes_by(seconds_a_row, steps, noise=0.0):
-    """The batches of four processes at each step. Each hears all others every 16 steps, 16 steps late."""
+    """The batches of four processes at each step. Each hears all others every 16 steps, one step late."""
     paces, rng, sizes, sent = (
         [Pace(Members(None, 4, 1, place=(k, 4))) for k in range(4)],
         np.random.default_rng(0),
@@ -36,10 +36,9 @@ def sizes_by(seconds_a_row, steps, noise=0.0):
         sizes.append([pace.batch_size(64) for pace in paces])
         for pace, rows, seconds in zip(paces, sizes[-1], seconds_a_row(step), strict=True):
             pace.add_step(rows * seconds * rng.lognormal(0, noise), 0, 0)
-        if step % 16 == 0:
-            for pace, table in itertools.product(paces, sent):
-                pace.learn(table)
-            sent = [pace.table.copy() for pace in paces]
+        for pace, table in itertools.product(paces, sent):
+            pace.learn(table)
+        sent = [pace.table.copy() for pace in paces if step % 16 == 7]
     return np.array(sizes)
 
 
@@ -47,6 +46,20 @@ def test_a_batch_follows_a_speed_that_changes_and_the_others_stay_full():
     sizes = sizes_by(lambda step: [1e-4, 1e-4, 1e-4 * (4, 2, 1)[step // 200], 1e-4], 600)
     assert sizes[[100, 199, 300, 399, 500], 2].tolist() == [16, 16, 32, 32, 64]
     assert (sizes[:, [0, 1, 3]] == 64).all()
+
+
+@pytest.mark.parametrize(("slower", "full_steps"), [(4, 9), (1.6, 24)])
+def test_at_the_start_one_window_is_enough_only_for_a_much_slower_agent(slower, full_steps):
+    sizes = sizes_by(lambda step: [1e-4, 1e-4, 1e-4 * slower, 1e-4], 40)
+    assert sizes[:, 2].tolist() == [64] * full_steps + [round(64 / slower)] * (40 - full_steps)
+
+
+def test_a_lone_agents_batches_do_not_seem_to_be_loaded_ahead():
+    network, x = Network(), torch.zeros(2, requires_grad=True)
+    optimizer, x.grad = torchdec.Gossip(torch.optim.SGD([x], 0.1), network), torch.ones(2)
+    for _ in AdaptiveBatches(Sampler(ROWS, network), 2):
+        optimizer.step()
+    assert network.pace._lag == 1
 
 
 def test_neither_noise_nor_a_slowdown_of_all_changes_a_batch():
@@ -131,6 +144,7 @@ def slow_second_agent(rank):
 def test_a_slow_agent_takes_as_many_steps_on_fewer_rows_and_starves_none():
     (quick, logged, result), (slow, _, _) = spawn(2, slow_second_agent)
     assert {len(epoch) for epoch in quick + slow} == {6}
+    assert list(map(len, slow[1])) == [18] * 4 + [4] * 2  # from the eleventh step on
     assert (list(map(len, quick[-1])), list(map(len, slow[-1]))) == ([18] * 5 + [10], [4] * 6)
     counts = Counter(row for epoch in slow for batch in epoch for row in batch)
     assert len(counts) == 100 and max(counts.values()) - min(counts.values()) <= 1

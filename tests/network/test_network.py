@@ -180,7 +180,7 @@ def messages_of_each_step(rank):
             checks += [call.args[0].numel() for call in sends.call_args_list if call.args[0].dtype != x.dtype]
             assert sum(message[0].nbytes for message in messages) * 4 == network.traffic.bytes_sent - before
             log[method].append((network.traffic.rounds - rounds, sorted(message[1] for message in messages)))
-        # To each neighbour: one number, to learn whether they read the same batches; and after 16 steps, all speeds.
+        # To each neighbour: one number, to learn whether they read the same batches; and after 9 steps, all speeds.
         assert checks == [1, 1, 12, 12]
     return log
 

@@ -19,6 +19,7 @@ from torchdec.network.membership.session import Change, Participant, Session, St
 from torchdec.network.mixing.channel import Channel, Traffic
 from torchdec.network.mixing.codec import check_bits, check_packing
 from torchdec.network.mixing.polynomial import ACCELERATIONS, Polynomial, polynomial, shrinkage
+from torchdec.network.pace import WINDOW_STEPS
 from torchdec.network.transport.errors import ContactLost
 from torchdec.network.transport.members import Members
 from torchdec.network.transport.point_to_point import Feed

@@ -14,10 +14,10 @@ from torchdec.network.transport.waiting import waiting
 
 _log = logging.getLogger("torchdec.network")
 
-_WINDOW_STEPS, _AGREEING_WINDOWS = 8, 3
+WINDOW_STEPS, _AGREEING_WINDOWS = 8, 3
 _SLOWER, _FASTER = 1.25, 1.1  # than the quickest other process, before a batch changes
+_MUCH_SLOWER = 2.0  # for which the first windows are enough
 _LEAST_SHARE, _LEAST_ROWS = 1 / 16, 2  # BatchNorm needs two
-_MOST_LAG = 128  # a lone agent's steps are not counted, so all its batches seem to be loaded ahead
 _HOLDING_UP, _SECONDS_TO_TELL = 1.5, 5.0
 _STEP, _SECONDS, _SHARE = range(3)
 
@@ -62,7 +62,7 @@ class Pace:
         if self.rows is None or full > self._full:
             self.rows = self._full = full
             waiting.includes_gpus = True
-        self._lag = min(lag, _MOST_LAG)
+        self._lag = lag
         return min(full, max(round(full * self.rows / self._full), _LEAST_ROWS))
 
     def add_step(self, seconds: float, waited_from: float, waited_to: float) -> None:
@@ -73,7 +73,7 @@ class Pace:
             self._unsettled -= 1
             return
         self._times.append(seconds)
-        if len(self._times) == _WINDOW_STEPS:
+        if len(self._times) == WINDOW_STEPS:
             share = self.rows / self._full if self.rows else 1.0
             self._windows.append(_Window(self.steps, statistics.median(self._times), share))
             self._times.clear()
@@ -84,6 +84,7 @@ class Pace:
     def learn(self, table: np.ndarray) -> None:
         is_newer = table[:, _STEP] > self.table[:, _STEP]
         self.table[is_newer] = table[is_newer]
+        self._adapt()
 
     def summary(self, members: Members) -> dict[int, dict[str, float]]:
         """By live agent, its waiting, and its batch if that adapts. A collective."""
@@ -102,16 +103,17 @@ class Pace:
         The batch changes only if several agree. To shrink it, all since that process's news must:
         it may have become slower too.
         """
-        if not self.rows or len(self._windows) < _AGREEING_WINDOWS:
+        if not self.rows or not self._windows:
             return
         others = np.delete(self.table, self._members.rank, axis=0)
         if not len(others := others[others[:, _STEP] > 0]):
             return
         step, seconds, share = others[np.argmin(others[:, _SECONDS] / others[:, _SHARE])]
         wanted = [self._full * each.share * seconds / share / max(each.seconds, 1e-9) for each in self._windows]
-        older = sum(each.step <= step - _AGREEING_WINDOWS * _WINDOW_STEPS for each in self._windows)
+        older = sum(each.step <= step - _AGREEING_WINDOWS * WINDOW_STEPS for each in self._windows)
         latest = wanted[-_AGREEING_WINDOWS:]
-        is_slow = max(wanted[older:] + latest) < self.rows / _SLOWER
+        is_early = len(latest) < _AGREEING_WINDOWS
+        is_slow = max(wanted[older:] + latest) < self.rows / (_MUCH_SLOWER if is_early else _SLOWER)
         if not (is_slow or min(latest) > self.rows * _FASTER):
             return
         rows = int(statistics.median(latest) + 0.25)
@@ -119,6 +121,7 @@ class Pace:
         rows = min(self._full, max(rows, _LEAST_ROWS, round(_LEAST_SHARE * self._full)))
         if rows != self.rows:
             self.rows, self._unsettled = rows, self._lag
+            self._times.clear()
             _log.info("%s now takes batches of %d", self._members.name_of(self._members.rank), rows)
 
     def _tell(self) -> None:
@@ -127,7 +130,7 @@ class Pace:
         slowest = int(seconds.argmax())
         usual = float(np.median(np.delete(seconds, slowest)))
         is_held_up = seconds.min() > 0 and seconds[slowest] > _HOLDING_UP * usual
-        self._seconds_lost = (self._seconds_lost + _WINDOW_STEPS * (seconds[slowest] - usual)) * is_held_up
+        self._seconds_lost = (self._seconds_lost + WINDOW_STEPS * (seconds[slowest] - usual)) * is_held_up
         if self._seconds_lost > _SECONDS_TO_TELL and members.rank in (0, slowest) and not self._has_told:
             self._has_told = True
             advice = "" if self.rows else "; torchdec.AdaptiveBatches, or adapt_batches=true, gives it smaller batches"

@@ -42,7 +42,7 @@ class ExactMean:
 
     def __call__(self, x: Tensor) -> Tensor:
         """x ← the mean, in place. If the members are cut off afterwards, x is of no use."""
-        if not self._rounds:
+        if not self._rounds:  # one process has all rows, and sums them in one pass
             x.copy_(x.sum(0, keepdim=True))
         try:
             for each in self._rounds:

@@ -267,10 +267,8 @@ class Members:
     def _collective(self, name: str, tensor: Tensor, options: Options) -> None:
         options.timeout = self.timeout
         carried = (tensor if self.backend(tensor.device) else tensor.cuda()).contiguous()
-        waiting.catch_up_with(carried.device)
-        with self.talking_to(None), waiting:
+        with self.talking_to(None), waiting.on(carried.device):
             getattr(self.process_group, name)([carried], options).wait()
-            waiting.catch_up_with(carried.device)
         if carried is not tensor:
             tensor.copy_(carried)
 

@@ -204,11 +204,9 @@ class _Batched(Transport):
 
     def finish(self) -> dict[int, Tensor]:
         works, inbox, self._works, self._inbox = self._works, self._inbox, [], {}
-        waiting.catch_up_with(self._device)
-        with self._members.talking_to(None), waiting:
+        with self._members.talking_to(None), waiting.on(self._device):
             for work in works:
                 work.wait()  # which only makes the GPU's stream wait
-            waiting.catch_up_with(self._device)
         return inbox
 
     def _operations(self, call: Callable[..., dist.Work | None], tensors: Mapping[int, Tensor]) -> Iterator[dist.P2POp]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -20,8 +22,15 @@ class _Waiting:
     seconds: float = 0.0
     includes_gpus: bool = False
 
-    def catch_up_with(self, device: torch.device) -> None:
-        """Call this before a block in which only the GPU waits, and as its last line."""
+    @contextlib.contextmanager
+    def on(self, device: torch.device) -> Iterator[None]:
+        """For a block in which, on a GPU, only its stream waits."""
+        self._catch_up_with(device)
+        with self:
+            yield
+            self._catch_up_with(device)
+
+    def _catch_up_with(self, device: torch.device) -> None:
         if self.includes_gpus and device.type == "cuda" and torch.cuda.is_initialized():
             torch.cuda.current_stream(device).synchronize()
 

@@ -409,6 +409,8 @@ class Decentralized(Optimizer):
         if checks:
             for warning in checks.after_step(self, communicates, self._replica.is_inside_ddp):
                 self._warn_once(warning)
+        else:
+            self.network.pace.steps += 1  # by which a loader sees how far it is ahead
         if self.network.members.cut_off:
             state.start = BROKEN
         return result

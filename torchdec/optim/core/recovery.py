@@ -21,7 +21,7 @@ from torchdec.optim.core.mixer import Mixer
 from torchdec.optim.core.replica import Replica
 from torchdec.optim.core.saving import live_agents
 from torchdec.optim.core.schedule import Schedule, Standing
-from torchdec.optim.core.state import MethodState, Start
+from torchdec.optim.core.state import REPLICATED, MethodState, Start
 
 _log = logging.getLogger("torchdec.optim")
 
@@ -195,7 +195,7 @@ class Recovery:
             self.has_state,
             state.was_loaded,
             (exchanges, self._replica.checksum()) if self._is_replicated else None,
-            checksum(state.of_kind("shared", "anchor").values()),
+            checksum(state.of_kind(*REPLICATED).values()),
             self.choices.rate if self.choices else None,
             change.jumps or self.is_nested or state.was_loaded,
             self._jumped,
@@ -228,7 +228,7 @@ class Recovery:
         for vector in self._state.of_kind("kept").values() if members.rank not in holders else ():
             vector.zero_()
         if plan.stale:
-            own = self._state.of_kind("shared", "anchor")
+            own = self._state.of_kind(*REPLICATED)
             theirs = share_tree(members, own, plan.donor, self._replica.flat.x.device, plan.stale)
             for name in own if members.rank in plan.stale else ():
                 own[name].copy_(theirs[name])

@@ -19,7 +19,7 @@ from torchdec.optim.core import formats
 from torchdec.optim.core.formats import KEY, State
 from torchdec.optim.core.mixer import Mixer
 from torchdec.optim.core.replica import Replica
-from torchdec.optim.core.state import BROKEN, ByParameter, MethodState, Start, restore
+from torchdec.optim.core.state import BROKEN, LASTING, ByParameter, MethodState, Start, restore
 
 
 @dataclass
@@ -103,7 +103,7 @@ class Saving:
         moments = map_tensors(lambda t: t[rows] if t.ndim else t, state_dict["state"])
         optimizer.load_state_dict({"state": moments, "param_groups": optimizer.state_dict()["param_groups"]})
         self._load_counters(ours)
-        lasting = {name: ours["vectors"][name] for name in self.state.of_kind("kept", "shared", "anchor")}
+        lasting = {name: ours["vectors"][name] for name in self.state.of_kind(*LASTING)}
         restore(self.vectors(), map_tensors(lambda t: t[rows], lasting))
         for vector in self.state.of_kind("kept").values():
             vector[~is_own] = 0

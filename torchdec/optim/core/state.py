@@ -22,6 +22,9 @@ Kind = Literal[
     "anchor",  # as "shared", but it begins at the starting point, and the agents step away from it
     "scratch",  # holds nothing between steps, and is not saved
 ]
+#: The kinds that are equal on all agents, and those that outlive a change of members.
+REPLICATED: tuple[Kind, ...] = ("shared", "anchor")
+LASTING: tuple[Kind, ...] = ("kept", *REPLICATED)
 #: Vectors by name and parameter number, which does not depend on the flat layout.
 ByParameter = dict[str, dict[int, Tensor]]
 
@@ -93,7 +96,7 @@ class MethodState(StepCount):
         numbers = {param: k for k, param in enumerate(params)}
         return {
             name: {numbers[p]: flat.with_axis(view) for p, view in zip(flat.params, flat.views(rows), strict=True)}
-            for name, rows in self.of_kind("zeros", "start", "kept", "shared", "anchor").items()
+            for name, rows in self.of_kind("zeros", "start", *LASTING).items()
         }
 
 
