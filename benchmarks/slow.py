@@ -91,7 +91,7 @@ def train(course: Text, seed: int, case: Case, lr: float, inner: str) -> Result:
 
 
 def cost_with_equal_agents(course: Text, seed: int, seconds_a_row: float, **setting: Any) -> tuple[float, float]:
-    """The time with adapted batches over that without, and agent 0's batch. The runs take turns, to meet equal noise."""
+    """The time with adapted batches over that without, and agent 0's batch. The runs take turns, for equal noise."""
     runs = [steps(course, seed, Case(seconds_a_row, adapts), **setting) for adapts in (False, True)]
     seconds, rows = [0.0, 0.0], 0
     for adapts in (0, 1, 1, 0) * (TURNS // 2):
@@ -133,7 +133,7 @@ def main(row_ms: float, seeds: int, tune: bool) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--row-ms", type=float, default=8, help="the time that a quick agent takes for a row")
+    parser.add_argument("--row-ms", type=float, default=4, help="the time that a quick agent takes for a row")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--tune", action="store_true", help="find the best settings anew")
     main(**vars(parser.parse_args()))
