@@ -100,7 +100,7 @@ def cost_with_equal_agents(course: Text, seed: int, seconds_a_row: float, **sett
     return seconds[1] / seconds[0], rows / (TURNS * EVERY)
 
 
-def main(row_ms: float, seeds: int, tune: bool) -> None:
+def main(row_ms: float, seeds: int, tune: bool, race_only: bool) -> None:
     is_first = torchdec.Network().local_agents[0] == 0
     torch.set_flush_denormal(True)  # as in benchmarks.text
     course = Text(width=64)
@@ -114,19 +114,22 @@ def main(row_ms: float, seeds: int, tune: bool) -> None:
     cases = {
         "equal agents": (Case(quick, finishes=True), full),
         "one slow": (Case(quick * slower), full),
-        "one slow, AdaptiveBatches": (Case(quick * slower, adapts=True, finishes=True), shrunk),
+        "one slow, AdaptiveBatches": (Case(quick * slower, adapts=True, finishes=not race_only), shrunk),
     }
+    if race_only:
+        del cases["equal agents"]
     results: dict[str, list[Result]] = {name: [] for name in cases}
     for seed in range(seeds):
         for name, (case, setting) in cases.items():
             results[name].append(train(course, seed, replace(case), **setting))
             if is_first:
                 print(name, setting, results[name][-1], file=sys.stderr, flush=True)
-    costs = [cost_with_equal_agents(course, seed, quick, **full) for seed in range(seeds)]
+    costs = [cost_with_equal_agents(course, seed, quick, **full) for seed in range(0 if race_only else seeds)]
     if is_first:
         header = ["", f"steps to {course.target} bits", "seconds", "agent 0's batch", "its bits a byte at the end"]
         means = ((name, map(statistics.mean, zip(*each, strict=True))) for name, each in results.items())
         table(header, ([name, *(f"{mean:.4g}" for mean in each)] for name, each in means))
+    if is_first and costs:
         header = ["equal agents, seed", "time with AdaptiveBatches over that without", "agent 0's batch"]
         table(header, ([seed, f"{cost:.3f}", f"{rows:.2f}"] for seed, (cost, rows) in enumerate(costs)))
 
@@ -136,4 +139,5 @@ if __name__ == "__main__":
     parser.add_argument("--row-ms", type=float, default=4, help="the time that a quick agent takes for a row")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--tune", action="store_true", help="find the best settings anew")
+    parser.add_argument("--race-only", action="store_true", help="only the two times to the target with a slow agent")
     main(**vars(parser.parse_args()))
