@@ -128,7 +128,9 @@ def decent_dp(learner: Learner) -> Contender:
     return Contender(model, lambda *batch: learner.loss(wrapped, *batch).backward(), lambda: wrapped._optims, drain)
 
 
-def diloco(learner: Learner, period: int = 30, outer_lr: float = 0.7, outer_momentum: float = 0.9) -> Contender:
+def diloco(
+    learner: Learner, period: int = 30, outer_lr: float = 0.7, outer_momentum: float = 0.9, **streaming: float
+) -> Contender:
     """torchft's, in one bucket, and with its group formed off the clock. It listens everywhere, so use namespaces."""
     os.environ.setdefault("RUST_LOG", "error")
     import torchft.coordination
@@ -163,7 +165,8 @@ def diloco(learner: Learner, period: int = 30, outer_lr: float = 0.7, outer_mome
     )
     contender.closing.callback(lambda: (dist.barrier(), manager.shutdown(wait=False), store))
     outer = torch.optim.SGD(model.parameters(), outer_lr, outer_momentum, nesterov=outer_momentum > 0)
-    contender.closing.enter_context(DiLoCo(manager, [model], inner, outer, period, pin_memory=False, bucket_cap_mb=100))
+    hooks = DiLoCo(manager, [model], inner, outer, period, pin_memory=False, bucket_cap_mb=100, **streaming)
+    contender.closing.enter_context(hooks)
     manager.start_quorum()
     return contender
 

@@ -6,7 +6,8 @@ Four ranks, one in each network namespace. It needs Fashion-MNIST under TORCHDEC
 A contender is a name, followed by lr, inner (the optimizer and its β₁, such as NAdam-0.9) and its own arguments:
 
     LowRank, LocalSteps, Gossip   torchdec's, with encrypted links if so asked
-    DiLoCo                        torchft's, installed as for benchmarks.diloco: period, outer_lr, outer_momentum
+    DiLoCo                        torchft's, installed as for benchmarks.diloco: period, outer_lr, outer_momentum,
+                                  and to overlap an exchange, fragment_sync_delay and fragment_update_alpha
     PowerSGD, PostLocalSGD, DDP   torch's: rank, period, half
 
 Where a setting has several values, they are tuned one setting after the other on the first seed.
