@@ -165,7 +165,8 @@ def diloco(
     )
     contender.closing.callback(lambda: (dist.barrier(), manager.shutdown(wait=False), store))
     outer = torch.optim.SGD(model.parameters(), outer_lr, outer_momentum, nesterov=outer_momentum > 0)
-    hooks = DiLoCo(manager, [model], inner, outer, period, pin_memory=False, bucket_cap_mb=100, **streaming)
+    buckets = {"use_bucketization": True, "bucket_cap_mb": 100}
+    hooks = DiLoCo(manager, [model], inner, outer, period, pin_memory=False, **buckets, **streaming)
     contender.closing.enter_context(hooks)
     manager.start_quorum()
     return contender

@@ -31,7 +31,12 @@ METHODS = {
 BETAS = {"optimizer.betas": ("[0.9,0.999]", "[0.5,0.999]")}
 KNOBS = {
     ("LocalSteps", "adam"): {**BETAS, "algorithm.outer_momentum": (0.7, 0.5, 0.8)},
-    ("DiLoCo", "adam"): {**BETAS, "algorithm.outer_lr": (0.7, 0.4), "algorithm.outer_momentum": (0.9, 0.7)},
+    ("DiLoCo", "adam"): {
+        "algorithm.lr": (0.001, 0.0003, 0.003),
+        **BETAS,
+        "algorithm.outer_lr": (0.7, 0.4, 0.2),
+        "algorithm.outer_momentum": (0.9, 0.7, 0.5),
+    },
 }
 
 
