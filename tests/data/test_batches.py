@@ -54,6 +54,18 @@ def test_at_the_start_one_window_is_enough_only_for_a_much_slower_agent(slower, 
     assert sizes[:, 2].tolist() == [64] * full_steps + [round(64 / slower)] * (40 - full_steps)
 
 
+def test_after_a_change_of_members_one_window_does_not_enlarge_a_batch():
+    pace, sizes = Pace(members := Members(None, 2, 1, place=(0, 2))), []
+    pace.batch_size(64)
+    pace.rows = 16
+    pace.begin(members)
+    pace.learn(np.array([[0, 0, 0], [1, 64e-4, 1]]))
+    for _ in range(25):
+        sizes.append(pace.batch_size(64))
+        pace.add_step(sizes[-1] * 1e-4, 0, 0)
+    assert sizes == [16] * 24 + [64]
+
+
 def test_a_lone_agents_batches_do_not_seem_to_be_loaded_ahead():
     network, x = Network(), torch.zeros(2, requires_grad=True)
     optimizer, x.grad = torchdec.Gossip(torch.optim.SGD([x], 0.1), network), torch.ones(2)

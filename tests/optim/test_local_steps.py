@@ -139,10 +139,10 @@ def test_without_a_broadcast_weights_that_are_loaded_first_resume_within_a_perio
     assert torch.equal(x, expected)
 
 
-def test_without_a_broadcast_the_agents_meet_at_the_first_exchange():
+def test_without_a_broadcast_the_agents_meet_at_their_mean_in_the_first_exchange():
     x = CENTRES.clone().requires_grad_()
     x.grad = torch.zeros_like(x)
-    LocalSteps(SGD([x]), Network("ring", agents=5), period=1, outer_momentum=0, broadcast=False).step()
+    LocalSteps(SGD([x]), Network("ring", agents=5), period=1, broadcast=False).step()
     torch.testing.assert_close(x.detach(), CENTRES.mean(0).expand_as(x))
 
 

@@ -17,7 +17,7 @@ from torchdec.network.mixing.exact_mean import Round
 
 
 def takes_local_steps(agent, dies_in=None):
-    """x after each step. Agent 2 dies before this round of its changes, two in an exchange.
+    """x and the momentum after each step. Agent 2 dies before this round of its changes, two in an exchange.
 
     Before round 4, agent 0 alone misses the mean, and the others hear of that while they apply it.
     """
@@ -40,7 +40,7 @@ def takes_local_steps(agent, dies_in=None):
     with mock.patch.object(Round, "run", dying), mock.patch.object(optimizer, "_prox", lingering):
         while optimizer.steps < 13:
             step(x, optimizer, board)
-            found[optimizer.steps] = x.detach().clone()
+            found[optimizer.steps] = torch.stack([x.detach(), optimizer.vector.momentum[0]])
     return found, optimizer.vector.momentum, optimizer.vector.anchor
 
 
@@ -53,7 +53,10 @@ def test_neither_a_period_nor_the_momentum_is_lost_in_a_broken_exchange():
         for found, momentum, anchor in survivors:
             assert torch.equal(momentum, survivors[0][1]) and torch.equal(anchor, survivors[0][2])
             assert torch.equal(found[6], undisturbed[6]) == (dies_in == 4)
-            assert not torch.equal(found[6], found[3])
+            (x, first), (later_x, second), (_, third) = found[3], found[6], found[7]
+            assert first.all() and not torch.equal(x, later_x)
+            assert torch.equal(second, first) == (dies_in == 3)  # as it was, until the exchange is repeated
+            assert torch.equal(third, second) == (dies_in == 4)
 
 
 def notes_its_start(agent):

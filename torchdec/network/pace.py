@@ -100,8 +100,8 @@ class Pace:
     def _adapt(self) -> None:
         """Each window says which batch would have taken as long as the quickest other's full one.
 
-        The batch changes only if several agree. To shrink it, all since that process's news must:
-        it may have become slower too.
+        The batch changes only if several agree, or if the first ones find it much too large. To shrink
+        it, all since that process's news must agree: it may have become slower too.
         """
         if not self.rows or not self._windows:
             return
@@ -114,7 +114,8 @@ class Pace:
         latest = wanted[-_AGREEING_WINDOWS:]
         is_early = len(latest) < _AGREEING_WINDOWS
         is_slow = max(wanted[older:] + latest) < self.rows / (_MUCH_SLOWER if is_early else _SLOWER)
-        if not (is_slow or min(latest) > self.rows * _FASTER):
+        is_quick = not is_early and min(latest) > self.rows * _FASTER
+        if not (is_slow or is_quick):
             return
         rows = int(statistics.median(latest) + 0.25)
         rows = self._full if rows * _SLOWER > self._full else rows

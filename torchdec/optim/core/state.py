@@ -81,8 +81,10 @@ class MethodState(StepCount):
         self.begin_at(x)
 
     def begin_at(self, x: Tensor) -> None:
-        for vector in self.of_kind("start", "anchor").values():
+        for vector in self.of_kind("start").values():
             vector.copy_(x)
+        for anchor in self.of_kind("anchor").values():  # the rows' mean, which is exact if they are equal
+            anchor.copy_(torch.sub(x, x[:1], out=anchor).mean(0).add_(x[0]) if len(x) > 1 else x)
 
     def start_again(self, x: Tensor, agents: list[int] | None) -> None:
         self.start = Start(self.group_steps, agents)

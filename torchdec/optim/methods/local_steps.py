@@ -88,7 +88,7 @@ class LocalSteps(Wrapper):
 
     def _iterate(self) -> object:
         if not self.steps:  # the script may have loaded weights since the constructor
-            self._method_state.begin_at(self._flat.gather()[:1])
+            self._method_state.begin_at(self._flat.gather())
         loss, communicates = self._local_step(), self._communicates()
         self.scalars["local_steps"] = self._local_steps + 1
         if communicates:
@@ -139,7 +139,7 @@ class LocalSteps(Wrapper):
     def _repair(self, members: Members) -> None:
         self._warn_once(
             "the agents began a period from different models, and LocalSteps has taken their mean; "
-            "whatever loads a model or a state must do so on all agents"
+            "unless they were to start apart, whatever loads a model or a state must do so on all agents"
         )
         try:
             for vector in (self.vector.anchor, self.vector.momentum):
