@@ -55,7 +55,8 @@ class Result(NamedTuple):
 def race(course: Images | Text, build: Callable[..., Contender], seed: int, limit: float, **options: Any) -> Result:
     """Until the ranks' mean model first passes a test, or for `limit` seconds."""
     period, delay = options.get("period", 30), options.get("fragment_sync_delay", 0)
-    if options.get("overlap") or (delay and (period % course.every or delay >= course.every)):
+    stops = range(course.every, course.most_steps + 1, course.every)
+    if options.get("overlap") or any(0 < -stop % period <= delay for stop in stops):
         raise ValueError(f"an exchange would be under way at a test, every {course.every} steps, where the clock stops")
     lr = options.pop("lr", course.lr)
     contender = build(course.learner(lr, options.pop("inner", course.inner), seed), **options)
@@ -68,7 +69,7 @@ def race(course: Images | Text, build: Callable[..., Contender], seed: int, limi
             contender.step(*next(batches))
 
     with contender.closing:
-        for stop in range(course.every, course.most_steps + 1, course.every):
+        for stop in stops:
             seconds += timed(contender, partial(steps, stop))
             with torch.no_grad(), contender.averaged():
                 margin = course.margin(contender.model) / dist.get_world_size()
