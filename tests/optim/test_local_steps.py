@@ -203,3 +203,19 @@ def test_a_model_that_one_agent_loads_is_noticed_and_a_large_one_takes_under_thr
 def test_refusals(graph, options, cause):
     with pytest.raises(InputError, match=cause):
         LocalSteps(SGD([torch.randn(4, 2, requires_grad=True)]), Network(graph, agents=4), **options)
+
+
+def rounds_under_way(rank):
+    x, start, finish, counts = torch.zeros(50, requires_grad=True), Round.start, Round.finish, [0]
+
+    def counting(method, change):
+        return lambda *arguments: (counts.append(counts[-1] + change), method(*arguments))
+
+    optimizer, x.grad = LocalSteps(Adam([x]), Network("pairs"), period=1), torch.ones(50)
+    with mock.patch.multiple(Round, start=counting(start, 1), finish=counting(finish, -1)):
+        optimizer.step()
+    return counts
+
+
+def test_the_moments_travel_beside_the_change_and_not_before_it():
+    assert spawn(2, rounds_under_way) == [[0, 1, 2, 1, 0]] * 2

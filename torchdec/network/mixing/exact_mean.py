@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -42,17 +42,25 @@ class ExactMean:
 
     def __call__(self, x: Tensor) -> Tensor:
         """x ← the mean, in place. If the members are cut off afterwards, x is of no use."""
+        for _ in self.in_rounds(x):
+            pass
+        return x
+
+    def in_rounds(self, x: Tensor) -> Iterator[None]:
+        """The same, but it pauses while each round is under way, so that other messages can travel beside it."""
         if not self._rounds:  # one process has all rows, and sums them in one pass
             x.copy_(x.sum(0, keepdim=True))
         try:
             for each in self._rounds:
-                each.run(x)
+                each.start(x)
+                yield
+                each.finish(x)
                 each.expect()
         except ContactLost as error:
             self._members.lose_contact(error)
         self._traffic.rounds += self._hops
         self._traffic.bytes_sent += self._bytes
-        return x.div_(self._members.agents)
+        x.div_(self._members.agents)
 
 
 class _Local(NamedTuple):
@@ -84,15 +92,22 @@ class Round:
         }
         self._rows_from = {peer: len(each.rows) for peer, each in self._receivers.items()}
         self._transport = transport
+        self._borrowed: list[Tensor] = []
 
     def expect(self) -> None:
         self._transport.expect(self._rows_from)
 
     def run(self, x: Tensor, take: Callable[[list[int], Tensor], None] | None = None) -> None:
         """Send rows of x. Those that arrive go into x, or else to `take`, with their receivers."""
-        transport = self._transport
-        messages, borrowed = gathered(x, self._rows_to, transport.buffer)
-        transport.start(messages, self._rows_from)
+        self.start(x)
+        self.finish(x, take)
+
+    def start(self, x: Tensor) -> None:
+        messages, self._borrowed = gathered(x, self._rows_to, self._transport.buffer)
+        self._transport.start(messages, self._rows_from)
+
+    def finish(self, x: Tensor, take: Callable[[list[int], Tensor], None] | None = None) -> None:
+        transport, borrowed, self._borrowed = self._transport, self._borrowed, []
         inbox = transport.finish()
         arrivals = [(self._receivers[peer], rows) for peer, rows in inbox.items()]
         borrowed += inbox.values()

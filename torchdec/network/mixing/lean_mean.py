@@ -52,16 +52,18 @@ class LeanMean:
         self._rounds = [Round(stage.transfer, members, wire.device, transport) for stage in self._stages]
         self._expect_first()
 
-    def __call__(self, x: Tensor, error: Tensor | None) -> bool:
+    def __call__(self, x: Tensor, error: Tensor | None, beside: Iterator[None] | None = None) -> bool:
         """x ← the mean, in place. What quantizing leaves out of the sum is added to the `error`s.
 
         Returns False if contact was lost. Then, as after an error, x is the mean of those heard.
+        `beside` is moved on before each round.
         """
         local, packer = self._members.local, self._packer
         self._traffic.rounds += len(self._stages)
         self._traffic.bytes_sent += self._bytes
         for (transfer, terms, holders), each in zip(self._stages, self._rounds, strict=True):
             try:
+                next(beside or iter(()), None)
                 if packer is None or error is None:
                     each.run(x)
                     continue

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import torch
 from torch.optim import Optimizer
 
@@ -103,10 +105,12 @@ class LocalSteps(Wrapper):
         if error is not None:
             change.add_(error)
             error.zero_()
-        has_mean = False
+        has_mean, summary_rounds = False, self._share_summary()
         try:
-            self._share_summary()
-            has_mean = self._average(change, error)
+            is_whole = self._average(change, error, beside=summary_rounds)
+            for _ in summary_rounds:
+                pass
+            has_mean = is_whole
         finally:
             if not has_mean:  # keep the steps, also for a script that catches the error and saves
                 torch.sub(anchor, change, out=x)
@@ -119,7 +123,7 @@ class LocalSteps(Wrapper):
         self.scalars["local_steps"] = 0
         self._skips_local_step = False  # x needs its prox even after an overflow
 
-    def _share_summary(self) -> None:
+    def _share_summary(self) -> Iterator[None]:
         """A small message with the second moments and, between processes, the anchor's checksum."""
         members, (moments, bits) = self.network.members, self._summary_parts
         if not self._summary.numel():
@@ -128,7 +132,7 @@ class LocalSteps(Wrapper):
             self._moments.write(moments)
         if bits.numel():
             write_bits(checksum([self.vector.anchor[0]]), bits)
-        self._average_summary(self._summary)
+        yield from self._average_summary.in_rounds(self._summary)
         if members.cut_off:
             return
         if self._moments:
