@@ -23,6 +23,7 @@ from torchdec._utils.tensors import holding
 from torchdec.models import mlp
 
 BATCH = 64
+DILOCO_PERIOD = 30
 _LIGHTHOUSE_PORT = 7100
 
 
@@ -129,7 +130,11 @@ def decent_dp(learner: Learner) -> Contender:
 
 
 def diloco(
-    learner: Learner, period: int = 30, outer_lr: float = 0.7, outer_momentum: float = 0.9, **streaming: float
+    learner: Learner,
+    period: int = DILOCO_PERIOD,
+    outer_lr: float = 0.7,
+    outer_momentum: float = 0.9,
+    **streaming: float,
 ) -> Contender:
     """torchft's, in one bucket, and with its group formed off the clock. It listens everywhere, so use namespaces."""
     os.environ.setdefault("RUST_LOG", "error")

@@ -18,12 +18,15 @@ AGENTS = 16
 SETTING = f"data=fashion_mnist agents={AGENTS} batch_size=32 schedule=linear"
 RATES = {"adam": (0.001, 0.003, 0.01), "nadam": (0.001, 0.003, 0.01), "momentum": (0.02, 0.05, 0.1)}
 TRACKING = "algorithm=gradient_tracking topology=pairs"
-METHODS = {
+USUAL = {
     "all-reduce": "algorithm=allreduce",
     "LowRank": "algorithm=low_rank topology=pairs",
     "LowRank, ring": "algorithm=low_rank topology=ring",
     "tracking": TRACKING,
     "tracking, 4 bits": f"{TRACKING} algorithm.bits=4",
+}
+METHODS = {
+    **USUAL,
     "gossip": "algorithm=gossip topology=pairs",
     "LocalSteps": "algorithm=local_steps topology=pairs",
     "DiLoCo": "algorithm=diloco topology=pairs",
@@ -69,7 +72,7 @@ def row(name: str, local: str, given: argparse.Namespace, outcome: Callable[...,
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", choices=["mlp", "cnn"], default="mlp")
-    parser.add_argument("--only", nargs="+", choices=METHODS, default=list(METHODS)[:5])
+    parser.add_argument("--only", nargs="+", choices=METHODS, default=list(USUAL))
     parser.add_argument("--optimizers", nargs="+", choices=RATES, default=["adam", "momentum"])
     parser.add_argument("--iid", action="store_true")
     parser.add_argument("--steps", type=int, default=2000)

@@ -54,7 +54,7 @@ class Result(NamedTuple):
 
 def race(course: Images | Text, build: Callable[..., Contender], seed: int, limit: float, **options: Any) -> Result:
     """Until the ranks' mean model first passes a test, or for `limit` seconds."""
-    period, delay = options.get("period", 30), options.get("fragment_sync_delay", 0)
+    period, delay = options.get("period", contenders.DILOCO_PERIOD), options.get("fragment_sync_delay", 0)
     stops = range(course.every, course.most_steps + 1, course.every)
     if options.get("overlap") or any(0 < -stop % period <= delay for stop in stops):
         raise ValueError(f"an exchange would be under way at a test, every {course.every} steps, where the clock stops")

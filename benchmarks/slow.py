@@ -13,7 +13,6 @@ import statistics
 import sys
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -39,11 +38,9 @@ class Result(NamedTuple):
     final_loss: float  # on agent 0's language
 
 
-@dataclass
-class Case:
+class Case(NamedTuple):
     seconds_a_row: float = 0.0
     adapts: bool = False
-    finishes: bool = False  # whether the run goes on past the target
     most_rows: int = BATCH
 
 
@@ -73,7 +70,8 @@ def timed(run: Iterator[tuple[nn.Module, int]]) -> tuple[float, nn.Module, int]:
     return time.perf_counter() - began, models[-1], sum(rows)
 
 
-def train(course: Text, seed: int, case: Case, lr: float, inner: str) -> Result:
+def train(course: Text, seed: int, case: Case, lr: float, inner: str, finishes: bool = False) -> Result:
+    """To the target, or if it `finishes`, to the last step."""
     run, found, all_seconds, all_rows = steps(course, seed, case, lr, inner), (math.inf, math.inf, math.nan), 0.0, 0
     for step in range(EVERY, course.most_steps + 1, EVERY):
         seconds, model, rows = timed(run)
@@ -83,9 +81,8 @@ def train(course: Text, seed: int, case: Case, lr: float, inner: str) -> Result:
                 dist.all_reduce(margin := course.margin(model))
             if margin >= 0:
                 found = step, all_seconds, all_rows / step
-                if not case.finishes:
+                if not finishes:
                     return Result(*found, math.nan)
-                case.seconds_a_row *= case.adapts  # from here on, only the batches depend on it
     with torch.no_grad():
         return Result(*found, float(course.target - course.margin(model)))
 
@@ -112,24 +109,25 @@ def main(row_ms: float, seeds: int, tune: bool, race_only: bool) -> None:
 
     full, shrunk = (best_with(BATCH), best_with(BATCH // slower)) if tune else BEST
     cases = {
-        "equal agents": (Case(quick, finishes=True), full),
         "one slow": (Case(quick * slower), full),
-        "one slow, AdaptiveBatches": (Case(quick * slower, adapts=True, finishes=not race_only), shrunk),
+        "one slow, AdaptiveBatches": (Case(quick * slower, adapts=True), shrunk | {"finishes": not race_only}),
     }
-    if race_only:
-        del cases["equal agents"]
+    if not race_only:
+        cases["equal agents"] = Case(quick), full | {"finishes": True}
     results: dict[str, list[Result]] = {name: [] for name in cases}
     for seed in range(seeds):
         for name, (case, setting) in cases.items():
-            results[name].append(train(course, seed, replace(case), **setting))
+            results[name].append(train(course, seed, case, **setting))
             if is_first:
                 print(name, setting, results[name][-1], file=sys.stderr, flush=True)
-    costs = [cost_with_equal_agents(course, seed, quick, **full) for seed in range(0 if race_only else seeds)]
     if is_first:
         header = ["", f"steps to {course.target} bits", "seconds", "agent 0's batch", "its bits a byte at the end"]
         means = ((name, map(statistics.mean, zip(*each, strict=True))) for name, each in results.items())
         table(header, ([name, *(f"{mean:.4g}" for mean in each)] for name, each in means))
-    if is_first and costs:
+    if race_only:
+        return
+    costs = [cost_with_equal_agents(course, seed, quick, **full) for seed in range(seeds)]
+    if is_first:
         header = ["equal agents, seed", "time with AdaptiveBatches over that without", "agent 0's batch"]
         table(header, ([seed, f"{cost:.3f}", f"{rows:.2f}"] for seed, (cost, rows) in enumerate(costs)))
 

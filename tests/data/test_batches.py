@@ -24,6 +24,11 @@ from torchdec.training.tasks.nets import NetTask
 ROWS = TensorDataset(torch.arange(100))
 
 
+def take_step(pace, seconds):
+    pace.count_step()
+    pace.time_step(seconds, 0, 0)
+
+
 def sizes_by(seconds_a_row, steps, noise=0.0):
     """The batches of four processes at each step. Each hears all others every 16 steps, one step late."""
     paces, rng, sizes, sent = (
@@ -35,7 +40,7 @@ def sizes_by(seconds_a_row, steps, noise=0.0):
     for step in range(steps):
         sizes.append([pace.batch_size(64) for pace in paces])
         for pace, rows, seconds in zip(paces, sizes[-1], seconds_a_row(step), strict=True):
-            pace.add_step(rows * seconds * rng.lognormal(0, noise), 0, 0)
+            take_step(pace, rows * seconds * rng.lognormal(0, noise))
         for pace, table in itertools.product(paces, sent):
             pace.learn(table)
         sent = [pace.table.copy() for pace in paces if step % 16 == 7]
@@ -62,7 +67,7 @@ def test_after_a_change_of_members_one_window_does_not_enlarge_a_batch():
     pace.learn(np.array([[0, 0, 0], [1, 64e-4, 1]]))
     for _ in range(25):
         sizes.append(pace.batch_size(64))
-        pace.add_step(sizes[-1] * 1e-4, 0, 0)
+        take_step(pace, sizes[-1] * 1e-4)
     assert sizes == [16] * 24 + [64]
 
 
@@ -89,14 +94,14 @@ def test_two_loaders_shrink_alike():
     pace.learn(np.array([[0, 0, 0], [1, 80, 1]]))
     for _ in range(50):
         sizes = [pace.batch_size(16), pace.batch_size(64)]
-        pace.add_step(4 * sum(sizes), 0, 0)
+        take_step(pace, 4 * sum(sizes))
     assert sizes == [4, 16]
 
 
 def test_waiting_within_two_optimizers_steps_counts_once():
     pace = Pace(Members(None, 2, 1, place=(0, 2)))
-    pace.add_step(1, 0, 5)
-    pace.add_step(1, 2, 6)
+    pace.time_step(1, 0, 5)
+    pace.time_step(1, 2, 6)
     assert pace.waited == 6
 
 

@@ -65,10 +65,14 @@ class Pace:
         self._lag = lag
         return min(full, max(round(full * self.rows / self._full), _LEAST_ROWS))
 
-    def add_step(self, seconds: float, waited_from: float, waited_to: float) -> None:
-        """With `waiting.seconds` at its two ends. Two optimizers' steps overlap."""
+    def count_step(self) -> None:
+        """By the count, a loader sees how far it is ahead."""
+        self.steps += 1
+
+    def time_step(self, seconds: float, waited_from: float, waited_to: float) -> None:
+        """The last step's time, with `waiting.seconds` at its two ends. Two optimizers' steps overlap."""
         self.waited += waited_to - max(waited_from, self._counted_to)
-        self.steps, self._counted_to = self.steps + 1, waited_to
+        self._counted_to = waited_to
         if self._unsettled:  # its batch was loaded before the last change
             self._unsettled -= 1
             return

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -52,18 +52,25 @@ class LeanMean:
         self._rounds = [Round(stage.transfer, members, wire.device, transport) for stage in self._stages]
         self._expect_first()
 
-    def __call__(self, x: Tensor, error: Tensor | None, beside: Iterator[None] | None = None) -> bool:
+    def __call__(self, x: Tensor, error: Tensor | None, beside: Iterable[None] = ()) -> bool:
         """x ← the mean, in place. What quantizing leaves out of the sum is added to the `error`s.
 
         Returns False if contact was lost. Then, as after an error, x is the mean of those heard.
-        `beside` is moved on before each round.
+        `beside` is moved on before each round, and then to its end.
         """
+        other_rounds = iter(beside)
+        is_whole = self._average(x, error, other_rounds)
+        for _ in other_rounds:
+            pass
+        return is_whole
+
+    def _average(self, x: Tensor, error: Tensor | None, beside: Iterator[None]) -> bool:
         local, packer = self._members.local, self._packer
         self._traffic.rounds += len(self._stages)
         self._traffic.bytes_sent += self._bytes
         for (transfer, terms, holders), each in zip(self._stages, self._rounds, strict=True):
             try:
-                next(beside or iter(()), None)
+                next(beside, None)
                 if packer is None or error is None:
                     each.run(x)
                     continue

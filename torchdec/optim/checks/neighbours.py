@@ -48,22 +48,21 @@ class _Paces:
         self._pace, self._tables = network.pace, _Comparison(network, device, network.pace.table.size)
         self._clocks: tuple[float, float] | None = None
         self._steps_to_sending = 1 + WINDOW_STEPS  # the first step is not timed
-        self._is_under_way = False
 
     def after_step(self, exchanged: bool) -> None:
         pace = self._pace
         before, self._clocks = self._clocks, (time.perf_counter(), waiting.seconds)
         if before is not None:
             waited = self._clocks[1] - before[1]
-            pace.add_step(self._clocks[0] - before[0] - waited, before[1], self._clocks[1])
+            pace.time_step(self._clocks[0] - before[0] - waited, before[1], self._clocks[1])
         self._steps_to_sending -= 1
-        if exchanged and self._is_under_way:
-            for table in self._tables.receive().values():
-                pace.learn(np.reshape(table, pace.table.shape))
-            self._is_under_way = False
-        if exchanged and self._steps_to_sending <= 0:
+        if not exchanged:
+            return
+        for table in self._tables.receive().values():
+            pace.learn(np.reshape(table, pace.table.shape))
+        if self._steps_to_sending <= 0:
             self._tables.send(pace.table.ravel().tolist())
-            self._steps_to_sending, self._is_under_way = _STEPS_BETWEEN_PACES, True
+            self._steps_to_sending = _STEPS_BETWEEN_PACES
 
 
 class NeighbourChecks:

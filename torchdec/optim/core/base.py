@@ -406,11 +406,10 @@ class Decentralized(Optimizer):
         self._after_step(communicates)
         if not self._has_stepped:
             self._after_first_step()
+        self.network.pace.count_step()
         if checks:
             for warning in checks.after_step(self, communicates, self._replica.is_inside_ddp):
                 self._warn_once(warning)
-        else:
-            self.network.pace.steps += 1  # by which a loader sees how far it is ahead
         if self.network.members.cut_off:
             state.start = BROKEN
         return result

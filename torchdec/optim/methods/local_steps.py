@@ -105,12 +105,9 @@ class LocalSteps(Wrapper):
         if error is not None:
             change.add_(error)
             error.zero_()
-        has_mean, summary_rounds = False, self._share_summary()
+        has_mean = False
         try:
-            is_whole = self._average(change, error, beside=summary_rounds)
-            for _ in summary_rounds:
-                pass
-            has_mean = is_whole
+            has_mean = self._average(change, error, beside=self._share_summary())
         finally:
             if not has_mean:  # keep the steps, also for a script that catches the error and saves
                 torch.sub(anchor, change, out=x)
