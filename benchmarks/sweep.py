@@ -46,7 +46,7 @@ PARTITIONS = ["iid", "contiguous", "dirichlet partition.alpha=0.1", "shards part
 
 def cases(count: int, seed: int, bits: int | None = None) -> Iterator[str]:
     """The methods in turn, each in a setting drawn from those that it supports. With `bits`, those that take it."""
-    rng, unknown = random.Random(seed), ("local_steps", "diloco")  # `Theory` has no rate for these
+    rng, unknown = random.Random(seed), ("local_steps", "diloco", "newton")  # `Theory` has no rate for these
     methods = [(name, method) for name, method in built_in_methods().items() if name not in unknown]
     methods = [(name, method) for name, method in methods if not bits or "bits" in signature(method).parameters]
     for k in range(count):

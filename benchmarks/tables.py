@@ -1,13 +1,15 @@
 """Reading large files and training on a raw table, beside pandas and scikit-learn.
 
     python -m benchmarks.tables read
-    python -m benchmarks.tables adult TRAIN.csv TEST.csv
+    python -m benchmarks.tables adult TRAIN.csv TEST.csv [--times 10]
+    python -m benchmarks.tables methods
 
 Each figure is the best of three fresh processes, taken in turns. Imports are left out of the time and of the memory.
 """
 
 import argparse
 import contextlib
+import functools
 import io
 import json
 import subprocess
@@ -57,7 +59,7 @@ def our_graph(path):
     return refusal
 
 
-def sklearn_adult(train, test):
+def sklearn_adult(train, test, solver="lbfgs"):
     import pandas as pd
     from sklearn.linear_model import LogisticRegression
     from sklearn.pipeline import make_pipeline
@@ -68,10 +70,13 @@ def sklearn_adult(train, test):
         tables = [pd.read_csv(path, header=0 if has_header else None, skipinitialspace=True) for path in (train, test)]
         x, test_x = (pd.get_dummies(table.iloc[:, :-1], dtype=float).rename(columns=str) for table in tables)
         y, test_y = (table.iloc[:, -1].astype(str).str.rstrip(".") for table in tables)
-        model = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000)).fit(x, y)
+        model = make_pipeline(StandardScaler(), LogisticRegression(solver=solver, max_iter=1000)).fit(x, y)
         return round(model.score(test_x.reindex(columns=x.columns, fill_value=0.0), test_y), 4)
 
     return accuracy
+
+
+sklearn_newton_adult = functools.partial(sklearn_adult, solver="newton-cholesky")
 
 
 def our_adult(train, test):
@@ -117,6 +122,38 @@ def compare(names, *paths, turns=3):
         print(f"| {name} | {seconds:.2f} s | {ratios} | {outcome} |", flush=True)
 
 
+def adult(paths, times, turns):
+    with tempfile.TemporaryDirectory() as folder:
+        copies = [Path(folder, name) for name in ("train.csv", "test.csv")]
+        for path, copy in zip(paths, copies, strict=True):
+            copy.write_bytes(times * Path(path).read_bytes())
+        compare(["sklearn_adult", "sklearn_newton_adult", "our_adult"], *copies, turns=turns)
+
+
+def methods():
+    """Newton's method and Mudag on 20,000 rows of independent features, which suit Mudag, and of correlated ones."""
+    from benchmarks._common import table, train
+
+    def seconds(width, method):
+        start = time.perf_counter()
+        result = train(f"data=table data.path={folder}/{width}.npz algorithm={method}")
+        return time.perf_counter() - start, result
+
+    def row(width, common):
+        x = generator.normal(size=(20_000, width)) + common * generator.normal(size=(20_000, 1))
+        y = x @ generator.normal(size=width) / width**0.5 > generator.logistic(size=len(x))
+        np.savez(f"{folder}/{width}.npz", x=x, y=y)
+        (ours, first), (theirs, second) = seconds(width, "newton"), seconds(width, "mudag")
+        ratios = (first[name] / second[name] for name in ("rounds", "bytes_sent"))
+        return [width, common, first["steps"], second["steps"], *(f"{ratio:.2g}" for ratio in (ours / theirs, *ratios))]
+
+    generator = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        row(5, 0)  # which loads the modules
+        header = ["features", "common factor", "Newton's steps", "Mudag's", "time, Newton ÷ Mudag", "rounds", "bytes"]
+        table(header, (row(width, common) for common in (0, 1) for width in (100, 500, 1000)))
+
+
 def read(turns):
     generator = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
@@ -134,13 +171,16 @@ def read(turns):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", choices=("read", "adult", "measure"))
+    parser.add_argument("what", choices=("read", "adult", "methods", "measure"))
     parser.add_argument("arguments", nargs="*")
     parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--times", type=int, default=1, help="how often Adult's rows are repeated")
     given = parser.parse_args()
     if given.what == "measure":
         measure(*given.arguments)
     elif given.what == "adult":
-        compare(["sklearn_adult", "our_adult"], *given.arguments, turns=given.turns)
+        adult(given.arguments, given.times, given.turns)
+    elif given.what == "methods":
+        methods()
     else:
         read(given.turns)

@@ -16,6 +16,7 @@ defaults:
 agents: null            # the number of torchrun processes, or 8 without torchrun
 l2: null                # adds l2/2 |x|^2 to each agent's loss; 0.01 for logistic regression, else 0
 l2_last: null           # another l2 for the last agent, which lets the others' be negative
+class_weight: null      # balanced gives every class the same total weight, for a rare outcome
 steps: null             # at most 200,000 for convex models; 1,000 for nets
 tol: null               # stop a convex run once every agent is this close; 0 for never; 1e-8 if steps is not set
 eval_every: null        # steps between evaluations; by default spaced to cost little
@@ -34,6 +35,7 @@ force: false            # run a method in a setting that it does not support
 out: null               # the run's folder; runs/<date>_<time>
 checkpoint_every: null  # steps; by default once a minute; 0 for only at the end and on SIGTERM
 resume: false           # carry on from the checkpoint in out
+preview: false          # show what this site would send under partition=local, and stop
 
 hydra:
   output_subdir: null

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import gc
 import os
 import re
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from unittest import mock
 
@@ -29,6 +31,7 @@ from torchdec.training.internal import CONF, Config, checked, processes, reporte
 __all__: list[str] = []
 
 _VERSION = f"torchdec {__version__}"
+_HYDRAS_MODE = "hydra._internal.hydra.Hydra.get_mode"
 
 ConfigStore.instance().store(name="torchdec_schema", node=Config)
 
@@ -48,6 +51,9 @@ def train() -> None:
             context = HydraConfig.get()
             typed = list(context.overrides.task)
             config = checked(composed, context.runtime.choices, typed)
+            if config.preview:
+                print(*training.preview(config), sep="\n")
+                return
             if context.mode == RunMode.MULTIRUN or config.comparison is not None:
                 refuse_peers("with peers (TORCHDEC_PEERS) or sites, start one run, not a multirun or an experiment")
             if config.out is None and not default:
@@ -62,8 +68,11 @@ def train() -> None:
 
     # From Python 3.14 on, argparse refuses a help text that is no string, and Hydra 1.3 has one.
     lenient = mock.patch.object(argparse.ArgumentParser, "_check_help", create=True)
+    # Hydra composes twice, first only to see whether a config asks for a multirun. None of torchdec's does.
+    may_ask = any(re.match(r"-c[pnd]|--config-|.*hydra\.", word) for word in sys.argv[1:])
+    once = contextlib.nullcontext() if may_ask else mock.patch(_HYDRAS_MODE, return_value=None, create=True)
     # Hydra insists on writing a file about a multirun, and would do so from every rank.
-    with reported(), lenient, tempfile.TemporaryDirectory() as scratch:
+    with reported(), _modules_frozen(), lenient, once, tempfile.TemporaryDirectory() as scratch:
         OmegaConf.register_new_resolver("torchdec.scratch", lambda: scratch, replace=True)
         try:
             with mock.patch.object(sys, "argv", [sys.argv[0], *training.as_meant(sys.argv[1:])]):
@@ -74,6 +83,19 @@ def train() -> None:
                     path.rmdir()
     if any(failed):
         sys.exit(1)
+
+
+@contextlib.contextmanager
+def _modules_frozen() -> Iterator[None]:
+    """Keep the garbage collector from walking through torch's modules, which takes as long as a small fit."""
+    is_frozen = gc.get_freeze_count() > 0
+    if not is_frozen:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if not is_frozen:
+            gc.unfreeze()
 
 
 def _train_one(config: Config, path: Path) -> bool:
@@ -98,9 +120,11 @@ def predict() -> None:
     parser.add_argument("file", type=Path, help="the rows, in any format that training reads")
     parser.add_argument("--sheet", help="of a workbook; default: as in training, or else the first")
     parser.add_argument("--decimal", choices=("point", "comma"), help="the mark, if it is in doubt")
+    keeping = "a column to copy to the predictions, such as an id; may be given several times"
+    parser.add_argument("--keep", action="append", default=[], metavar="COLUMN", help=keeping)
     args = parser.parse_args()
     _allow_own_modules()
-    for line in predict_file(args.run, args.file, args.out, sheet=args.sheet, decimal=args.decimal):
+    for line in predict_file(args.run, args.file, args.out, args.keep, sheet=args.sheet, decimal=args.decimal):
         print(line)
 
 

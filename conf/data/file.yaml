@@ -19,6 +19,11 @@ categorical: null  # columns of numbers to encode so too, such as [postcode]
 missing: refuse  # or fill, with the mean and a mark, or drop the rows
 skip_ids: false  # leave out columns of ids and of free text
 holdout: 0.0  # the share of test rows, unless there is a test file
+names: null  # of the columns, for a file without a header
+missing_values: null  # codes for a missing value: [999], or by column, {chol:[0]}
+positive: null  # the labels that count as 1, such as [1,2,3,4]
+group: null  # a column, such as a patient's id, whose rows are held out together and clustered
+min_count: 1  # a site tells no category or class that has fewer rows
 standardize: false
 bias: false  # give a linear model one, as model.bias does
 pick_method: false  # take a method that is quick on the problem, unless you name one

@@ -15,7 +15,7 @@ def _rows(_isolated):
 
 
 def test_the_table_has_every_method():
-    assert {row.algorithm for row in TABLE} == set(built_in_methods())
+    assert {row.algorithm for row in TABLE} == set(built_in_methods()) - {"newton"}  # which is in tests/studies
 
 
 @pytest.mark.parametrize(("row", "graph"), CASES, ids=IDS)

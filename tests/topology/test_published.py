@@ -1,5 +1,7 @@
 """Graphs as other programs write them."""
 
+from pathlib import Path
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -73,3 +75,13 @@ def test_the_quick_count_does_not_refuse_nodes_that_come_again_only_later(tmp_pa
     firsts = [*range(0, 5000, 2), *range(1, 5000, 2)]
     (tmp_path / "ring").write_text("".join(f"n{k} n{(k + 1) % 5000}\n" for k in firsts))
     assert topology.from_file(tmp_path / "ring").agents == 5000
+
+
+def test_a_banner_with_one_percent_sign_and_edges_with_one_key_are_read():
+    Path("graph").write_text("%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n2 1\n3 2\n")
+    path = topology.from_file("graph").matrix(0).toarray()
+    nodes = "".join(f'node [ id {k} label "a key 1" ]\n' for k in range(3))
+    edges = "".join(f"edge [ source {k} target {k + 1} key 0 ]\n" for k in (0, 0, 1))
+    Path("graph").write_text(f"graph [\n{nodes}{edges}]\n")
+    assert np.array_equal(topology.from_file("graph").matrix(0).toarray(), path)
+    assert (path > 0).tolist() == [[True, True, False], [True, True, True], [False, True, True]]

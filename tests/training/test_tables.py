@@ -50,7 +50,7 @@ def test_a_raw_table_gives_scikit_learns_model_and_the_command_its_predictions(c
     known, new = people(300, 0), people(100, 1)
     known.to_csv("train.csv", index=False)
     new.to_csv("test.csv", index=False)
-    said = printed(command(cli.train, *f"{TABLE} data.test_path=test.csv tol=1e-15 out=run".split()))
+    said = printed(command(cli.train, *f"{TABLE} data.test_path=test.csv algorithm=mudag tol=1e-15 out=run".split()))
     assert said.startswith("mudag") and "column 5 ('outcome'), with 2 classes: =1+1, sûr" in said
     assert "id: left out" in said and "town: 4 categories" in said and "age: a number" in said
 
@@ -85,7 +85,7 @@ def test_a_raw_table_gives_scikit_learns_model_and_the_command_its_predictions(c
     assert "is no run's folder" in refusal(command(cli.predict, ".", "test.csv"))
 
 
-PRIVATE = "data=table tol=0 steps=1500 l2=0.05"
+PRIVATE = "data=table l2=0.05"
 
 
 def with_own_file(rank):
@@ -108,10 +108,12 @@ def test_sites_that_each_lack_some_categories_reach_the_model_of_the_pooled_file
     assert private["test_auc"] == pytest.approx(pooled["test_auc"], abs=1e-3)
 
 
-def test_a_named_method_or_a_graph_that_mudag_cannot_take_is_respected():
+def test_the_quickest_method_that_suits_is_picked_unless_one_is_named():
     people(60, 0).to_csv("train.csv", index=False)
-    picks = {"algorithm=nids": "nids", "topology=exponential": "apd_sc", "prox=l1": "prox_mudag"}
-    picks |= {"topology=pairs": "gradient_tracking", "model=mlp": "gradient_tracking"}
+    picks = {"algorithm=nids": "nids", "topology=pairs": "newton", "l2=0": "newton", "prox=l1": "prox_mudag"}
+    picks |= {"schedule=cosine": "mudag", "dtype=float32 topology=exponential": "apd_sc", "data.path=wide.npz": "mudag"}
+    picks |= {"topology=bernoulli": "gradient_tracking", "model=mlp": "gradient_tracking"}
+    np.savez("wide.npz", x=np.random.default_rng(0).normal(size=(30, 500)), y=np.arange(30) % 2)
     for k, (setting, name) in enumerate(picks.items()):
         assert train(f"{TABLE} {setting} steps=1", str(k))["algorithm"] == name
 

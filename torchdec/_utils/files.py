@@ -51,7 +51,7 @@ _BINARY = {
 }
 _TEXTUAL = {
     "arff": r"(?i)(\s*%.*\n)*\s*@relation\s",
-    "mtx": r"%%MatrixMarket",
+    "mtx": r"%%?MatrixMarket",
     "gml": r'(\s*(#.*|\w+[ \t]+(".*"|[\d.]+))\n)*\s*graph\s*\[',
     "graphml": r"(?s)\s*<.*<graphml|\s*<graphml",
     "a GEXF file": r"(?s)\s*<.*<gexf|\s*<gexf",

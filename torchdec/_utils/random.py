@@ -34,7 +34,7 @@ def coin(seed: int, purpose: str, step: int, p: float) -> bool:
     return key(seed, purpose, step) < p * 2**64
 
 
-def uniform(seed: int, purpose: str, step: int, agents: Sequence[int], count: int) -> np.ndarray:
+def uniform(seed: int, purpose: str, step: int, agents: Sequence[int] | np.ndarray, count: int) -> np.ndarray:
     """`count` numbers in [0, 1) for each agent, shaped [agents, count]."""
     offsets = (np.asarray(agents, dtype=np.uint64) + 1) * _GOLDEN
     streams = _scramble(key(seed, purpose, step) + offsets)

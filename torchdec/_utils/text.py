@@ -2,6 +2,8 @@
 
 import codecs
 import csv
+import io
+import itertools
 import math
 import re
 import unicodedata
@@ -31,6 +33,10 @@ MISSING = r"|\?|[+-]?(nan|inf|infinity)|<?na>?|n/a|null|#(n/a|div/0!|value!|num!
 _MISSING = re.compile(MISSING, re.I)
 _DIGITS = r"[+-]?(?=[{0}]?\d)(\d*|[1-9]\d?\d?([{1} '’]\d\d\d)+)([{0}]\d*)?([eE][+-]?\d+)?"
 _NUMBER = {mark: re.compile(_DIGITS.format(mark, group), re.A) for mark, group in (".,", ",.")}
+_UNIT = r"%|[A-Z]{0,2}\$|[¢£¥\u20a0-\u20c0]"
+_WITH_UNIT = re.compile(rf"([+-]?) ?({_UNIT}) ?([+-]?[\d.,].*)|(.*\d) ?({_UNIT})")
+_LINES_AFTER_A_UNIT = 200
+_FORMULA = re.compile(r"\s*[=+\-@]")
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -131,6 +137,18 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
     return value if math.isfinite(value) else None
 
 
+def without_unit(cell: str) -> tuple[str, str]:
+    """The cell without a percent or currency sign beside its digits, and that sign."""
+    if not (found := _WITH_UNIT.fullmatch(cell)):
+        return cell, ""
+    return found[4] or found[1] + found[3], found[2] or found[5]
+
+
+def to_quantity(cell: str, decimal: str = ".") -> float | None:
+    """As `to_number`, but it may have a unit. The number is as written: 7% is 7."""
+    return to_number(without_unit(cell)[0], decimal)
+
+
 def as_text(value: object) -> str:
     """A label or a category as it is written, with a whole number free of decimals."""
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
@@ -144,6 +162,23 @@ def respelled(cell: str, decimal: str = ".") -> str:
     return cell if number is None else as_text(number)
 
 
+def stem(label: str) -> str:
+    """A label without what differs between files: its letter case, a full stop, the form of a number."""
+    return respelled(without_unit(label)[0]).rstrip(".").casefold()
+
+
+def as_csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
+    """A file for a spreadsheet. Text that it would run as a formula gets an apostrophe before it."""
+
+    def inert(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and to_number(cell) is None else cell
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in itertools.chain([header], rows))
+    # Without a byte-order mark, a spreadsheet misreads accents.
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
+
+
 def twins(words: Iterable[str], plain: Callable[[str], str] = str.casefold) -> list[str]:
     """The first two words that have the same `plain` form, if there are any."""
     spellings: dict[str, str] = {}
@@ -154,19 +189,27 @@ def twins(words: Iterable[str], plain: Callable[[str], str] = str.casefold) -> l
 
 
 def decimal_mark(path: PathLike, rows: Iterable[Row], delimiter: str, fix: str) -> str:
-    """The mark in the first number that only one mark explains. Without one, 1,234 is refused."""
-    doubt = None
+    """The mark in the first number that only one mark explains. Without one, 1,234 is refused.
+
+    A number with a unit may be a category's name, so plain ones near it go first.
+    """
+    doubt, by_unit, last_line = None, None, math.inf
     for line, cells in rows:
+        if line > last_line:
+            break
         for cell in cells:
             if "," in cell or "." in cell:
-                marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
-                if len(marks) == 1:
+                number, unit = without_unit(cell)
+                marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(number)]
+                if len(marks) == 1 and not unit:
                     return marks[0]
-                if marks and not doubt and ("," in cell or delimiter == ";"):
+                if len(marks) == 1 and not by_unit:
+                    by_unit, last_line = marks[0], line + _LINES_AFTER_A_UNIT
+                if marks and not doubt and ("," in cell or delimiter == ";") and cell[0] not in "$£":
                     doubt = f"{path}, line {line}: {cell!r} may have decimals or thousands; {fix}"
-    if doubt:
+    if doubt and not by_unit:
         raise InputError(doubt)
-    return "."
+    return by_unit or "."
 
 
 def shown(cell: str) -> str:

@@ -73,19 +73,49 @@ class TableData(Data):
     report: list[str] = field(default_factory=list)  # what was done to the rows and to each column
 
 
+@dataclass
+class Details:
+    """What the trainer tells of a table, beyond its features.
+
+    Attributes:
+        treatments: What was done to each column, in words.
+        groups: A number for each training row's group.
+        missing: By column, the training rows in which a value is missing.
+        missing_elsewhere: By column, the missing values in the test rows and in those that were left out.
+        rows_left_out: Of the training file, for their missing values.
+        if_text_elsewhere: By column of numbers, the counts that are sent if another site has text in it.
+    """
+
+    treatments: dict[str, str] = field(default_factory=dict)
+    groups: np.ndarray | None = None
+    missing: dict[str, np.ndarray] = field(default_factory=dict)
+    missing_elsewhere: dict[str, int] = field(default_factory=dict)
+    rows_left_out: int = 0
+    if_text_elsewhere: Callable[[], dict[str, dict[str, int]]] = dict
+
+
 class Opened:
     """What a loader has read and checked."""
 
     needs_agreement = False  # whether the features depend on what all agents hold
 
-    def __init__(self, data: Data) -> None:
-        self._data = data
+    def __init__(self, data: Data, recipe: Recipe | None = None) -> None:
+        self._data, self._recipe = data, recipe or Recipe()
 
-    def agree(self, gather: Gather) -> None:
-        """Settle the features with the other agents. What it refuses, it refuses on all."""
+    def agree(self, gather: Gather, site: str | None = None) -> None:
+        """Settle the features with the other agents. What it refuses, it refuses on all.
+
+        `site` is this one's name, if what it tells leaves it.
+        """
 
     def data(self) -> Data:
         return self._data
+
+    def recipe(self) -> Recipe:
+        return self._data.recipe if isinstance(self._data, TableData) else self._recipe
+
+    def details(self) -> Details:
+        return Details()
 
 
 def _checked(features: object, labels: object, prefix: str) -> tuple[Matrix, np.ndarray]:
@@ -145,7 +175,9 @@ def as_labels(values: object, name: str = "labels") -> np.ndarray:
         labels = labels[:, 0]
     if labels.ndim != 1:
         raise InputError(f"{name} must be one value a row (not one-hot), got shape {labels.shape}")
-    if labels.dtype.kind in "SUT":
+    if labels.dtype.kind == "U":
+        return labels.astype(f"U{np.char.str_len(labels).max(initial=1)}")
+    if labels.dtype.kind in "ST":
         texts = [x.decode(errors="replace") if isinstance(x, bytes) else x for x in labels]
         return np.array(texts, str)
     if labels.dtype.kind not in "biuf":

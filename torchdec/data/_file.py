@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from torchdec._utils.files import PathLike, within_memory
 from torchdec.data._data import Data, Opened, TableData  # noqa: F401  # old pickles name it here
 
 Columns = Iterable[str | int] | str | int | None
+Cells = Iterable[str | float] | str | float | None
 
 
 def from_file(
@@ -32,6 +33,11 @@ def from_file(
     skip_ids: bool = False,
     holdout: float = 0.0,
     seed: int = 0,
+    names: Iterable[str] | None = None,
+    missing_values: Cells | Mapping[str | int, Cells] = None,
+    positive: Cells = None,
+    group: str | int | None = None,
+    min_count: int = 1,
 ) -> Data:
     """Read a CSV, TSV, Parquet, xlsx, ARFF, LIBSVM or .npz file, by default as it is.
 
@@ -57,6 +63,11 @@ def from_file(
         skip_ids: leave out columns of ids and of free text.
         holdout: the share of the rows that become test rows, unless there are some already.
         seed: fixes which those are.
+        names: the columns' names, for a table without a header; with `header`, in place of its own.
+        missing_values: codes for a missing value, such as [999], or by column, as in {"chol": [0]}.
+        positive: the labels that become 1. All others become 0.
+        group: a column, such as a patient's id, whose rows are held out together. It is no feature.
+        min_count: categories with fewer rows share one feature, and their names appear nowhere.
     """
     file = opened(**locals())
     with within_memory(path):
@@ -66,12 +77,22 @@ def from_file(
 
 @functools.wraps(from_file, assigned=())
 def opened(**keys: object) -> Opened:
-    """The first half of `from_file`, with its arguments. Only this loads the readers."""
+    """The first half of `from_file`, with its arguments."""
+    return _opened(keys, is_legacy=False)
+
+
+@functools.wraps(from_file, assigned=())
+def opened_by_legacy_rules(**keys: object) -> Opened:
+    return _opened(keys, is_legacy=True)
+
+
+def _opened(keys: Mapping[str, object], is_legacy: bool) -> Opened:
+    """Only this loads the readers."""
     from torchdec.data._opening import open_file
     from torchdec.data.readers.options import Options
 
     given = inspect.signature(from_file).bind(**keys)
     given.apply_defaults()
-    options = Options(**given.arguments).checked()
+    options = Options(**given.arguments, is_legacy=is_legacy).checked()
     with within_memory(options.path):
         return open_file(options)

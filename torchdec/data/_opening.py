@@ -4,20 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchdec._utils.errors import InputError, warn
+from torchdec._utils.errors import InputError, counted, warn
 from torchdec._utils.files import File
 from torchdec._utils.text import Text, shown
-from torchdec.data._data import Data, Gather, Opened, TableData
+from torchdec.data._data import Data, Details, Gather, Opened, TableData
 from torchdec.data._recipe import Recipe, feature_names, used
 from torchdec.data.readers.formats import kind_of, sheet_of, wrong_format
-from torchdec.data.readers.labels import spelled_as
+from torchdec.data.readers.labels import outcomes, question_positive, spelled_as
 from torchdec.data.readers.libsvm import read_libsvm
 from torchdec.data.readers.npz import Archive
 from torchdec.data.readers.options import Options
-from torchdec.data.tables.encoding import encoded
+from torchdec.data.readers.sheet import Sheet
+from torchdec.data.tables.encoding import encoded, matched, word_counts
 from torchdec.data.tables.holdout import row_hashes, split
-from torchdec.data.tables.labelled import Labelled, read_table
-from torchdec.data.tables.planning import id_columns, plan_for
+from torchdec.data.tables.identifiers import MANY_VALUES, Identifiers, identifiers, is_scattered
+from torchdec.data.tables.labelled import Labelled, hint_at_codes, read_table
+from torchdec.data.tables.planning import plan_for, shareable
+from torchdec.data.tables.summaries import overview
+
+_FOR_TABLES = ("ignore", "names", "missing_values", "group")
 
 
 def open_file(options: Options) -> Opened:
@@ -27,59 +32,137 @@ def open_file(options: Options) -> Opened:
     if "npz" in kinds.values():
         if others := [file for file in files if kinds[file] != "npz"]:
             raise wrong_format(others[0], "npz")
-        options.refuse_for("a NumPy file", "ignore")
+        options.refuse_for("a NumPy file", *_FOR_TABLES)
         data, *tests = (Archive(file).data(options.label) for file in files)
         if tests:
             data = replace(data, test_features=tests[0].features, test_labels=tests[0].labels)
     elif kinds[files[0]] == "libsvm":
-        options.refuse_for("a LIBSVM file", "label", "ignore")
+        options.refuse_for("a LIBSVM file", "label", *_FOR_TABLES)
         texts = [Text(file, options.encoding) for file in files]
         data = read_libsvm(texts, options.zero_based, options.text_labels)
     else:
-        sheets = (sheet_of(file, kinds[file], options) for file in files)
-        return _Tables(options, *(read_table(sheet, options) for sheet in sheets))
+        return _Tables(options, [sheet_of(file, kinds[file], options) for file in files])
+    if positive := list(options.positive):
+        question_positive(data.labels, positive, data.source)
+        data.labels = outcomes(data.labels, positive)
+        data.test_labels = None if data.test_labels is None else outcomes(data.test_labels, positive)
     if options.holdout and data.test_labels is None:
         x, y = data.features, data.labels
         train, test = split(np.arange(len(y), dtype=np.uint64), y, options.holdout, options.seed)
         if len(test):
             data = Data(x[train], y[train], x[test], y[test], data.source, None, data.index_base)
-    return Opened(data)
+    return Opened(data, Recipe(positive=positive) if positive else None)
 
 
 class _Tables(Opened):
-    def __init__(self, options: Options, train: Labelled, test: Labelled | None = None) -> None:
-        self._notes = [*train.notes, *(test.notes if test else ())]
-        self._ids = id_columns(train) if options.skip_ids else set()  # before rows are held out
+    def __init__(self, options: Options, sheets: list[Sheet]) -> None:
+        self._header = sheets[0].names if options.names else None
+        train, *tests = (read_table(_named(sheet, options), options) for sheet in sheets)
         self.needs_agreement = bool(
             options.encode or options.categorical or options.skip_ids or options.missing == "fill"
         )
+        if options.missing != "refuse":
+            hint_at_codes(train)
+        if options.positive:
+            question_positive(train.labels, options.positive, train.source)
+            train, *tests = (replace(each, labels=outcomes(each.labels, options.positive)) for each in (train, *tests))
+        self._notes = [note for rows in (train, *tests) for note in rows.notes]
+        self._ids = identifiers(train) if self.needs_agreement else Identifiers(set(), set())  # of all rows
+        self._held_out = 0
         if options.holdout:
             kept, held = split(row_hashes(train), train.labels, options.holdout, options.seed)
             if len(held):
-                self._notes.append(f"{len(held):,} of {len(train.labels):,} rows are held out for testing")
-                train, test = train.only(kept), train.only(held)
-        self._options, self._train, self._test = options, train, test
-        self._test_columns = _matched(train, test) if test else {}
+                train, tests, self._held_out = train.only(kept), [train.only(held)], len(held)
+        self._options, self._train, self._test = options, train, tests[0] if tests else None
+        self._test_columns = _matched(train, tests[0]) if tests else {}
 
-    def agree(self, gather: Gather) -> None:
-        self._plan, self._lines = plan_for(self._train, self._ids, self._options, gather)
+    def agree(self, gather: Gather, site: str | None = None) -> None:
+        self._is_shared = site is not None
+        self._everyone = overview(self._train, self._held_out, self._ids, self._options, gather, site)
+        self._plan = plan_for(self._train.table, self._everyone, self._options, gather, site)
 
     def data(self) -> Data:
-        train, test, sheet, plan = self._train, self._test, self._train.table.sheet, self._plan
-        if absent := [each["name"] for each in used(plan) if each["name"] not in train.columns]:
+        train, test, sheet, own = self._train, self._test, self._train.table.sheet, self._everyone.own
+        plan = self._plan.columns
+        if self._is_shared:
+            _check_label(train, self._options)
+        if absent := [each["name"] for each in used(plan) if each["name"] not in own]:
             warn(f"{sheet.path} lacks the columns {', '.join(absent)}, which count as missing values")
-        x, test_x, test_y = encoded(train.table, plan, train.columns), None, None
-        names, report = sheet.names and [sheet.names[c] for c in train.features], self._notes
+        x, test_x, test_y = encoded(train.table, plan, own, tells=not absent), None, None
+        names, report = sheet.names and [sheet.names[c] for c in train.features], list(self._notes)
+        if held := self._everyone.held_out:
+            whose = f", over {counted(self._everyone.sites, 'site')}" * (self._everyone.sites > 1)
+            report.append(f"{held:,} of {held + self._everyone.rows:,} rows are held out for testing{whose}")
         if self.needs_agreement:
-            names, report = feature_names(plan), self._lines + self._notes
+            names = feature_names(plan)
+            report[:0] = (f"  {name}: {said}" for name, said in self._plan.treatments.items())
         if test:
-            test_x, test_y = encoded(test.table, plan, self._test_columns), test.labels
+            test_x, test_y = encoded(test.table, plan, matched(own, self._test_columns)), test.labels
             if test_y.dtype.kind == train.labels.dtype.kind == "U":
                 test_y, notes = spelled_as(test_y, np.unique(train.labels).tolist())
-                report = report + notes
-        label = sheet.keys[train.label]
-        recipe = Recipe(plan=plan, label=label, layout=sheet.keys, has_header=bool(sheet.names))
-        return TableData(x, train.labels, test_x, test_y, train.source, names, None, recipe, report)
+                report += notes
+        return TableData(x, train.labels, test_x, test_y, train.source, names, None, self.recipe(), report)
+
+    def recipe(self) -> Recipe:
+        train, sheet = self._train, self._train.table.sheet
+        agreed = {column: name for name, column in self._everyone.own.items()}
+        layout = [agreed.get(column, key) for column, key in enumerate(sheet.keys)]
+        recipe = Recipe(plan=self._plan.columns, label=layout[train.label], layout=layout, has_header=bool(sheet.names))
+        if train.codes:
+            recipe["missing_values"] = {layout[column]: codes for column, codes in train.codes.items()}
+        if self._options.positive:
+            recipe["positive"] = list(self._options.positive)
+        if self._header:
+            recipe["header"] = self._header
+        return recipe
+
+    def details(self) -> Details:
+        train, test, own = self._train, self._test, self._everyone.own
+        details = Details(dict(self._plan.treatments), rows_left_out=train.rows_left_out)
+        details.if_text_elsewhere, keys = self._counts_of_numbers, train.table.sheet.keys
+        for column in sorted(set(range(len(keys))) - {*train.features, train.label}):
+            details.treatments[keys[column]] = "the group of each row" if column == train.group else "ignored"
+        if train.group is not None:
+            details.groups = train.table.words(train.group).codes
+        in_test = matched(own, self._test_columns)
+        for name in (each["name"] for each in used(self._plan.columns)):
+            rows = train.table.missing(own[name]) if name in own else np.ones(len(train.table), bool)
+            elsewhere = train.dropped[own.get(name, -1)]
+            if test:
+                elsewhere += int(test.table.missing(in_test[name]).sum()) if name in own else len(test.table)
+            if elsewhere or rows.any():
+                details.missing[name], details.missing_elsewhere[name] = rows, elsewhere
+        return details
+
+    def _counts_of_numbers(self) -> dict[str, dict[str, int]]:
+        table, own = self._train.table, self._everyone.own
+        numbers = {each["name"]: own[each["name"]] for each in self._plan.columns if each["kind"] == "number"}
+        whole = {name: column for name, column in numbers.items() if not (np.asarray(table[column]) % 1 > 0).any()}
+        few = {name: column for name, column in whole.items() if len(word_counts(table, column)) <= MANY_VALUES}
+        return {name: shareable(table, column, self._options) for name, column in few.items()}
+
+
+def _named(sheet: Sheet, options: Options) -> Sheet:
+    """With the names that the user has given."""
+    names = [" ".join(name.split()) for name in options.names]
+    if not names:
+        return sheet
+    if len(names) != sheet.width:
+        raise InputError(f"{sheet.path} has {counted(sheet.width, 'column')}, but data.names has {len(names)}")
+    if sheet.names and not options.header and list(map(str.casefold, sheet.names)) != list(map(str.casefold, names)):
+        raise InputError(
+            f"{sheet.path} seems to have a header, which begins with {shown(sheet.names[0])}; set "
+            "data.header=true to replace it by data.names, or data.header=false if it is a row of data"
+        )
+    sheet.names = names
+    return sheet
+
+
+def _check_label(rows: Labelled, options: Options) -> None:
+    """Classes are sent, so a column of ids must not become the label by chance."""
+    is_by_chance = options.label is None and rows.labels.dtype.kind == "U" and not options.is_legacy
+    if is_by_chance and is_scattered(np.unique(rows.labels, return_counts=True)[1]):
+        raise InputError(f"{rows.source} looks like ids, which would be sent as classes; set data.label")
 
 
 def _matched(train: Labelled, test: Labelled) -> dict[str, int]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +17,7 @@ class LinearModel(nn.Linear):
     """Starts at zero. Margins and targets are both [rows, outputs]."""
 
     curvature: tuple[float, float]  # the range of the loss's second derivative in the margin
+    has_odds = True  # whether margins are log odds
 
     def reset_parameters(self) -> None:
         for param in self.parameters():
@@ -32,6 +34,10 @@ class LinearModel(nn.Linear):
         """Each row's loss derived by its margins, which it may overwrite. With one output it does."""
         raise NotImplementedError
 
+    def bends(self, margins: Tensor) -> Iterator[tuple[int, int, Tensor]]:
+        """For the outputs j ≤ k, each row's loss derived by both of their margins."""
+        raise NotImplementedError
+
 
 class _Binary(LinearModel):
     curvature = (0.0, 0.25)
@@ -44,6 +50,9 @@ class _Binary(LinearModel):
 
     def slopes_(self, margins: Tensor, targets: Tensor) -> Tensor:
         return margins.sigmoid_().sub_(targets)
+
+    def bends(self, margins: Tensor) -> Iterator[tuple[int, int, Tensor]]:
+        yield 0, 0, (margins.sigmoid() * (-margins).sigmoid())[:, 0]
 
 
 class _Multinomial(LinearModel):
@@ -58,9 +67,15 @@ class _Multinomial(LinearModel):
     def slopes_(self, margins: Tensor, targets: Tensor) -> Tensor:
         return margins.softmax(1).sub_(targets)
 
+    def bends(self, margins: Tensor) -> Iterator[tuple[int, int, Tensor]]:
+        p = margins.softmax(1)
+        for j, k in itertools.combinations_with_replacement(range(self.out_features), 2):
+            yield j, k, p[:, j] * (float(j == k) - p[:, k])
+
 
 class _LeastSquares(LinearModel):
     curvature = (1.0, 1.0)
+    has_odds = False
 
     def targets(self, labels: Tensor) -> Tensor:
         return (labels if labels.is_floating_point() else 2 * labels - 1)[:, None]
@@ -70,6 +85,9 @@ class _LeastSquares(LinearModel):
 
     def slopes_(self, margins: Tensor, targets: Tensor) -> Tensor:
         return margins.sub_(targets)
+
+    def bends(self, margins: Tensor) -> Iterator[tuple[int, int, Tensor]]:
+        yield 0, 0, margins.new_ones(len(margins))
 
 
 def logistic(shape: Sequence[int], classes: int, *, bias: bool = False) -> nn.Linear:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdec._utils.sparse import Matrix
 from torchdec.models._design import Design, design, with_ones
-from torchdec.models._linear import LinearModel
+from torchdec.models._linear import LinearModel, predicted
 
 
 class LinearObjective:
@@ -16,12 +16,21 @@ class LinearObjective:
 
     With scale = agents / all rows, the mean of the fᵢ weights every row equally. Points are
     [local agents, size]: the weight, then the bias. It also serves the variance-reduced
-    estimators, with one slope for each row and output.
+    estimators, with one slope for each row and output. The owner may change `class_weights` in place.
     """
 
     def __init__(
-        self, model: LinearModel, features: Matrix, labels: Tensor, counts: np.ndarray, scale: float, l2: Tensor
+        self,
+        model: LinearModel,
+        features: Matrix,
+        labels: Tensor,
+        counts: np.ndarray,
+        scale: float,
+        l2: Tensor,
+        class_weights: Tensor | None = None,
     ) -> None:
+        self._class_weights = class_weights
+        self._slopes_ = model.slopes_ if class_weights is None else self._weighted_slopes_
         self.model, self.scale, self.l2 = model, scale, l2[:, None]
         self._l2_of_weights = l2[:, None, None]
         self.features = with_ones(features) if model.bias is not None else features
@@ -46,9 +55,15 @@ class LinearObjective:
 
     def loss_sum(self, x: Tensor) -> Tensor:
         """The sum of all local rows' losses, in float64."""
-        losses = self.model.losses(self.design.forward(self.weights(x)), self._targets)
+        losses = self.weighted(self.model.losses(self.design.forward(self.weights(x)), self._targets)[:, None])
         real = losses if len(losses) == len(self.design.slots) else losses[self.design.slots]
         return real.sum(dtype=torch.float64)
+
+    def weighted(self, values: Tensor, targets: Tensor | None = None) -> Tensor:
+        """[slots, ...] times the weight of each one's class, in place."""
+        if self._class_weights is None:
+            return values
+        return values.mul_(self._class_weights[predicted(self._targets if targets is None else targets), None])
 
     def gradient(self, x: Tensor, indices: Tensor | None = None) -> Tensor:
         """∇fᵢ, or its estimate from these rows."""
@@ -58,7 +73,7 @@ class LinearObjective:
 
     def gradient_of_weights(self, weights: Tensor) -> Tensor:
         """∇fᵢ, where both it and the point are in the form of `weights`."""
-        total = self.design.gradient(weights, self.model.slopes_, self._targets)
+        total = self.design.gradient(weights, self._slopes_, self._targets)
         return total.mul_(self.scale).addcmul_(weights, self._l2_of_weights)
 
     def slopes(self, x: Tensor, indices: Tensor) -> Tensor:
@@ -73,15 +88,18 @@ class LinearObjective:
 
     def mean(self, x: Tensor, indices: Tensor | None) -> Tensor:
         rows, targets = self._rows(indices)
-        total = self.flat(rows.gradient(self.weights(x), self.model.slopes_, targets))
+        total = self.flat(rows.gradient(self.weights(x), self._slopes_, targets))
         return total.div_(self._counts if indices is None else indices.shape[1])
 
     def add_penalty(self, x: Tensor, gradient: Tensor) -> Tensor:
         return gradient.addcmul_(x, self.l2)
 
+    def _weighted_slopes_(self, margins: Tensor, targets: Tensor) -> Tensor:
+        return self.weighted(self.model.slopes_(margins, targets), targets)
+
     def _slopes(self, x: Tensor, indices: Tensor | None) -> Tensor:
         rows, targets = self._rows(indices)
-        return self.model.slopes_(rows.forward(self.weights(x)), targets).contiguous()
+        return self._slopes_(rows.forward(self.weights(x)), targets).contiguous()
 
     def _rows(self, indices: Tensor | None) -> tuple[Design, Tensor]:
         if indices is None:

@@ -9,5 +9,6 @@ from torchdec.optim.core.choices import Arguments, Curvature
 from torchdec.optim.core.log import log
 from torchdec.optim.core.plain import PlainSGD
 from torchdec.optim.core.supports import refusal
+from torchdec.optim.methods.newton import Newton, expansion_size, solve, unpacked  # stored configs name Newton here
 from torchdec.optim.tuning.auto import auto
 from torchdec.optim.tuning.estimate import estimate_curvature, largest_eigenvalues, mean_of, rounded_up, smoothness

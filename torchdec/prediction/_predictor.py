@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from torchdec._utils.errors import InputError, warn
 from torchdec._utils.files import PathLike
 from torchdec._utils.sparse import Matrix
-from torchdec.data.internal import IMAGE_SHAPES, NewRows, new_rows, scaled_pixels
+from torchdec.data.internal import IMAGE_SHAPES, NewRows, new_rows, outcomes, scaled_pixels
 from torchdec.models.internal import LinearModel, predicted
 from torchdec.prediction._stored import Stored
 
@@ -46,9 +47,14 @@ class Predictor:
             raise InputError("this run is a regression, which has no classes; use predict")
         return probabilities
 
-    def read(self, rows: object, **given: str | None) -> NewRows:
+    def read(self, rows: object, keep: Sequence[str] = (), **given: str | None) -> NewRows:
         """Internal. `given` is as for `Stored.style`."""
-        return new_rows(rows, self._stored.recipe, self._stored.style(**given))
+        recipe = self._stored.recipe
+        found = new_rows(rows, recipe, self._stored.style(**given), keep)
+        if found.labels is None or "positive" not in recipe:
+            return found
+        labels = outcomes(found.labels, recipe["positive"]).astype(str)
+        return found._replace(labels=np.where(found.labels == "", "", labels))
 
     @torch.no_grad()
     def outcome(self, rows: NewRows) -> tuple[np.ndarray, np.ndarray | None]:

@@ -17,7 +17,7 @@ from torchdec._utils.errors import InputError
 from torchdec._utils.files import PathLike
 from torchdec.data.internal import DECIMALS, IMAGE_SHAPES, Column, Recipe, Style
 
-_FORMAT = 1
+_FORMATS = {"result.json": 1, "preprocessing.json": 2}
 _SHAPES = {**IMAGE_SHAPES, "digits": (1, 8, 8)}
 
 
@@ -114,6 +114,6 @@ class Stored:
             raise InputError(f"{path} is missing") from None
         except Exception as error:  # damage can surface as nearly any error
             raise InputError(f"{path} is damaged ({type(error).__name__})") from None
-        if version > _FORMAT:
-            raise InputError(f"{path} has format {version}, and this torchdec reads {_FORMAT}; upgrade it")
+        if version > _FORMATS[name]:
+            raise InputError(f"{path} has format {version}, and this torchdec reads {_FORMATS[name]}; upgrade it")
         return values

@@ -30,6 +30,7 @@ def _gml(file: File) -> nx.Graph:
     import networkx as nx
 
     text = re.sub(r"(?m)^\s*multigraph\s+\d", "", "\n".join(Text(file).lines()))
+    text = re.sub(r'("[^"]*")|(?<=\s)key\s+("[^"]*"|[^\s\[\]]+)', r"\1", text)  # which would have to differ
     return nx.parse_gml(re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1), label="id")
 
 
@@ -50,7 +51,7 @@ def _matrix_market(file: File) -> nx.Graph | Sparse:
     from scipy import io as scipy_io
     from scipy.sparse import csr_array
 
-    content = "\n".join(Text(file).lines()).encode()
+    content = ("%%" + "\n".join(Text(file).lines()).lstrip("%")).encode()
     rows, columns, entries, _, field, _ = scipy_io.mminfo(io.BytesIO(content))
     if rows != columns or field == "complex":
         raise InputError(f"{file.path} must hold a square, real matrix, got {rows} by {columns} {field}")

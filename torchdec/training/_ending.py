@@ -17,6 +17,7 @@ _GAIN_WORTH_WAITING_FOR = 0.01  # of the error
 class Ending(NamedTuple):
     status: str  # "converged", "finished" or "diverged"
     reason: str | None = None  # why a finished run stopped early
+    advice: str | None = None  # what the user is told about it
 
 
 @dataclass
@@ -41,7 +42,11 @@ class Referee:
         has_exploded = last["objective"] > 1e8 * (abs(history[0]["objective"]) + 1e-3)
         if not is_finite or has_exploded or self.task.is_bouncing(history):
             return Ending("diverged")
-        if not (config.tol and self.may_stop) or (since and last["step"] <= since):
+        if not self.may_stop or (since and last["step"] <= since):
+            return None
+        if cause := self.task.lack_of_optimum():
+            return Ending("finished", cause, "it stopped early, as the loss has no minimum")
+        if not config.tol:
             return None
         if self.task.agents_are_within(config.tol, last):
             return Ending("converged")
@@ -49,7 +54,9 @@ class Referee:
             history = [dict(row, step=row["step"] - since) for row in history if row["step"] > since]
         if self.bias is not None and has_stalled(history, (config.steps or 0) - since):
             place = f"distance {last['distance']:.3g} from the optimum"
-            return Ending("finished", f"stalled at {place}, because {self.bias}")
+            reason = f"stalled at {place}, because {self.bias}"
+            advice = f"tol={config.tol:g} is out of reach: the agents have {reason}. tol=0 never stops early."
+            return Ending("finished", reason, advice)
         return None
 
 

@@ -9,15 +9,16 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchdec._utils.errors import InputError, number, switch
+from torchdec._utils.errors import InputError, number
 from torchdec.optim import Estimator
 from torchdec.optim.internal import Arguments, Decentralized, PlainSGD, auto, method_class, refusal
 from torchdec.prox.internal import hooks_of
+from torchdec.schedules import constant
 from torchdec.training.config.settings import AUTO, CONF, Config, read_yaml
 from torchdec.training.config.targets import build, target
+from torchdec.training.tasks.choice import obstacle_to_hessians
 from torchdec.training.tasks.task import Task
 
-_QUICK = ("mudag", "prox_mudag", "apd_sc")
 _FUSED = (torch.optim.Adam, torch.optim.AdamW)
 _USUAL_SGD_KEYS = {"_target_", "lr", "momentum", "nesterov", "weight_decay"}
 _NET_RATE = 0.1  # SGD's effective step on a net, where no curvature is known
@@ -41,6 +42,9 @@ class _Ingredients(NamedTuple):
         if may_fuse and is_free and target("optimizer", node) in _FUSED:
             node["fused"] = True
         return build("optimizer", node, self.parameters())
+
+    def objective(self) -> object:
+        return self.task.second_order
 
     def usual_rate(self) -> float:
         if _is_sgd(self.config):
@@ -66,16 +70,9 @@ def built_in_methods() -> Mapping[str, type[Decentralized]]:
     return {path.stem: method_of(read_yaml(path)) for path in sorted(CONF.glob("algorithm/*.yaml"))}
 
 
-def pick_method(config: Config, task: Task) -> None:
-    """With data.pick_method, switch to an accelerated method that suits the graph and problem."""
-    is_wanted = switch("data.pick_method", config.data.get("pick_method", False))
-    if is_wanted and task.is_convex and task.mean_l2 > 0:
-        setting = task.network.whole, [hook.operator for hook in hooks_of(task.single.parameters())]
-        for name in _QUICK:
-            node = read_yaml(CONF / "algorithm" / f"{name}.yaml")
-            if not method_of(node).supports.obstacle(*setting, batches=bool(config.batch_size)):
-                config.algorithm = {"name": name, **node}
-                return
+def has_constant_rate(config: Config) -> bool:
+    keys = (value for key, value in config.schedule.items() if key != "_target_")
+    return target("schedule", config.schedule) is constant and not any(keys)
 
 
 def check_pairing(config: Config, task: Task) -> None:
@@ -152,9 +149,11 @@ def _suggestions(config: Config, task: Task, keys: Mapping[str, object]) -> Mapp
 
 
 def _obstacle(method: type[Decentralized], config: Config, task: Task) -> str | None:
+    if method.needs_hessians and (obstacle := obstacle_to_hessians(task.single)):
+        return obstacle
     mu = config.algorithm.get("mu", AUTO)
     if mu == AUTO:
-        mu = task.curvature.mu if task.curvature else 0.0
+        mu = task.curvature.mu if task.curvature else task.mean_l2 * task.is_convex
     setting = task.network.whole, [hook.operator for hook in hooks_of(task.single.parameters())]
     batches, mu = config.batch_size is not None, number("algorithm.mu", mu, least=0)
     obstacle = method.supports.obstacle(*setting, batches=batches, mu=mu)

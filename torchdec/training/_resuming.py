@@ -38,8 +38,8 @@ def saved_state(
 def _whole_checkpoint(config: Config, folder: Folder, checkpoints: Checkpoints, members: Members) -> Checkpoint | None:
     if not (config.resume or folder.restarted):
         return None
-    if (stored := folder.stored_agents()) not in (None, config.agents):
-        raise InputError(f"cannot resume {folder.path}: agents was {stored} and is now {config.agents}")
+    if (stored := folder.beginning()) and stored.agents != config.agents:
+        raise InputError(f"cannot resume {folder.path}: agents was {stored.agents} and is now {config.agents}")
     saved = checkpoints.load()
     if saved is None:
         if not folder.restarted and (checkpoints.exist() or any(members.gather(folder.holds("result.json")))):

@@ -15,13 +15,14 @@ from torchdec.network.internal import Members, Rules, Session, launched
 from torchdec.topology import Topology, from_file
 from torchdec.topology.internal import as_topology
 from torchdec.training import _methods
+from torchdec.training._picking import pick_method
 from torchdec.training._training import Training
-from torchdec.training.config.settings import Config, settings
+from torchdec.training.config.settings import LEGACY_READING, Config, settings
 from torchdec.training.config.targets import build, target
 from torchdec.training.reports.console import Display
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.folder import Folder
-from torchdec.training.tasks.choice import Loaded, task_for
+from torchdec.training.tasks.choice import Loaded, shards_for, task_on
 from torchdec.training.tasks.task import Metrics, Task
 
 _SIMULATED_AGENTS = 8
@@ -66,12 +67,13 @@ def run(config: Config, path: Path, *, quiet: bool = False, loaded: Loaded | Non
     with launch.refusing_together():
         own_graph = topology_of(config) if config.agents is None and _has_own_size(config.topology) else None
     config.agents = config.agents or (own_graph.agents if own_graph else session.listed_agents)
-    if config.agents is None:
-        stored = folder.stored_agents() if config.resume or folder.restarted else None
-        config.agents = stored or (launch.size if torchrun.under_torchrun() or launch.size > 1 else _SIMULATED_AGENTS)
+    stored = folder.beginning()
+    usual_agents = launch.size if torchrun.under_torchrun() or launch.size > 1 else _SIMULATED_AGENTS
+    config.agents = config.agents or (stored.agents if stored else usual_agents)
+    if stored and stored.is_legacy:
+        config.data = config.data | {LEGACY_READING: True}
     launch.require_same(settings(config, but=("out", "device", "data", "topology.path")))
-    task = _task(config, launch, own_graph, loaded)
-    _methods.pick_method(config, task)
+    task = _task(config, launch, own_graph, loaded, stored.algorithm if stored else None)
     display = Display(quiet)
     display.mute(launch.rank > 0)
     try:
@@ -80,7 +82,13 @@ def run(config: Config, path: Path, *, quiet: bool = False, loaded: Loaded | Non
         display.close()
 
 
-def _task(config: Config, launch: Members, topology: Topology | None = None, loaded: Loaded | None = None) -> Task:
+def _task(
+    config: Config,
+    launch: Members,
+    topology: Topology | None = None,
+    loaded: Loaded | None = None,
+    stored_method: str | None = None,
+) -> Task:
     with launch.refusing_together():
         topology, device = topology or topology_of(config), _device(config.device)
     network = Network(
@@ -92,8 +100,10 @@ def _task(config: Config, launch: Members, topology: Topology | None = None, loa
         bridge=config.bridge,
     )
     network.check_device(device)
-    batch_size = _methods.method_of(config.algorithm).convex_batch_size
-    return task_for(config, network, device, batch_size, {} if loaded is None else loaded)
+    _methods.method_of(config.algorithm)  # refuses a wrong one before the data are read
+    shards = shards_for(config, network, {} if loaded is None else loaded)
+    pick_method(config, network.whole, shards, stored_method)
+    return task_on(config, network, device, shards, _methods.method_of(config.algorithm))
 
 
 def _device(name: str) -> torch.device:

@@ -15,23 +15,22 @@ import torch
 
 from torchdec._utils.errors import listed
 from torchdec._utils.torch_private import map_tensors
-from torchdec.network.internal import launch_folder
 from torchdec.optim.internal import Decentralized
-from torchdec.schedules import constant
 from torchdec.training import _methods
 from torchdec.training._ending import Ending, Referee
 from torchdec.training._fault_schedule import FaultSchedule
 from torchdec.training._loop import Loop, Progress
+from torchdec.training._results import conclude
 from torchdec.training._resuming import saved_state
 from torchdec.training._signals import Signals
 from torchdec.training.config.settings import Config, settings
 from torchdec.training.config.targets import build, target
 from torchdec.training.reports.console import Display, listing
-from torchdec.training.reports.records import COLUMNS, Records
+from torchdec.training.reports.records import Records
 from torchdec.training.storage.checkpoints import Checkpoint, Checkpoints
 from torchdec.training.storage.folder import Folder
 from torchdec.training.tasks.choice import task_on
-from torchdec.training.tasks.scores import SCORES, final_scores
+from torchdec.training.tasks.findings import Findings, findings
 from torchdec.training.tasks.task import Metrics, Task
 
 _log = logging.getLogger("torchdec.training")
@@ -82,9 +81,9 @@ class Training:
             if self._records:
                 self._records.flush()
         assert outcome is not None
-        return self._finish(*outcome)
+        return conclude(self._task, self._progress, *outcome, self._folder, self._display)
 
-    def _train_to_end(self) -> tuple[Ending, Metrics]:
+    def _train_to_end(self) -> tuple[Ending, Metrics, Findings | None]:
         """With members that change only by the schedule of simulated faults, if at all."""
         if not self._has_begun:
             self._announce()
@@ -102,7 +101,7 @@ class Training:
             if outcome := self._train(self._faults.next_after(self._optimizer.steps)):
                 return outcome
 
-    def _train(self, until: int | None) -> tuple[Ending, Metrics] | None:
+    def _train(self, until: int | None) -> tuple[Ending, Metrics, Findings | None] | None:
         config, task, optimizer, progress = self._config, self._task, self._optimizer, self._progress
         rates = _rates(config, (config.algorithm | progress.chosen).get("lr") or optimizer.param_groups[0]["lr"])
         bias = _methods.describe_bias(config, task, optimizer) if rates is None else None  # a falling rate shrinks it
@@ -115,10 +114,7 @@ class Training:
             lambda step, row: self._display.progress(step, config.steps or 0, row),
             until,
         )
-        if outcome is None or outcome[0].status == "diverged":
-            return outcome
-        ending, last = outcome
-        return ending, last | final_scores(task, has_tests=last["test_accuracy"] is not None)
+        return outcome and (*outcome, None if outcome[0].status == "diverged" else findings(task))
 
     def _choose(self, keep: bool = False) -> dict[str, Any]:
         self._task.follow_members()
@@ -179,7 +175,8 @@ class Training:
 
     def _simulate(self, live: list[int]) -> None:
         self._network.simulate(live)
-        self._task = task_on(self._config, self._network, self._task.device, self._shards.only(live))
+        method = _methods.method_of(self._config.algorithm)
+        self._task = task_on(self._config, self._network, self._task.device, self._shards.only(live), method)
 
     def _play_fault(self, live: list[int]) -> None:
         """Build the model and the method anew. An agent that returns gets a live one's state."""
@@ -236,58 +233,9 @@ class Training:
         if self._records:
             self._records.add_change(progress.changes[-1])
 
-    def _finish(self, ending: Ending, last: Metrics) -> Metrics:
-        config, task, display, chosen = self._config, self._task, self._display, self._progress.chosen
-        live, session = self._network.live_agents, self._network.session
-        everyone, names = set(range(self._network.agents)), session.site_names
-        missing = sorted(everyone.difference(live))
-        first = [change["live_agents"] for change in self._progress.changes if change["step"] == 0]
-        late = sorted(everyone.difference(first[-1])) if first else []
-        session.recall_late_agents(late)
-        result = {
-            "status": ending.status,
-            "reason": ending.reason,
-            "steps": last["step"],
-            **{name: last.get(name) for name in (*COLUMNS[1:], *SCORES)},
-            "algorithm": config.algorithm["name"],
-            "agents": self._network.agents,
-            "live_agents": live,
-            "missing_agents": missing,
-            "late_agents": late,
-            "sites": list(names) or None,
-            "missing_sites": [names[agent] for agent in missing] if names else None,
-            "late_sites": [names[agent] for agent in late] if names else None,
-            "changes": self._progress.changes,
-            "waits": last.get("waits"),
-            "chosen": chosen,
-            "lr": (config.algorithm | chosen).get("lr"),
-            "tol": config.tol,
-            "curvature": dataclasses.asdict(task.curvature) if task.curvature else None,
-            "classes": task.shards.classes,
-            "columns": task.shards.columns,
-        }
-        files: dict[str, Any] = {"model.pt": task.single.state_dict(), "scaling.pt": task.shards.scaling}
-        folder = self._folder
-        stored = {name: state for name, state in files.items() if state and ending.status != "diverged"}
-        folder.finish(result, stored, task.shards.recipe)
-        _log.info("%s %s after %d steps", folder.path, ending.status, last["step"])
-        display.close()
-        if session.cohort.rank == 0 and launch_folder() is None:  # a site has nobody else's screen
-            display.mute(False)
-        display.summary(result, folder.path)
-        if ending.reason:
-            display.say(
-                f"tol={config.tol:g} is out of reach: the agents have {ending.reason}. tol=0 never stops early."
-            )
-        elif ending.status == "finished" and config.tol:
-            display.say(f"tol={config.tol:g} was not reached by all agents; raise steps and add resume=true to go on")
-        return result
-
 
 def _rates(config: Config, lr: float) -> Callable[[int], float] | None:
     """The learning rate at each step, or None if it never changes."""
     schedule, steps = target("schedule", config.schedule), config.steps or 0
     keys = {key: value for key, value in config.schedule.items() if key != "_target_"}
-    if schedule is constant and not any(keys.values()):
-        return None
-    return lambda step: lr * schedule(step, steps, **keys)
+    return None if _methods.has_constant_rate(config) else lambda step: lr * schedule(step, steps, **keys)

@@ -1,6 +1,7 @@
 """What the commands use. None of it is promised to users."""
 
 from torchdec.training._failures import reported, say_once
+from torchdec.training._preview import preview
 from torchdec.training._run import processes, run, session_of, topology_of
 from torchdec.training._signals import resumable
 from torchdec.training.config.arguments import as_meant

@@ -27,6 +27,7 @@ _MOST_BLOCKS_IN_QUOTES = 4
 class Delimited(Sheet):
     def __init__(self, text: Text, style: Style) -> None:
         self.path, self._text, self._style = text.path, text, style
+        self.empty_rows: set[int] = set()
         lines = next(self._whole_cells(), (1, b""))[1].decode().split("\n")
         self._delimiter = style.delimiter or find_delimiter(lines)
         self._blanks = ' \t"' + self._delimiter  # all that a row without any value holds
@@ -62,6 +63,9 @@ class Delimited(Sheet):
         rows = self._rows_with_marks(columns)
         return self._style.decimal or decimal_mark(self.path, rows, self._delimiter, fix)
 
+    def first_row(self) -> Sequence[str]:
+        return self.head[0][1] if self.head else ()
+
     def _is_data(self, row: Row) -> bool:
         line, cells = row
         return line >= self._first_line and not self._top.is_comment(cells)
@@ -89,7 +93,7 @@ class Delimited(Sheet):
                 yield line, block
 
     def _regular(self, line: int, block: bytes, columns: Sequence[int], numbers: Collection[int] = ()) -> _Cells | None:
-        """None unless every line is a full row of data, with finite numbers in `numbers`."""
+        """None unless every line is empty or a full row of data, with finite numbers in `numbers`."""
         import pyarrow as pa
         import pyarrow.compute as pc
         from pyarrow import csv
@@ -120,7 +124,10 @@ class Delimited(Sheet):
             )
         except pa.ArrowInvalid:
             return None
-        if len(table) != line_count(block):
+        lines = np.arange(line, line + line_count(block))
+        if len(table) < len(lines) and self.width > 1:  # Arrow skips empty lines
+            lines = lines[np.diff(np.flatnonzero(np.frombuffer(block, np.uint8) == 10), prepend=-1) > 1]
+        if len(table) != len(lines):
             return None
         arrays = {column: table[names[column]].chunk(0) for column in columns}
         for column in numbers:
@@ -132,7 +139,7 @@ class Delimited(Sheet):
             empty_row = f"(?m)^[{re.escape(self._blanks)}]+$".encode()
             if re.search(empty_row, block):
                 return None
-        return np.arange(line, line + len(table)), [arrays[column] for column in columns]
+        return lines, [arrays[column] for column in columns]
 
     def _irregular(self, line: int, block: bytes, columns: Sequence[int]) -> _Cells:
         import pyarrow as pa
@@ -146,9 +153,12 @@ class Delimited(Sheet):
                     f"{self.path}, line {number}, column {min(count, width) + 1}: this row has "
                     f"{counted(count, 'column')} but others have {width}; correct or remove it"
                 )
-        for number, text in enumerate(lines, line):
-            if not text.lstrip(self._blanks) and self._delimiter in text:
-                self.first_empty_row = min(self.first_empty_row, number)
+        quotes = 0  # an odd count means that a line is within a cell
+        for number, text in enumerate(lines[:-1], line):
+            is_row = width == 1 or (self._delimiter != " " and self._delimiter in text)
+            if is_row and not text.lstrip(self._blanks) and quotes % 2 == 0:
+                self.empty_rows.add(number)
+            quotes += text.count('"')
         arrays = [pa.array([cells[column] for _, cells in rows], pa.string()) for column in columns]
         return np.array([number for number, _ in rows], np.int64), arrays
 

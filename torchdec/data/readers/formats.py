@@ -9,10 +9,11 @@ from pathlib import Path
 from torchdec._utils.errors import InputError, parsing, warn
 from torchdec._utils.files import File
 from torchdec._utils.text import Text
+from torchdec.data.readers.arff import arff
 from torchdec.data.readers.delimited import Delimited
 from torchdec.data.readers.libsvm import looks_like_libsvm
 from torchdec.data.readers.sheet import Sheet, Style
-from torchdec.data.readers.typed import arff, parquet
+from torchdec.data.readers.typed import parquet
 
 FORMATS = ("csv", "tsv", "libsvm", "npz", "parquet", "xlsx", "arff")
 

@@ -1,11 +1,11 @@
 """The label cells of a file, as numbers or as class names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from torchdec._utils.errors import InputError, warn
-from torchdec._utils.text import is_missing, shown, to_number, twins
+from torchdec._utils.text import as_text, is_missing, shown, stem, to_number, twins
 from torchdec.data.readers.sheet import Words
 
 
@@ -35,6 +35,23 @@ def parse_labels(cells: Words, place: Callable[[int], str], decimal: str, text: 
         if pair := twins(words):
             warn(f"{first(pair[1])}: {shown(pair[1])} and {shown(pair[0])} count as two classes")
     return cells.map(lambda cell: cell if cell in counts else "")
+
+
+def outcomes(labels: np.ndarray, positive: Sequence[str]) -> np.ndarray:
+    """1 for the labels that are among `positive`, and else 0."""
+    distinct, which = np.unique(labels, return_inverse=True)
+    stems = set(map(stem, positive))
+    return np.array([stem(as_text(label)) in stems for label in distinct.tolist()], np.int64)[which]
+
+
+def question_positive(labels: np.ndarray, positive: Sequence[str], source: str) -> None:
+    """One site may lack a label, so this is no error. Of numbers, a range is often listed, so one is enough."""
+    found = [as_text(label) for label in np.unique(labels).tolist()]
+    absent = [label for label in positive if stem(label) not in set(map(stem, found))]
+    absent = absent if len(absent) == len(positive) else [label for label in absent if to_number(label) is None]
+    if absent:
+        listed = ", ".join(map(shown, found[:8])) + ", ..." * (len(found) > 8)
+        warn(f"{source}: no row has the label {shown(absent[0])} of data.positive; the labels are {listed}")
 
 
 def spelled_as(labels: np.ndarray, classes: list[str]) -> tuple[np.ndarray, list[str]]:

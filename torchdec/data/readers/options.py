@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
+from numbers import Integral, Real
 
-from torchdec._utils.errors import InputError, number, one_of, switch
+from torchdec._utils.errors import InputError, integer, number, one_of, switch
 from torchdec._utils.files import PathLike
+from torchdec._utils.text import as_text
 from torchdec.data.readers.formats import FORMATS
 from torchdec.data.readers.sheet import Style
 
@@ -31,6 +33,13 @@ class Options(Style):
     skip_ids: bool
     holdout: float
     seed: int
+    names: Sequence[str]
+    missing_values: Mapping[str | int | None, Sequence[str]]  # by column; None stands for all
+    positive: Sequence[str]
+    group: str | int | None
+    min_count: int
+    #: Whether a run resumes that began before signs, letter case and repeated ids were understood.
+    is_legacy: bool = False
 
     def checked(self) -> Options:
         """With lists of columns, and with the delimiter and the decimal mark as characters."""
@@ -42,12 +51,19 @@ class Options(Style):
         delimiter = self.delimiter or ("tab" if self.format == "tsv" else None)
         label = None if self.label is None else _columns([self.label])[0]
         ignore, categorical = _columns(self.ignore), _columns(self.categorical)
+        group = None if self.group is None else _columns([self.group])[0]
+        names, codes = _cells("names", self.names), _codes(self.missing_values)
         return replace(
             self,
             label=label,
             ignore=ignore,
             categorical=categorical,
-            by_name=any(isinstance(column, str) for column in (label, *ignore, *categorical)),
+            group=group,
+            names=names,
+            missing_values=codes,
+            positive=_cells("positive", self.positive),
+            min_count=integer("min_count", self.min_count),
+            by_name=not names and any(isinstance(c, str) for c in (label, group, *ignore, *categorical, *codes)),
             sheets=[self.sheet],
             encode=switch("encode", self.encode),
             missing=one_of("missing", self.missing, ("refuse", "fill", "drop")),
@@ -60,7 +76,7 @@ class Options(Style):
     def refuse_for(self, kind: str, *names: str) -> None:
         for name in names:
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, list) and not value):
+            if value is not None and not (isinstance(value, list | dict) and not value):
                 raise InputError(f"{self.path} is {kind}, to which {name}={value!r} does not apply; leave it unset")
 
 
@@ -70,8 +86,27 @@ def _columns(given: Iterable[str | int] | str | int | None) -> list[str | int]:
     columns = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     for column in columns:
         if isinstance(column, bool) or not isinstance(column, str | Integral):
-            raise InputError(f"label, ignore and categorical take column names or whole numbers, got {column!r}")
+            raise InputError(f"columns are given as names or whole numbers, got {column!r}")
     return columns
+
+
+def _cells(option: str, given: object) -> list[str]:
+    """One value or several, as a file would have them."""
+    if given is None:
+        return []
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
+    if not all(isinstance(value, str | Real) for value in values):
+        raise InputError(f"{option} takes a list of words or numbers, got {given!r}")
+    return [as_text(value).strip() for value in values]
+
+
+def _codes(given: object) -> dict[str | int | None, Sequence[str]]:
+    if isinstance(given, str) and re.fullmatch(r"\{.*:.*\}", given):  # Hydra parses only keys in plain ASCII
+        pairs = re.findall(r"([^{},:]+):\s*(?:\[([^\]]*)\]|([^,}]*))", given)
+        given = {name.strip(" '\""): [c.strip(" '\"") for c in (some or one).split(",")] for name, some, one in pairs}
+    if isinstance(given, Mapping):
+        return {_columns([column])[0]: _cells("missing_values", codes) for column, codes in given.items()}
+    return {None: codes} if (codes := _cells("missing_values", given)) else {}
 
 
 def _character(option: str, value: str | None, names: dict[str, str]) -> str | None:

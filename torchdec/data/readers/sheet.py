@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -46,7 +46,8 @@ class Sheet:
     width: int
     unit = "line"  # what messages count the rows in
     nominal: Collection[int] = ()  # the columns that the file itself declares to be categories
-    first_empty_row = math.inf  # the first line so far that was skipped for having only delimiters
+    trailing_index = 0  # how many of the last columns are a data frame's named index
+    empty_rows: Collection[int] = ()  # the lines so far that were skipped for having no value
 
     def blocks(self, columns: Sequence[int], numbers: Collection[int]) -> Iterator[Block]:
         """`numbers` are the columns that may come as numbers, if they are written plainly."""
@@ -54,6 +55,10 @@ class Sheet:
 
     def decimal_mark(self, columns: Sequence[int]) -> str:
         return "."
+
+    def first_row(self) -> Sequence[str]:
+        """Its cells, if they are at hand."""
+        return ()
 
     def title(self, column: int) -> str:
         return f"column {column + 1}" + (f" ({shown(self.names[column])})" if self.names else "")
@@ -94,6 +99,7 @@ class Table:
     numbers: np.ndarray  # the numeric feature columns side by side, with NaN for a missing value
     slots: dict[int, int]  # for each of those, its place in `numbers`
     others: dict[int, np.ndarray | Words]  # the label, and the columns of words
+    units: dict[int, str] = field(default_factory=dict)  # the signs, such as %, that numbers were written with
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -128,15 +134,40 @@ class Table:
         }
         return replace(self, lines=self.lines[rows], numbers=self.numbers[rows], others=others)
 
+    def with_empty_rows(self) -> Table:
+        """With missing values for the rows that the sheet has skipped, unless they are at its end."""
+        lines = np.array(sorted(line for line in self.sheet.empty_rows if line < self.lines[-1]), np.int64)
+        if not len(lines):
+            return self
+        places = np.searchsorted(self.lines, lines)
+        others = {
+            column: Words(np.insert(each.codes, places, len(each.values)), [*each.values, ""])
+            if isinstance(each, Words)
+            else np.insert(each, places, np.nan)
+            for column, each in self.others.items()
+        }
+        numbers = np.insert(self.numbers, places, np.nan, axis=0)
+        return replace(self, lines=np.insert(self.lines, places, lines), numbers=numbers, others=others)
 
-def collect(sheet: Sheet, features: list[int], label: int | None, as_text: bool, before: float = math.inf) -> Table:
+
+def collect(
+    sheet: Sheet,
+    features: list[int],
+    label: int | None,
+    as_text: bool,
+    before: float = math.inf,
+    texts: Collection[int] = (),
+) -> Table:
     """These columns, up to the line `before`. Each is read as numbers until a word turns up.
 
-    With `as_text`, the label is read as words in any case.
+    With `as_text`, the label is read as words in any case, and so are the `texts`.
     """
     columns = [*features, *([] if label is None else [label])]
-    words = {label} if as_text else set()
+    words = {*texts, label} if as_text else {*texts}
     decimal = sheet.decimal_mark(columns)
+    first = enumerate(sheet.first_row())  # which mostly spares a second pass
+    words |= {column for column, cell in first if not is_missing(cell) and to_number(cell, decimal) is None}
+    columns = list(dict.fromkeys([*texts, *columns]))
     while True:
         numeric = [column for column in columns if column not in words]
         slots = {c: slot for slot, c in enumerate(c for c in features if c not in words)}

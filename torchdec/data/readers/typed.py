@@ -1,10 +1,7 @@
-"""Tables whose columns have types: Parquet, ARFF and data frames."""
+"""Tables whose columns have types: Parquet and data frames."""
 
 from __future__ import annotations
 
-import html
-import io
-import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -12,7 +9,7 @@ import numpy as np
 
 from torchdec._utils.errors import InputError, parsing
 from torchdec._utils.files import File, PathLike, check_memory
-from torchdec._utils.text import Text, as_text
+from torchdec._utils.text import as_text
 from torchdec.data.readers.sheet import Block, Sheet
 
 if TYPE_CHECKING:
@@ -20,7 +17,6 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _BLOCK_CELLS = 2**20
-_SINGLE_QUOTED = re.compile(r"((?:^|[,{])[ \t]*)'((?:[^'\\\n]|\\.)*)'", re.M)
 
 
 class Typed(Sheet):
@@ -31,6 +27,8 @@ class Typed(Sheet):
         order = sorted(range(len(names)), key=lambda c: bool(names[c]))  # pandas' index comes last
         self.path, self._table, self.width = path, table.select(order), len(names)
         self.names, self.nominal = [" ".join(names[column].split()) for column in order], nominal
+        index = (table.schema.pandas_metadata or {}).get("index_columns", ())
+        self.trailing_index = sum(name in index for name in names)
 
     def blocks(self, columns: Sequence[int], numbers: Collection[int]) -> Iterator[Block]:
         first, rows = 1, max(1, len(self._table))
@@ -64,32 +62,6 @@ def parquet(file: File) -> Sheet:
     with parsing(refusal), file.open() as stream, ParquetFile(stream) as source:
         check_memory(file.path, 16 * source.metadata.num_rows * source.metadata.num_columns)
         return Typed(file.path, source.read(use_threads=False))
-
-
-def arff(text: Text) -> Sheet:
-    import pyarrow as pa
-    from scipy.io import arff
-
-    def requoted(found: re.Match[str]) -> str:
-        return found[1] + '"' + found[2].replace("\\'", "&#39;").replace('"', "&#34;") + '"'
-
-    def column(values: np.ndarray) -> pa.Array:
-        if values.dtype.kind == "f":
-            return pa.array(np.ascontiguousarray(values))
-        words, which = np.unique(values.astype(str), return_inverse=True)
-        return pa.array([html.unescape(w).strip("'\"") for w in words], pa.string()).take(which)
-
-    # SciPy takes only ASCII in a nominal value, and only the kind of quotes that the first row has.
-    content = "\n".join(text.lines()).replace("&", "&amp;").encode("ascii", "xmlcharrefreplace")
-    with parsing(
-        lambda error: (
-            f"{text.path} is an ARFF file that cannot be read ({str(error) or 'it is cut short'}); "
-            "sparse rows and string attributes are not supported, so save it as CSV"
-        )
-    ):
-        rows, meta = arff.loadarff(io.StringIO(_SINGLE_QUOTED.sub(requoted, content.decode())))
-    table = pa.table([column(rows[name]) for name in meta], list(map(html.unescape, meta)))
-    return Typed(text.path, table, [k for k, kind in enumerate(meta.types()) if kind == "nominal"])
 
 
 def frame(values: pd.DataFrame) -> Sheet:

@@ -1,22 +1,27 @@
 """From a table's columns to features, by a plan."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Collection, Mapping
+from typing import TypeVar
 
 import numpy as np
 
 from torchdec._utils.errors import InputError, warn
 from torchdec._utils.files import check_memory
-from torchdec._utils.text import as_text, respelled, shown, to_number
+from torchdec._utils.text import as_text, is_missing, respelled, shown, to_quantity
 from torchdec.data._recipe import Column, feature_names, is_plain, used
 from torchdec.data.readers.sheet import Table, Words
 
-FLAGS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+T = TypeVar("T")
+
+FLAGS = dict.fromkeys(("true", "yes", "y", "1"), 1.0) | dict.fromkeys(("false", "no", "n", "0"), 0.0)
 
 
 def encoded(table: Table, plan: list[Column], columns: Mapping[str, int], *, tells: bool = False) -> np.ndarray:
     """The features. A column that is not among `columns` is missing in every row.
 
-    An unseen category sets no feature. `tells` warns of those, and of unforeseen missing values.
+    An unseen category sets no feature, or that of the rare values. `tells` warns of the former, and of
+    unforeseen missing values.
     """
     plan = used(plan)
     is_in_order = [columns.get(each["name"]) for each in plan] == list(table.slots)
@@ -33,6 +38,9 @@ def encoded(table: Table, plan: list[Column], columns: Mapping[str, int], *, tel
         if each["kind"] == "category":
             features[np.flatnonzero(is_known), first + values[is_known].astype(np.int64)] = 1.0
             first += len(each["categories"])
+            if each.get("has_other"):
+                features[:, first], is_known = ~is_known & ~missing, ~missing
+                first += 1
         else:
             features[:, first] = np.where(is_known, values, each["fill"])
             first += 1
@@ -58,18 +66,44 @@ def as_words(table: Table, column: int) -> Words:
     return Words(codes, [as_text(value) for value in distinct.tolist()])
 
 
+def word_counts(table: Table, column: int) -> Counter[str]:
+    words, counts = as_words(table, column), Counter[str]()
+    for word, count in zip(words.values, words.counts().tolist(), strict=True):
+        if count and not is_missing(word):
+            counts[word] += count
+    return counts
+
+
+def has_other_words(table: Table, column: int, categories: list[str]) -> bool:
+    words = word_counts(table, column)
+    return len(_places(words, categories)) < len(words)
+
+
+def matched(wanted: Collection[str], own: Mapping[str, T]) -> dict[str, T]:
+    """What `own` has for each wanted name; if not under that name, then in another letter case."""
+    spare = {name.casefold(): value for name, value in own.items() if name not in wanted}
+    found = (name for name in wanted if name in own or name.casefold() in spare)
+    return {name: own[name] if name in own else spare.pop(name.casefold()) for name in found}
+
+
+def _places(words: Collection[str], categories: list[str]) -> dict[str, int]:
+    """Each word's place among the categories, if need be in another letter case."""
+    places = {word: place for place, word in enumerate(categories)}
+    folded = {word.casefold(): place for word, place in reversed(places.items())}
+    return {word: places.get(word, folded[word.casefold()]) for word in words if word.casefold() in folded}
+
+
 def _values(table: Table, column: int, plan: Column) -> np.ndarray:
     """Each row's number, flag or place among the categories, and NaN where it has none."""
     if plan["kind"] == "category":
-        places = {word: place for place, word in enumerate(plan["categories"])}
-        return as_words(table, column).map(places.get, float)
+        words = as_words(table, column)
+        return words.map(_places(words.values, plan["categories"]).get, float)
     if plan["kind"] == "flag":
-        flags = FLAGS | {"1": 1.0, "0": 0.0}
-        return as_words(table, column).map(lambda word: flags.get(word.lower()), float)
+        return as_words(table, column).map(lambda word: FLAGS.get(word.lower()), float)
     values = table[column]
     if not isinstance(values, Words):
         return values
-    numbers = values.map(lambda word: to_number(word, table.decimal), float)
+    numbers = values.map(lambda word: to_quantity(word, table.decimal), float)
     if (is_word := np.isnan(numbers) & ~table.missing(column)).any():
         row = int(np.argmax(is_word))
         fault = f"{shown(values.at(row))} is no number, as this column's training values are"

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from torchdec._utils.errors import InputError, counted, warn
-from torchdec._utils.text import is_missing, is_number, shown, to_number
+from torchdec._utils.text import is_missing, is_number, respelled, shown, to_number, to_quantity
 from torchdec.data.readers.delimited import Delimited
 from torchdec.data.readers.header import has_years
 from torchdec.data.readers.labels import parse_labels
 from torchdec.data.readers.options import Options
 from torchdec.data.readers.sheet import Sheet, Table, Words, collect
+from torchdec.data.tables.cleaning import LIKELY_CODE, likely_codes, with_quantities, without_codes
 
 _LABEL_NAMES = ("label", "labels", "class", "target")
 _TOTAL = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt|all", re.I)
-_MOST_FAULTS_SHOWN = 30
+_BOUND = re.compile(r"[<>≤≥]=? ?[\d.,]+|[\d.,]+\+")
+_MOST_FAULTS_SHOWN, _MOST_HINTS = 30, 8
 _LEAVE_OUT = "data.ignore=[{}], which counts from 0, leaves the column out"
 
 
@@ -30,7 +35,12 @@ class Labelled:
     label: int  # its column
     features: list[int]
     categorical: set[int]  # the columns to be taken as categories in any case
+    named: set[int]  # those of them that the user has named
+    group: int | None
+    codes: dict[int, list[str]]  # for a missing value, by column
     notes: list[str]  # what was done to the rows
+    dropped: Counter[int]  # the missing values in the rows that were left out, by column
+    rows_left_out: int
 
     @property
     def source(self) -> str:
@@ -46,55 +56,94 @@ class Labelled:
 
 
 def read_table(sheet: Sheet, options: Options) -> Labelled:
-    path, as_text = sheet.path, options.text_labels
-    label, features = _chosen_columns(sheet, options)
-    categorical = {_position(sheet, column) for column in options.categorical}
-    categorical |= set(sheet.nominal if options.encode else ())
-    table = collect(sheet, features, label, as_text)
-    if not len(table):
+    path, as_text = sheet.path, options.text_labels or bool(options.positive)
+    group = None if options.group is None else position(sheet, options.group)
+    label, features = _chosen_columns(sheet, options, group)
+    named = {position(sheet, column) for column in options.categorical}
+    categorical = named | set(sheet.nominal if options.encode else ())
+    numeric = [column for column in features if column not in categorical]
+    groups = [] if group is None else [group]
+    codes = _codes(sheet, options, [*features, label, *groups])
+
+    def read(before: float = math.inf) -> Table:
+        table = without_codes(collect(sheet, features, label, as_text, before, groups), codes)
+        return table if options.is_legacy else with_quantities(table, numeric, None if as_text else label)
+
+    if not len(table := read()):
         raise InputError(f"{path} holds no rows")
     if _ends_in_totals(table, label):
         warn(f"{path}, {sheet.unit} {table.lines[-1]}: this row holds the totals of the rest, and is left out")
-        table = collect(sheet, features, label, as_text, before=table.lines[-1])
+        table = read(before=table.lines[-1])
     if isinstance(sheet, Delimited) and not sheet.names:
         _question_first_row(sheet, table, label, options)
     _check_features(table, features, options, categorical)
 
-    notes = []
+    notes, in_dropped, all_rows = [], Counter[int](), len(table)
     if options.missing != "refuse":
         drops = options.missing == "drop"
-        missing = [table.words(label).map(len) == 0 if as_text else table.missing(label)]
-        missing += [table.missing(column) for column in features if drops]
-        if (dropped := np.any(missing, axis=0)).all():
+        missing = {label: table.words(label).map(len) == 0 if options.text_labels else table.missing(label)}
+        missing |= {column: table.missing(column) for column in (*features, *groups) if drops}
+        if (dropped := np.any([*missing.values()], axis=0)).all():
             ending = "; set data.missing=fill" if drops else " in its label"
             raise InputError(f"{path}: every row has a missing value{ending}")
         if dropped.any():
+            in_dropped.update({column: int(rows.sum()) for column, rows in missing.items()})
             rows = f"{dropped.sum():,} of {len(table):,} rows"
-            cause = counted(int(np.sum(missing)), "missing value") if drops else "no label"
+            cause = counted(in_dropped.total(), "missing value") if drops else "no label"
             notes.append(f"{path}: {rows} are left out, with {cause}")
             table = table.only(np.flatnonzero(~dropped))
-    return Labelled(table, _labels(table, label, as_text), label, features, categorical, notes)
+    if group is not None and (lacks := table.missing(group)).any():
+        fix = "fill it in, or set data.missing=drop"
+        raise InputError(f"{table.place(int(np.argmax(lacks)), group)}: the row's group is missing; {fix}")
+    labels = _labels(table, label, options, codes.get(label, ()))
+    return Labelled(
+        table, labels, label, features, categorical, named, group, codes, notes, in_dropped, all_rows - len(table)
+    )
 
 
-def _labels(table: Table, label: int, as_text: bool) -> np.ndarray:
+def hint_at_codes(rows: Labelled) -> None:
+    table, keys = rows.table, rows.table.sheet.keys
+    found: dict[int, list[str]] = {}
+    for column, code in likely_codes(table, [column for column in rows.features if column not in rows.categorical]):
+        found.setdefault(column, []).append(code)
+    if hints := list(found.items())[:_MOST_HINTS]:
+        places = ", ".join(f"{' and '.join(codes)} in {table.sheet.title(column)}" for column, codes in hints)
+        setting = ",".join(f"{keys[c] if table.sheet.names else c}:[{','.join(codes)}]" for c, codes in hints)
+        fix = f"if so, set 'data.missing_values={{{setting}}}'"
+        warn(f"{table.sheet.path}: {places} may stand for a missing value; {fix}")
+
+
+def _codes(sheet: Sheet, options: Options, columns: list[int]) -> dict[int, list[str]]:
+    found: dict[int, list[str]] = {}
+    for given, codes in options.missing_values.items():
+        for column in columns if given is None else {position(sheet, given)}.intersection(columns):
+            found.setdefault(column, []).extend(codes)
+    return found
+
+
+def _labels(table: Table, label: int, options: Options, codes: Sequence[str]) -> np.ndarray:
     values = table[label]
     if isinstance(values, np.ndarray):
         if not np.isnan(values).any():
             return values
         # Read again, to tell how the missing label is spelt.
-        values = collect(table.sheet, [], label, True, before=table.lines[-1] + 1).words(label)
-    return parse_labels(values, lambda row: table.place(row, label), table.decimal, as_text)
+        again = collect(table.sheet, [], label, True, before=table.lines[-1] + 1)
+        values = without_codes(again, {label: codes}).words(label)
+    elif options.positive and (options.text_labels or not table.missing(label).any()):
+        return values.map(lambda word: respelled(word, table.decimal))  # numbers and words may be mixed
+    return parse_labels(values, lambda row: table.place(row, label), table.decimal, options.text_labels)
 
 
 def _check_features(table: Table, features: list[int], options: Options, categorical: set[int]) -> None:
     """Refuse all columns that the options do not provide for, each by its first fault."""
-    found = []
+    found, parse = [], to_number if options.is_legacy else to_quantity
     for column in features:
         values = table[column]
         if isinstance(values, Words) and column not in categorical:
-            is_value = np.array([to_number(c, table.decimal) is not None for c in values.values])
+            is_value = np.array([parse(cell, table.decimal) is not None for cell in values.values])
             is_word = ~is_value & ~np.array([is_missing(cell) for cell in values.values])
             is_typo = _is_mostly_numbers(values, is_value, is_word)
+            is_typo |= not options.is_legacy and _has_limits(values, is_value, is_word)
             takes_words = options.encode or options.skip_ids
             if (is_typo or not takes_words) and is_word[values.codes].any():
                 row = int(np.argmax(is_word[values.codes]))
@@ -114,7 +163,7 @@ def _check_features(table: Table, features: list[int], options: Options, categor
         raise InputError("\n".join(lines))
 
 
-def _position(sheet: Sheet, column: str | int) -> int:
+def position(sheet: Sheet, column: str | int) -> int:
     """Of a column given by name, or by number: from 0, or from the end if negative."""
     path, names, width, name = sheet.path, sheet.names or [], sheet.width, str(column)
     if not isinstance(column, str) and -width <= column < width:
@@ -137,10 +186,13 @@ def _position(sheet: Sheet, column: str | int) -> int:
     raise InputError(f"{path} has no column named {name!r}; it has {listed}")
 
 
-def _chosen_columns(sheet: Sheet, options: Options) -> tuple[int, list[int]]:
+def _chosen_columns(sheet: Sheet, options: Options, group: int | None) -> tuple[int, list[int]]:
     path, names = sheet.path, sheet.names or []
-    label = _position(sheet, -1 if options.label is None else options.label)
-    left_out = {label, *(_position(sheet, column) for column in options.ignore)}
+    last = sheet.width - 1 - (0 if options.is_legacy else sheet.trailing_index)
+    label = last if options.label is None else position(sheet, options.label)
+    if label == group:
+        raise InputError(f"{path}: {sheet.title(label)} is both the label and the group; check data.label")
+    left_out = {label, group, *(position(sheet, column) for column in options.ignore)}
     for column, name in enumerate(names):  # pandas and R write row numbers under no name
         if name:
             break
@@ -217,12 +269,22 @@ def _is_mostly_numbers(cells: Words, is_value: np.ndarray, is_word: np.ndarray) 
     return bool((len(values) > 10 and share >= 0.9) or (fractions > 5 and share >= 0.25))
 
 
+def _has_limits(cells: Words, is_value: np.ndarray, is_word: np.ndarray) -> bool:
+    """Whether many numbers stand beside words such as <2, or beside a code for a missing value."""
+    words = (cells.values[k] for k in np.flatnonzero(is_word))
+    return bool(is_value.sum() > 10) and all(_BOUND.fullmatch(word) or LIKELY_CODE.fullmatch(word) for word in words)
+
+
 def _problem(table: Table, column: int, row: int, is_typo: bool) -> str:
     """Why a word among the features was refused, and what to do."""
     cell = table.words(column).at(row)
     if to_number(cell, "," if table.decimal == "." else ".") is not None:
         return f"{shown(cell)} does not fit the file's decimal mark {table.decimal!r}; use one mark throughout"
-    if is_typo or any(map(is_number, re.split(r"[\s()%$€£]+", cell))):
+    if LIKELY_CODE.fullmatch(cell):
+        fix = f"if it stands for a missing value, set 'data.missing_values=[{cell}]'"
+    elif is_typo and _BOUND.fullmatch(cell):
+        fix = f"replace it by a number, or list it in data.missing_values ({_LEAVE_OUT.format(column)})"
+    elif is_typo or any(map(is_number, re.split(r"[\s()%$€£]+", cell))):
         fix = f"correct that row, or set data.categorical=[{column}] ({_LEAVE_OUT.format(column)})"
     else:
         fix = (

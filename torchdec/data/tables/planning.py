@@ -1,166 +1,145 @@
-"""What is to be done to each column, agreed from the agents' summaries so that no row is pooled."""
+"""What is to be done to each column, agreed from the sites' summaries so that no row is pooled."""
 
-import re
-import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
-from torchdec._utils.errors import InputError, counted, warn
-from torchdec._utils.text import is_missing, shown, twins
+from torchdec._utils.errors import InputError, counted
+from torchdec._utils.text import shown
 from torchdec.data._data import Gather
-from torchdec.data._recipe import Column, used
+from torchdec.data._recipe import OTHER, Column, used
 from torchdec.data.readers.options import Options
-from torchdec.data.readers.sheet import Table, Words
-from torchdec.data.tables.encoding import FLAGS, as_words
-from torchdec.data.tables.labelled import Labelled
+from torchdec.data.readers.sheet import Table
+from torchdec.data.tables import spelling
+from torchdec.data.tables.encoding import FLAGS, has_other_words, word_counts
+from torchdec.data.tables.identifiers import MANY_VALUES
+from torchdec.data.tables.summaries import Overview, Summary
 
 MAX_CATEGORIES = 500
-_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
-_ID_WORDS = r"(.*[ _.-])?id|index|unnamed: 0|row[ _]?(number|no\.?|names?)|key|uuid"
-_ID_NAME = re.compile(rf"(?i:{_ID_WORDS})|.*[a-z]I[Dd]")
 
 
-class _Summary(NamedTuple):
-    """What one agent tells the others about a column."""
-
-    filled: int
-    sum: float = 0.0  # of numbers
-    distinct: int = 0  # of words
-    is_id: bool = False
-    is_text: bool = False
-    is_categorical: bool = False  # by the user's or the file's word
+class Plan(NamedTuple):
+    columns: list[Column]
+    treatments: dict[str, str]  # what is done to each, in words
 
 
-def id_columns(rows: Labelled) -> set[int]:
-    """The columns of numbers that only tell the rows apart."""
-    table = rows.table
-    numeric = set(table.slots) - rows.categorical
-    return {c for c in numeric if _is_id(table.numbers[:, table.slots[c]], table.sheet.keys[c])}
+def plan_for(table: Table, everyone: Overview, options: Options, gather: Gather, site: str | None) -> Plan:
+    """A site sends values only of the columns that are kept: sums of numbers, and counts of categories."""
+    path, found, own = table.sheet.path, everyone.columns, everyone.own
+    reasons = {name: _reason_to_skip(found[name], options, is_shared=site is not None) for name in found}
+    kinds = {name: _kind(f"{path}: ", name, found[name], options) for name in found if not reasons[name]}
+    numbers = {name: _sum(table, own[name], kinds[name]) for name in kinds if name in own and kinds[name] != "category"}
+    words = {name: shareable(table, own[name], options) for name in kinds if name in own and kinds[name] == "category"}
+    told = gather({"sums": numbers, "counts_of_categories": words})
 
+    def by_site(what: str, name: str) -> dict:
+        theirs = (each[what][name] for each in told if name in each[what])
+        return dict(zip((summary.site for summary in found[name]), theirs, strict=True))
 
-def plan_for(rows: Labelled, ids: set[int], options: Options, gather: Gather) -> tuple[list[Column], list[str]]:
-    """The plan, and a line on each column. Only the words of categorical columns are shared."""
-    path, own = rows.table.sheet.path, rows.columns
-    total, found = _summaries(rows, ids, gather)
-    reasons = {name: _reason_to_skip(found[name]) if options.skip_ids else None for name in found}
-    worded = [n for n in found if not reasons[n] and any(each.is_text for each in found[n])]
-    for name in worded:
-        where = f"{path}: {shown(name)}"
-        if not (options.encode or any(each.is_categorical for each in found[name])):
-            raise InputError(f"{where} holds text; set data.encode=true, or data.ignore it")
-        if max(each.distinct for each in found[name]) > MAX_CATEGORIES:
-            raise InputError(
-                f"{where} has over {MAX_CATEGORIES} categories; group them, or leave the "
-                "column out with data.ignore or data.skip_ids=true"
-            )
-    counts = {name: Counter[str]() for name in worded}
-    for theirs in gather({name: _counts(rows.table, own[name]) for name in worded if name in own}):
-        for name, counter in counts.items():
-            counter.update(theirs.get(name, {}))
-
-    plan, lines = [], []
-    for name, summaries in found.items():
-        filled = sum(each.filled for each in summaries)
-        column = Column(name=name, marks=filled < total and options.missing == "fill")
-        if reason := reasons[name] or (None if filled else "it is empty"):
-            column, said = Column(name=name, kind="unused"), f"left out, as {reason}"
-        elif name not in counts:
-            column |= {"kind": "number", "fill": sum(each.sum for each in summaries) / filled}
-            said = "a number"
-        elif all(word.lower() in FLAGS for word in counts[name]):
-            ones = sum(FLAGS[word.lower()] * count for word, count in counts[name].items())
-            column |= {"kind": "flag", "fill": ones / filled}
-            said = "0 or 1"
-        else:
-            column |= {"kind": "category", "categories": sorted(counts[name])}
-            said = f"{len(counts[name])} categories, one-hot"
-            _question_categories(shown(name), column["categories"])
-        if column.get("marks"):
-            filling = f"filled with the mean {column['fill']:.4g} and " if "fill" in column else ""
-            said += f"; {counted(total - filled, 'missing value')} {filling}marked"
-        plan.append(column)
-        lines.append(f"  {name}: {said}")
-    if not used(plan):
-        raise InputError("\n".join([f"{path}: no column is left as a feature", *lines]))
-    return plan, lines
-
-
-def _summaries(rows: Labelled, ids: set[int], gather: Gather) -> tuple[int, dict[str, list[_Summary]]]:
-    """The number of all agents' rows, and for each column the summaries of those that have it."""
-    table, sheet, own = rows.table, rows.table.sheet, rows.columns
-    mine = {name: _summary(table, c, c in rows.categorical, c in ids) for name, c in own.items()}
-    told = gather([len(table), mine, sheet.keys[rows.label], None if sheet.names else sheet.width])
-    sizes, summaries, labels, widths = zip(*told, strict=True)
-    if len(set(widths)) > 1:
-        raise InputError("the agents' files differ in their columns; a header in each lets them be matched by name")
-    found: dict[str, list[_Summary]] = {}
-    for theirs in summaries:
-        for name, fields in theirs.items():
-            found.setdefault(name, []).append(_Summary(*fields))
-    if both := [label for label in labels if label in found]:
-        raise InputError(f"{shown(both[0])} is the label of one agent and a feature of another; set data.label on all")
-    if mixed := [name for name in found if len({each.is_text for each in found[name]}) > 1]:
-        # Numbers here and text there all count as text, and so may be too varied to be shared.
-        varieties = gather({name: len(_counts(table, own[name])) for name in mixed if name in own})
-        for name in mixed:
-            pairs = zip(found[name], (each[name] for each in varieties if name in each), strict=True)
-            found[name] = [summary._replace(distinct=count) for summary, count in pairs]
-    return sum(sizes), found
-
-
-def _summary(table: Table, column: int, is_categorical: bool, is_id: bool) -> _Summary:
-    values = table[column]
-    if isinstance(values, Words) or is_categorical:
-        counts = _counts(table, column)
-        summary = _Summary(counts.total(), distinct=len(counts), is_text=True)
-        return summary._replace(is_categorical=is_categorical)
-    if np.isnan(total := table.sums[table.slots[column]]):
-        values = values[~np.isnan(values)]
-        total = values.sum()
-    return _Summary(len(values), float(total), is_id=is_id)
-
-
-def _counts(table: Table, column: int) -> Counter[str]:
-    words, counts = as_words(table, column), Counter[str]()
-    for word, count in zip(words.values, words.counts().tolist(), strict=True):
-        if count and not is_missing(word):
-            counts[word] += count
-    return counts
-
-
-def _is_id(values: np.ndarray, name: str) -> bool:
-    """Whole numbers that count up, or that nearly all differ under a name such as "customer_id"."""
-    values = values[~np.isnan(values)]
-    if not len(values) or (values[:100] % 1).any():
-        return False
-    if _ID_NAME.fullmatch(name):
-        return len(np.unique(values)) > 0.9 * len(values)
-    is_dense = len(values) >= 10 and 0 < values[-1] - values[0] < 1.5 * len(values)
-    is_year = 1800 < values[0] < 2200
-    return bool(is_dense and not is_year and (np.diff(values) > 0).all())
-
-
-def _reason_to_skip(summaries: list[_Summary]) -> str | None:
-    if all(each.is_id for each in summaries):
-        return "it numbers the rows"
-    if any(each.is_categorical for each in summaries):
-        return None
-    filled = sum(each.filled for each in summaries)
-    distinct = [each.distinct for each in summaries]
-    share = sum(distinct) / max(filled, 1)
-    if (share > 0.9 and filled >= 10) or (share > 0.5 and max(distinct) > 20):
-        return "its values hardly repeat, like ids or free text"
-    return f"it has over {MAX_CATEGORIES} different values" if max(distinct) > MAX_CATEGORIES else None
-
-
-def _question_categories(name: str, words: list[str]) -> None:
-    if pair := twins(words, lambda w: unicodedata.normalize("NFKC", w).casefold().rstrip(".")):
-        both = " and ".join(map(shown, pair))
-        warn(f"{name}: {both} count as two categories")
-    if all(map(_DATE.match, words)):
-        warn(
-            f"{name} seems to hold dates. Each counts as a category, so the model will know nothing "
-            "of a later one; turn them into numbers, or leave the column out with data.ignore"
+    columns = {name: Column(name=name, kind="unused") for name in found}
+    for name, kind in kinds.items():
+        filled = sum(each.filled for each in found[name])
+        column = columns[name] = Column(
+            name=name, marks=filled < everyone.rows and options.missing == "fill", kind=kind
         )
+        if kind == "category":
+            column["categories"] = _categories(name, by_site("counts_of_categories", name), found[name], options)
+        else:
+            spelling.check_units(name, found[name], sums := by_site("sums", name))
+            column["fill"] = sum(sums.values()) / filled
+    with_others = [name for name in words if has_other_words(table, own[name], columns[name]["categories"])]
+    rare = gather({"columns_with_rare_values": with_others})
+    for name in {name for each in rare for name in each["columns_with_rare_values"]}:
+        columns[name]["has_other"] = True
+        if not columns[name]["categories"]:
+            columns[name], reasons[name] = (
+                Column(name=name, kind="unused"),
+                "no value has data.min_count rows at a site",
+            )
+
+    treatments = {name: _treatment(columns[name], found[name], everyone.rows, reasons[name]) for name in found}
+    if not used(list(columns.values())):
+        lines = (f"  {name}: {said}" for name, said in treatments.items())
+        raise InputError("\n".join([f"{path}: no column is left as a feature", *lines]))
+    return Plan(list(columns.values()), treatments)
+
+
+def shareable(table: Table, column: int, options: Options) -> dict[str, int]:
+    """The categories that this site may tell, with their counts. They are sorted, to hide the order of the rows."""
+    counts = word_counts(table, column)
+    counts = counts if options.is_legacy else spelling.in_one_case({"": counts})
+    return {word: counts[word] for word in sorted(counts) if counts[word] >= options.min_count}
+
+
+def _reason_to_skip(summaries: list[Summary], options: Options, is_shared: bool) -> str | None:
+    if not (filled := sum(each.filled for each in summaries)):
+        return "it is empty"
+    distinct = [each.distinct for each in summaries]
+    if options.skip_ids and all(each.is_counter for each in summaries):
+        return "it numbers the rows"
+    if not options.is_legacy and spelling.is_measured_at_some_site(summaries):
+        return None
+    if options.skip_ids and not any(each.is_categorical for each in summaries):
+        share = sum(distinct) / filled
+        if (share > 0.9 and filled >= 10) or (share > 0.5 and max(distinct) > MANY_VALUES):
+            return "its values hardly repeat, like ids or free text"
+        if max(distinct) > MAX_CATEGORIES:
+            return f"it has over {MAX_CATEGORIES} different values"
+    if options.is_legacy or not (options.skip_ids or (is_shared and max(distinct))):
+        return None
+    # At a small site, any long list of categories looks like ids, so one that has more of them is believed.
+    is_id = any(each.is_id for each in summaries if each.distinct == max(distinct))
+    if is_id and any(each.is_id and not each.is_named for each in summaries):
+        return "it looks like ids (data.group holds out each one's rows together, and data.categorical keeps it)"
+    return None
+
+
+def _kind(where: str, name: str, summaries: list[Summary], options: Options) -> str:
+    if not any(each.is_text for each in summaries):
+        return "number"
+    if not (options.encode or any(each.is_categorical for each in summaries)):
+        raise InputError(f"{where}{shown(name)} holds text; set data.encode=true, or data.ignore it")
+    if options.is_legacy:
+        return "flag" if all(each.flag == "yes/no" for each in summaries) else "category"
+    if spelling.is_flag(summaries):
+        return "flag"
+    spelling.check_kinds(name, summaries)
+    if max(each.distinct for each in summaries) > MAX_CATEGORIES:
+        raise InputError(
+            f"{where}{shown(name)} has over {MAX_CATEGORIES} categories; group them, or leave the "
+            "column out with data.ignore or data.skip_ids=true"
+        )
+    return "category"
+
+
+def _sum(table: Table, column: int, kind: str) -> float:
+    if kind == "flag":
+        return sum(FLAGS[word.lower()] * count for word, count in word_counts(table, column).items())
+    total, values = table.sums[table.slots[column]], table.numbers[:, table.slots[column]]
+    return float(values[~np.isnan(values)].sum() if np.isnan(total) else total)
+
+
+def _categories(name: str, counts: dict[str, Counter[str]], summaries: list[Summary], options: Options) -> list[str]:
+    if options.is_legacy:
+        return sorted(set().union(*counts.values()))
+    if not any(each.is_categorical for each in summaries):
+        spelling.check_categories(name, counts)
+    if categories := sorted(spelling.in_one_case(counts)):
+        spelling.question_categories(name, categories)
+    return categories
+
+
+def _treatment(column: Column, summaries: list[Summary], rows: int, reason: str | None) -> str:
+    if reason:
+        return f"left out, as {reason}"
+    said = {"number": "a number", "flag": "0 or 1"}.get(column["kind"])
+    said = said or f"{len(column['categories'])} categories, one-hot"
+    if unit := max(each.unit for each in summaries):
+        said += f", in {unit}"
+    if column.get("has_other"):
+        said += f"; values below data.min_count at every site count as {OTHER}"
+    if column["marks"]:
+        filling = f"filled with the mean {column['fill']:.4g} and " if "fill" in column else ""
+        said += f"; {counted(rows - sum(each.filled for each in summaries), 'missing value')} {filling}marked"
+    return said

@@ -53,6 +53,8 @@ class Ingredients(Protocol):
 
     def estimator(self) -> object: ...
 
+    def objective(self) -> object: ...
+
     def usual_rate(self) -> float:
         """That of the local optimizer, where nothing is known of the problem."""
 
@@ -228,6 +230,8 @@ class Decentralized(Optimizer):
 
     #: Whether the local step is that of an optimizer.
     takes_optimizer: ClassVar[bool] = False
+    #: Whether it takes the trainer's objective, and so is of no use to a script.
+    needs_hessians: ClassVar[bool] = False
     #: The rows of a step on a convex problem, unless the user chooses; None for all.
     convex_batch_size: ClassVar[int | None] = None
 
@@ -473,7 +477,9 @@ class Decentralized(Optimizer):
             return supports.obstacle(*setting) or self.network.session.obstacle(to_change)
 
         if not self._force and (obstacle := obstacle_to(self.supports)):
-            methods = (each for each in subclasses_of(Decentralized) if "supports" in vars(each))
+            methods = (
+                each for each in subclasses_of(Decentralized) if "supports" in vars(each) and not each.needs_hessians
+            )
             able = {each.__name__ for each in methods if not obstacle_to(each.supports)}
             raise InputError(refusal(type(self).__name__, obstacle, able, "force=True"))
         for hook in hooks:

@@ -41,15 +41,8 @@ class Supports:
         self, topology: Topology, operators: Sequence[Operator] = (), *, batches: bool = False, mu: float = 1.0
     ) -> str | None:
         """What, if anything, in this setting the method does not support."""
-        if not self.centralised and topology.agents > 1:
-            if not topology.symmetric and not self.directed:
-                return "a directed graph"
-            if not topology.doubly_stochastic and self.directed == "balanced":
-                return "weights that are not doubly stochastic"
-            if not topology.fixed and not self.time_varying:
-                return "a time-varying graph"
-            if operators and self.prox and not topology.doubly_stochastic:
-                return "a prox on weights that are not doubly stochastic"
+        if obstacle := self._obstacle_in(topology, operators):
+            return obstacle
         if operators and not self.prox:
             return "a prox"
         if self.prox == "penalties" and any(operator.constraint for operator in operators):
@@ -71,13 +64,24 @@ class Supports:
         obstacle = self.obstacle(unbalanced, operators)
         return obstacle and f"{obstacle}, which this directed graph has once it loses an agent"
 
+    def _obstacle_in(self, topology: Topology, operators: Sequence[Operator]) -> str | None:
+        if self.centralised or topology.agents == 1:
+            return None
+        if not topology.symmetric and not self.directed:
+            return "a directed graph"
+        if not topology.doubly_stochastic and self.directed == "balanced":
+            return "weights that are not doubly stochastic"
+        if not topology.fixed and not self.time_varying:
+            return "a time-varying graph"
+        if operators and self.prox and not topology.doubly_stochastic:
+            return "a prox on weights that are not doubly stochastic"
+        return None
+
 
 class SupportsSums(Supports):
     """Only the links matter to an exact mean, and not their weights."""
 
-    def obstacle(
-        self, topology: Topology, operators: Sequence[Operator] = (), *, batches: bool = False, mu: float = 1.0
-    ) -> str | None:
+    def _obstacle_in(self, topology: Topology, operators: Sequence[Operator]) -> str | None:
         if can_sum(topology):
             return None
         return "this time-varying graph: its exact mean needs pairs, or any fixed graph such as a ring"

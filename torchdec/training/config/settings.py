@@ -21,12 +21,15 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 CONF = (_PACKAGE if (_PACKAGE / "conf" / "config.yaml").exists() else _PACKAGE.parent) / "conf"
 
 AUTO = "auto"
+#: A key of `data` that only a resumed run has: its file is read as by the release that began it.
+LEGACY_READING = "legacy_reading"
 
 #: Settings that may change when a run resumes. Files are compared by content, not by path.
 FREE = (
-    *("steps", "tol", "eval_every", "checkpoint_every", "out", "resume", "comparison"),
+    *("steps", "tol", "eval_every", "checkpoint_every", "out", "resume", "preview", "comparison"),
     *("device", "timeout", "min_agents", "patience", "bridge", "adapt_batches"),
     *("data.bias", "data.pick_method"),  # model.bias and the algorithm are compared
+    f"data.{LEGACY_READING}",  # and so are the data
     *("data.root", "data.path", "data.test_path", "topology.path"),
 )
 _LEAST = {"steps": 0, "eval_every": 1, "batch_size": 1, "checkpoint_every": 0, "seed": 0}
@@ -47,6 +50,7 @@ class Config:
     agents: int | None = MISSING
     l2: float | None = MISSING
     l2_last: float | None = MISSING
+    class_weight: str | None = MISSING
     steps: int | None = MISSING
     tol: float | None = MISSING
     eval_every: int | None = MISSING
@@ -65,6 +69,7 @@ class Config:
     out: str | None = MISSING
     checkpoint_every: int | None = MISSING
     resume: bool = MISSING
+    preview: bool = MISSING
     comparison: Any = None
 
 
@@ -79,7 +84,7 @@ def checked(composed: DictConfig, choices: Mapping[str, str], overrides: Sequenc
     config = Config(**values)
     config.algorithm = {"name": choices["algorithm"], **config.algorithm}
     typed = {override.lstrip("+~").partition("=")[0] for override in overrides}
-    if "model.bias" in typed and "bias" in config.data:
+    if "model.bias" in typed and "bias" in config.data and config.model.get("bias") is not True:
         config.data["bias"] = False  # an explicit model.bias wins
     groups = {key.partition(".")[0] for key in typed}
     if config.data.get("pick_method") and groups & {"algorithm", "optimizer", "experiment"}:
@@ -95,6 +100,7 @@ def checked(composed: DictConfig, choices: Mapping[str, str], overrides: Sequenc
         number("tol", config.tol, least=0)
     Rules.checked(config.min_agents, config.patience, config.timeout)
     one_of("dtype", config.dtype or "float32", ("float32", "float64"))
+    one_of("class_weight", config.class_weight or "balanced", ("balanced",))
     if config.resume and config.out is None:
         raise InputError("resume=true needs out=<the folder of the run>")
     return config
@@ -122,13 +128,13 @@ def settings(config: Config, *, but: tuple[str, ...] = FREE) -> dict[str, object
 def differences(then: Mapping[str, object], now: Mapping[str, object]) -> list[str]:
     """How flat settings have changed, in words.
 
-    A key that one side lacks counts as its target's default there. So a run stays resumable when
+    A key that one side lacks counts as its default there. So a run stays resumable when
     a later version adds a key, whose default keeps the earlier behaviour.
     """
-    changes = []
+    changes, defaults = [], read_yaml(CONF / "config.yaml")
     for key in {**then, **now}:
         group, _, name = key.rpartition(".")
-        default = None if group else now.get(key)
+        default = None if group else defaults.get(key)
         if (key not in then or key not in now) and (path := now.get(f"{group}._target_")):
             parameters = inspect.signature(target(group, {"_target_": path})).parameters
             if name in parameters and parameters[name].default is not inspect.Parameter.empty:

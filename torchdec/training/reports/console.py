@@ -11,10 +11,15 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from torchdec._utils.errors import listed
+from torchdec._utils.text import as_text, shown
 from torchdec.training.reports.records import COLUMNS, error_name
+from torchdec.training.reports.tables import shown_table, title
+from torchdec.training.tasks.findings import Findings
 from torchdec.training.tasks.scores import SCORES
+from torchdec.training.tasks.shards import Shards
 
 _SECONDS_BETWEEN_LINES = 10
+_MOST_TERMS = 40
 
 
 class Display:
@@ -62,19 +67,39 @@ class Display:
             self._bar.stop()
             self._bar = None
 
-    def summary(self, result: Mapping[str, Any], folder: Path) -> None:
+    def summary(self, result: Mapping[str, Any]) -> None:
         self.say(f"{result['status']} after {result['steps']:,} steps")
         for name in (*COLUMNS[1:8], *SCORES, *COLUMNS[8:]):
             if isinstance(value := result[name], int | float):
                 form = "," if isinstance(value, int) else ".12g" if name == "objective" else ".4g"
-                self.say(f"  {name.replace('_', ' ').replace('auc', 'AUC'):<22}{value:{form}}")
+                self.say(f"  {title(name):<21} {value:{form}}")
         if waited := {each["agent"]: each["waited_seconds"] for each in result["waits"] or ()}:
             least = min(waited, key=waited.__getitem__)
             span = f"{waited[least]:.1f} to {max(waited.values()):.1f} s, {listed([least])} least"
             self.say(f"  {'waited for others':<22}{span}")
+
+    def findings(self, found: Findings, shards: Shards, is_weighted: bool) -> None:
+        if len(found.scores.counts) == 2:
+            labels = (shown(as_text(label)) for label in shards.classes or ())
+            counts = dict(zip(labels, found.scores.counts, strict=True))
+            tally = " and ".join(f"{right:,} of the {rows:,} with {label}" for label, (rows, right) in counts.items())
+            (rare, right), (common, _) = sorted(found.scores.counts)
+            is_neglected = 2 * right < rare < common / 3 and not is_weighted
+            advice = "; class_weight=balanced finds more of the rare class" * is_neglected
+            self.say(f"of the {'test' if found.rows == 'test' else 'training'} rows, it finds {tally}{advice}")
+        if table := found.coefficients:
+            if shards.treatments and not table.classes and len(table.terms) <= _MOST_TERMS:
+                titles, lines = shown_table(table, range(len(table.terms)))
+                widths = [max(map(len, column)) for column in zip(titles, *lines, strict=True)]
+                for term, *cells in (titles, *lines):
+                    self.say("  ".join(["", term.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())
+            self.say(f"coefficients.csv has {table.note}")
+
+    def saved(self, result: Mapping[str, Any], folder: Path, has_report: bool) -> None:
         if result["missing_agents"]:
             self.say(f"the model lacks the data of {listed(result['missing_agents'])}")
-        self.say(f"saved in {folder}; for the curves: tensorboard --logdir {folder}")
+        report = f"open {folder / 'report.html'}, or " * has_report
+        self.say(f"saved in {folder}; {report}for the curves: tensorboard --logdir {folder}")
 
 
 def listing(values: Mapping[str, object]) -> str:

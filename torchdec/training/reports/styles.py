@@ -19,6 +19,7 @@ _DASHES = ("-", "--", ":", "-.")
 _METHODS = {
     "agd": ("black", "x"),
     "allreduce": ("black", "+"),
+    "newton": ("black", "*"),
     "mudag": (_RED, "o"),
     "prox_mudag": (_RED, "p"),
     "pmgt_saga": (_RED, "D"),

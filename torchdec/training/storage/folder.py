@@ -11,18 +11,28 @@ import time
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from torchdec._utils.errors import InputError
+from torchdec.data.internal import Recipe, format_of
 from torchdec.network.internal import Members, Session
-from torchdec.training.config.settings import Config
+from torchdec.training.config.settings import LEGACY_READING, Config
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.files import save_tensors, write_atomically, writing
 
 FORMAT = 1
 _CONTENTS = ("config.yaml", "metrics.csv", "result.json", "model.pt", "checkpoints")
+_OF_THE_END = ("result.json", "coefficients.csv", "sites.csv", "report.html")
+
+
+class Beginning(NamedTuple):
+    """What a run settled when it began. `is_legacy` says that it reads its file by earlier rules."""
+
+    agents: int
+    algorithm: str
+    is_legacy: bool
 
 
 def default_path(members: Members) -> Path:
@@ -81,17 +91,20 @@ class Folder:
     def holds(self, *names: str) -> bool:
         return any((self.path / name).exists() for name in names)
 
-    def stored_agents(self) -> int | None:
-        """The number of agents of the run that is here, on any host."""
-        agents = None
+    def beginning(self) -> Beginning | None:
+        """Of the run that is here, on any host, if it is to go on."""
+        if not (self.resume or self.restarted):
+            return None
+        own = None
         with self._members.refusing_together():
             if self.holds("config.yaml"):
                 try:
-                    stored = OmegaConf.load(self.path / "config.yaml")
-                    agents = int(stored.agents)
+                    stored = cast(DictConfig, OmegaConf.load(self.path / "config.yaml"))
+                    is_legacy = LEGACY_READING in stored.data or "class_weight" not in stored  # a key of the same age
+                    own = Beginning(int(stored.agents), str(stored.algorithm.name), is_legacy)
                 except Exception as error:
-                    raise InputError(f"{self.path / 'config.yaml'} is damaged; set agents yourself") from error
-        return next(filter(None, self._members.gather(agents)), None)
+                    raise InputError(f"{self.path / 'config.yaml'} is damaged; remove it, and set agents") from error
+        return next((Beginning(*each) for each in self._members.gather(own) if each), None)
 
     def begin(self, config: Config, chosen: Mapping[str, object]) -> None:
         """Claim the folder, and store the settings with the values chosen for `auto`."""
@@ -102,17 +115,25 @@ class Folder:
         with self._members.refusing_together():
             if self._writes:
                 write_atomically(self.path / "config.yaml", OmegaConf.to_yaml(stored).encode())
-                (self.path / "result.json").unlink(missing_ok=True)  # it described an earlier end
+                for name in _OF_THE_END:
+                    (self.path / name).unlink(missing_ok=True)
 
     def finish(
-        self, result: Mapping[str, object], tensors: Mapping[str, Mapping[str, object]], recipe: Mapping[str, object]
+        self,
+        result: Mapping[str, object],
+        tensors: Mapping[str, Mapping[str, object]],
+        recipe: Recipe,
+        documents: Mapping[str, bytes],
     ) -> None:
-        """Write the result, these files of tensors and the recipe for new rows, on every host."""
+        """Write the result, these files of tensors, the recipe for new rows and the documents, on every host."""
         plain = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.items()}
+        records = {"preprocessing.json": {"format": format_of(recipe), **recipe}}
+        records["result.json"] = {"format": FORMAT, **plain}
         with self._members.refusing_together():
             if self._writes:
                 for name, state in tensors.items():
                     save_tensors(self.path / name, {k: v.cpu() if hasattr(v, "cpu") else v for k, v in state.items()})
-                for name, values in (("preprocessing.json", recipe), ("result.json", plain)):
-                    text = json.dumps({"format": FORMAT, **values}, indent=2)
-                    write_atomically(self.path / name, f"{text}\n".encode())
+                for name, content in documents.items():
+                    write_atomically(self.path / name, content)
+                for name, values in records.items():
+                    write_atomically(self.path / name, f"{json.dumps(values, indent=2)}\n".encode())

@@ -1,11 +1,11 @@
-"""Training a linear model: closed-form gradients, known curvature and a known optimum."""
+"""A linear model under a first-order method: closed-form gradients, known curvature and a known optimum."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,17 +15,15 @@ from torch.nn.utils import parameters_to_vector
 from torchdec._utils.devices import upload
 from torchdec._utils.errors import InputError
 from torchdec._utils.random import batch
-from torchdec.models.internal import LinearModel, LinearObjective, design, joined, predicted
+from torchdec.models.internal import Design, LinearModel, LinearObjective, design, joined
 from torchdec.network import Network
 from torchdec.optim.internal import Curvature, Decentralized, largest_eigenvalues, mean_of, rounded_up, smoothness
 from torchdec.prox.internal import hook_of
 from torchdec.training.config.settings import Config
+from torchdec.training.tasks.linear import LinearTask, as_matrix, usual_l2
 from torchdec.training.tasks.reference import Problem, solve
 from torchdec.training.tasks.shards import Shards
-from torchdec.training.tasks.task import Metrics, Task
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from torchdec.training.tasks.task import Metrics
 
 _MOST_STEPS = 200_000
 _MOST_GRAM_ENTRIES = 5e7
@@ -35,10 +33,7 @@ _MOST_SOLVED = 16
 _last_solved: dict[str, tuple[Tensor, float]] = {}
 
 
-class ConvexTask(Task):
-    single: LinearModel
-    is_convex = True
-
+class ConvexTask(LinearTask):
     def __init__(
         self, config: Config, network: Network, shards: Shards, single: LinearModel, device: torch.device
     ) -> None:
@@ -48,10 +43,6 @@ class ConvexTask(Task):
             self._objective = self._local_losses(self.dtype)
         self._weight = self.model.get_parameter("weight")
         self._bias = None if single.bias is None else self.model.get_parameter("bias")
-        self._test = None
-        if shards.classes is not None and len(shards.test_labels) and self.tests_average:
-            counts = np.array([len(shards.test_labels)])
-            self._test = design(_as_matrix(shards.test_features), counts, self.dtype, self.device)
         self._start = parameters_to_vector(self.single.parameters()).detach().double()
         self.optimum: tuple[Tensor, float] | None = None  # the minimiser and the minimum
         self._evaluated = self._start, self._start  # the local agents' models, and the mean of all
@@ -60,8 +51,7 @@ class ConvexTask(Task):
     def fill_defaults(config: Config, classification: bool, batch_size: int | None) -> None:
         config.dtype = config.dtype or "float64"
         config.batch_size = config.batch_size or batch_size
-        if config.l2 is None:
-            config.l2 = 1e-2 if classification else 0.0
+        config.l2 = usual_l2(config, classification)
         if config.steps is None:
             config.steps = _MOST_STEPS
             if config.tol is None:
@@ -76,12 +66,6 @@ class ConvexTask(Task):
             cure = "set data.standardize=true or use data=table, and data.ignore an id column"
             return [f"{cause}, so this will be slow: {cure}"]
         return []
-
-    @torch.no_grad()
-    def margins(self, *, of_tests: bool) -> Tensor:
-        features = _as_matrix(self.shards.test_features if of_tests else self.shards.features)
-        margins = torch.as_tensor(features @ self.single.weight.double().cpu().numpy().T)
-        return margins if self.single.bias is None else margins + self.single.bias.cpu()
 
     def shared_state(self) -> dict[str, object]:
         return {"optimum": self.optimum}
@@ -110,20 +94,9 @@ class ConvexTask(Task):
             self.prepare(None)
         assert self.optimum is not None
         best, least = self.optimum
-        x = optimizer.flat_solution().double()
-        mean = self.members.mean(x)
-        self._evaluated = x, mean
-        params = list(self.single.parameters())
-        for param, values in zip(params, mean.split([p.numel() for p in params]), strict=True):
-            param.copy_(values.view(param.shape))
-        right = tested = 0.0
-        if self._test is not None and self.tests_average:
-            tested = self._test.size
-            margins = self._test.forward(self.single.weight[None])
-            margins = margins if self.single.bias is None else margins + self.single.bias
-            right = int((predicted(margins).cpu() == self.shards.test_labels).sum())
+        x, mean = self._evaluated = self._take_mean(optimizer)
         loss_sum, squares = self._precise.loss_sum(mean.expand_as(x)), (x - best).square().sum()
-        sums, metrics = self._summary([loss_sum, right, tested, squares], x, mean)
+        sums, metrics = self._summary([loss_sum, *self._test_counts(), squares], x, mean)
         loss, right, tested, apart = sums
         objective = loss / self.shards.rows + self._penalties(mean)
         excess = objective - least
@@ -180,6 +153,8 @@ class ConvexTask(Task):
         counts, width = self.shards.counts, like.shape[1]
         squares = np.asarray((objective.features**2).sum(axis=1)).ravel()
         norms = squares * np.repeat(counts, counts) * objective.scale
+        if self.class_weights is not None:
+            norms *= self.class_weights.cpu()[self.shards.labels].numpy()
         mu, mu_local = self.mean_l2, self.l2
         entries = max(members.agents * width, self.shards.rows) * width
         if low and entries <= _MOST_GRAM_ENTRIES and width <= 1000:
@@ -198,7 +173,7 @@ class ConvexTask(Task):
             return
         config, shards, members = self.config, self.shards, self.members
         rows = shards.fingerprint, members.gather(shards.local_checksum), list(members.live)
-        objective = config.model, config.prox, config.dtype, self.mean_l2, not shards.scaling
+        objective = config.model, config.prox, config.dtype, self.mean_l2, config.class_weight, not shards.scaling
         problem = repr((rows, objective))
         # The runs of an experiment or a multirun mostly share their problem, and members come back.
         known = members.gather(problem in _last_solved)
@@ -212,6 +187,18 @@ class ConvexTask(Task):
         _last_solved[problem] = self.optimum
         if len(_last_solved) > _MOST_SOLVED:
             del _last_solved[next(iter(_last_solved))]
+
+    def _needs_for_errors(self) -> list[str]:
+        return [*super()._needs_for_errors(), "they need the Hessian: set algorithm=newton"]
+
+    def _test_margins(self) -> Tensor:
+        margins = self._test.forward(self.single.weight[None])
+        return margins if self.single.bias is None else margins + self.single.bias
+
+    @cached_property
+    def _test(self) -> Design:
+        counts = np.array([len(self.shards.test_labels)])
+        return design(as_matrix(self.shards.test_features), counts, self.dtype, self.device)
 
     def _own_suboptimality(self, agent: int) -> float:
         """The suboptimality of one agent's model on all agents' rows. A collective."""
@@ -252,13 +239,13 @@ class ConvexTask(Task):
 
     def _local_losses(self, dtype: torch.dtype) -> LinearObjective:
         shards, l2 = self.shards, self.l2.to(dtype)
-        features, scale = _as_matrix(shards.features), self.members.agents / shards.rows
-        return LinearObjective(self.single, features, shards.labels, shards.counts, scale, l2)
+        features, scale = as_matrix(shards.features), self.members.agents / shards.rows
+        return LinearObjective(self.single, features, shards.labels, shards.counts, scale, l2, self.class_weights)
 
     def _gram(self, v: Tensor) -> Tensor:
         """Each agent's scaled XᵀX times its vectors [agents, count, features]."""
         rows = self._precise.design
-        return rows.backward(rows.forward(v).contiguous()) * self._precise.scale
+        return rows.backward(self._precise.weighted(rows.forward(v)).contiguous()) * self._precise.scale
 
     def _scaled_steps(self) -> Tensor:
         """A safe step for each entry: a diagonal preconditioner for the centralised solve."""
@@ -291,12 +278,6 @@ class ConvexTask(Task):
             return 0.0
         point = x[: weight.numel()].view(weight.shape)
         return float(hook.value([point.to(self.dtype) if hook.operator.constraint else point]))
-
-
-def _as_matrix(features: np.ndarray | csr_array) -> np.ndarray | csr_array:
-    if isinstance(features, np.ndarray):
-        return features.reshape(len(features), -1).astype(np.float64, copy=False)
-    return features
 
 
 def _least_eigenvalues(matrices: Tensor) -> Tensor:

@@ -98,7 +98,7 @@ class NetTask(Task):
         due = len(self._train) / train + len(self._test) / test * (len(x) + self.tests_average)
         loss = seen = right = tested = own = asked = 0.0
         for features, labels in self._train.chunks(self._chunk, train):
-            loss += float(cross_entropy(self._fed(self.single, features), labels, reduction="sum"))
+            loss += float(self._row_losses(self._fed(self.single, features), labels).sum())
             seen += len(labels)
             self.show_evaluation(seen / due)
         net = self._turns.module.eval()
@@ -138,7 +138,7 @@ class NetTask(Task):
 
     def _loss_of_one(self, indices: Tensor, net: nn.Module, k: int) -> Tensor:
         features, labels = self._train.take(self._starts[k] + indices[k])
-        loss = cross_entropy(net(self._train.formatted(features)), labels) * self._share[k]
+        loss = self._row_losses(net(self._train.formatted(features)), labels).mean() * self._share[k]
         if self._has_l2:
             return loss + self._l2[k] / 2 * sum(p.square().sum() for p in net.parameters())
         return loss
@@ -147,7 +147,11 @@ class NetTask(Task):
         starts = upload(self._starts, indices.device)
         features, labels = self._train.take((starts + indices).flatten())
         logits = self.model(features.unflatten(0, indices.shape))
-        return cross_entropy(logits.flatten(0, 1), labels, reduction="none").view(indices.shape)
+        return self._row_losses(logits.flatten(0, 1), labels).view(indices.shape)
+
+    def _row_losses(self, logits: Tensor, labels: Tensor) -> Tensor:
+        weights = None if self.class_weights is None else self.class_weights.to(logits)
+        return cross_entropy(logits, labels, weights, reduction="none")
 
     def _l2_terms(self) -> Tensor:
         if not self._has_l2:

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import torch
 
 from torchdec._utils.errors import InputError, warn
 from torchdec._utils.text import as_text
 from torchdec.data import Data
+from torchdec.data.internal import TableData
 from torchdec.network.internal import Members
 
 MAX_CLASSES = 10_000
@@ -56,26 +61,28 @@ def _place(data: Data, columns: np.ndarray, width: int) -> None:
         setattr(data, name, placed)
 
 
-def agree_on_classes(data: Data, members: Members, classification: bool) -> Classes:
+def agree_on_classes(data: Data, members: Members, classification: bool, min_count: int, is_legacy: bool) -> Classes:
     """The sorted labels of all agents, or None for the real values of a regression."""
-    own = np.unique(data.labels)
-    text = own.dtype.kind in "US"
-    real = not text and len(own) > 2 and not (classification and (own == own.round()).all())
-    labels = None if real or len(own) > MAX_CLASSES else own.tolist()
-    are_text, everyones, sizes = zip(*members.gather((text, labels, len(data.labels))), strict=True)
-    has_text, rows = any(are_text), max(sizes)
+    own, counts = np.unique(data.labels, return_counts=True)
+    text, is_common = own.dtype.kind in "US", counts >= min_count
+    may_be_classes = text or (classification and (own == own.round()).all())
+    is_real = not may_be_classes and (len(own) > 2 or not is_common.all())
+    labels = None if is_real or len(own) > MAX_CLASSES else own[is_common].tolist()
+    site: dict[str, Any] = {"site": members.name_of(members.rank), "rows": len(data.labels)}
+    site.update(has_text_labels=text, classes=labels)
+    told = members.gather(site)
+    has_text, rows = any(each["has_text_labels"] for each in told), max(each["rows"] for each in told)
     fix = f"set data.label to {_WHICH_COLUMN}, or use model=least_squares"
-    if all(everyones):
-        classes = sorted({as_text(x) if has_text else x for theirs in everyones for x in theirs})
-        if len(classes) == 1 and (classification or are_text[0]):
-            raise InputError(
-                f"{data.source}: every row has the label {classes[0]!r}, and a classifier needs "
-                f"two classes; check that data.label names {_WHICH_COLUMN}"
-            )
+    if all(each["classes"] is not None for each in told):
+        by_site = {each["site"]: {as_text(x) if has_text else x for x in each["classes"]} for each in told}
+        if isinstance(data, TableData) and not is_legacy:
+            by_site = _in_one_case(by_site) if has_text else by_site
+            _compare_classes(by_site, len({each["has_text_labels"] for each in told}) > 1, classification)
+        classes = sorted(set().union(*by_site.values()))
         if classification and len(classes) > max(4, rows / 2) and members.rank == 0:
             doubt = f"{data.source}: the label has {len(classes):,} classes in {rows:,} rows"
             warn(f"{doubt}, so it looks like a measurement or an id; {fix}")
-        if classification or len(classes) == 2:
+        if classification or len(classes) == 2 or (has_text and len(classes) == 1):
             return classes
     if classification:
         found = f"real numbers or more than {MAX_CLASSES:,} distinct values"
@@ -85,10 +92,43 @@ def agree_on_classes(data: Data, members: Members, classification: bool) -> Clas
     return None
 
 
+def check_classes(classes: Classes, source: str) -> None:
+    if classes is not None and len(classes) == 1:
+        raise InputError(
+            f"{source}: every row has the label {classes[0]!r}, and a classifier needs "
+            f"two classes; check that data.label names {_WHICH_COLUMN}, and any data.positive"
+        )
+
+
+def _in_one_case(by_site: dict[str, set[str]]) -> dict[str, set[str]]:
+    """With the first site's letter case for a label, unless some site tells classes apart by it."""
+    if any(len({label.casefold() for label in labels}) < len(labels) for labels in by_site.values()):
+        return by_site
+    first: dict[str, str] = {}
+    return {site: {first.setdefault(x.casefold(), x) for x in labels} for site, labels in by_site.items()}
+
+
+def _compare_classes(by_site: Mapping[str, set], has_both_kinds: bool, classification: bool) -> None:
+    """Where no site has all classes, two may have different codes for the same ones."""
+    largest = max(by_site, key=lambda site: len(by_site[site]))
+    for site, labels in by_site.items():
+        if len(labels) > 1 and not labels <= by_site[largest]:
+            firsts = {each: itertools.islice(map(as_text, sorted(by_site[each])), 8) for each in (largest, site)}
+            contrast = " but ".join(f"{', '.join(labels)} at {each}" for each, labels in firsts.items())
+            fix = "if those are codes for the same outcomes, have each site set data.positive to its own"
+            if has_both_kinds and labels.isdisjoint(by_site[largest]):
+                raise InputError(f"the label is {contrast}; {fix}")
+            if classification:
+                warn(f"the label is {contrast}, and each counts as a class; {fix}")
+            return
+
+
 def encoded(labels: np.ndarray, classes: Classes) -> torch.Tensor:
     """Class numbers, −1 for an unknown label; or the values themselves in a regression."""
     if classes is None:
         return torch.tensor(labels, dtype=torch.float64)
     numbers = {as_text(label): k for k, label in enumerate(classes)}
+    folded = {label.casefold(): k for label, k in numbers.items()}
     distinct, which = np.unique(labels, return_inverse=True)
-    return torch.tensor([numbers.get(as_text(label), -1) for label in distinct.tolist()], dtype=torch.int64)[which]
+    found = [numbers.get(label, folded.get(label.casefold(), -1)) for label in map(as_text, distinct.tolist())]
+    return torch.tensor(found, dtype=torch.int64)[which]

@@ -1,47 +1,60 @@
-"""How well the final model classifies, beyond the test accuracy that every evaluation has."""
+"""How well the final model predicts, from counts and sums that the processes can add up."""
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchdec.models.internal import predicted
-from torchdec.network.internal import Members
-from torchdec.training.tasks.task import Task
+from torchdec.training.tasks.ranking import Ranking, Total, ranking
 
-SCORES = ("test_auc", "train_accuracy", "train_auc")
-_BINS = 2**18  # a float32's sign, exponent and nine more bits
-
-
-def final_scores(task: Task, has_tests: bool) -> dict[str, float]:
-    """The AUC for two classes, and without test rows the training accuracy. A collective."""
-    shards, members = task.shards, task.members
-    if shards.classes is None or (has_tests and len(shards.classes) > 2):
-        return {}
-    margins = task.margins(of_tests=has_tests)
-    labels = shards.test_labels if has_tests else shards.labels
-    scores = {}
-    if not has_tests:
-        right = members.sum((predicted(margins) == labels).sum())
-        scores["train_accuracy"] = int(right) / shards.rows
-    if len(shards.classes) == 2:
-        is_whole = members.size == 1 or (has_tests and not shards.has_own_tests)
-        odds = (margins[:, 0] if margins.shape[1] == 1 else margins[:, 1] - margins[:, 0]).numpy()
-        if (area := _auc(odds, labels.numpy(), None if is_whole else members)) is not None:
-            scores["test_auc" if has_tests else "train_auc"] = area
-    return scores
+_FIGURES = ("auc", "sensitivity", "specificity", "baseline_accuracy", "rmse", "r2")
+SCORES = (*(f"test_{name}" for name in _FIGURES), "train_accuracy", *(f"train_{name}" for name in _FIGURES))
 
 
-def _auc(odds: np.ndarray, labels: np.ndarray, members: Members | None) -> float | None:
-    """Several processes sum a histogram, so that no row's score is sent. Scores within 0.2% tie."""
-    if members is None:
-        ranks = np.unique(odds, return_inverse=True)[1]
-    else:
-        bits = odds.astype(np.float32).view(np.int32).astype(np.int64)
-        ranks = (np.where(bits < 0, -1 - (bits & 0x7FFFFFFF), bits) + 2**31) * _BINS >> 32
-    bins = len(odds) if members is None else _BINS
-    own = np.stack([np.bincount(ranks[labels == label], minlength=bins) for label in (0, 1)])
-    counts = torch.from_numpy(own).int()
-    negatives, positives = (counts if members is None else members.sum(counts)).double().numpy()
-    pairs = negatives.sum() * positives.sum()
-    return float(positives @ (negatives.cumsum() - negatives / 2) / pairs) if pairs else None
+class Scores(NamedTuple):
+    """
+    Attributes:
+        figures: By their names in SCORES, without the "test_" or "train_".
+        counts: For each class, its rows and those of them that are found.
+        ranking: For two classes.
+    """
+
+    figures: dict[str, float | None]
+    counts: list[tuple[int, int]] = []
+    ranking: Ranking | None = None
+
+
+def scores(margins: Tensor, labels: Tensor, classes: int, total: Total | None = None, min_count: int = 1) -> Scores:
+    """Of these rows, or with `total` of everyone's. No classes means a regression."""
+    add = total or (lambda tensor: tensor)
+    if not classes:
+        count, label_sum = add(labels.new_tensor([len(labels), labels.sum()])).tolist()
+        errors = torch.stack([margins[:, 0] - labels, labels - label_sum / count])
+        left, spread = add(errors.square().sum(1)).tolist()
+        return Scores({"rmse": math.sqrt(left / count), "r2": 1 - left / spread if spread else None})
+    guesses = predicted(margins)
+    tallies = [torch.bincount(each, minlength=classes) for each in (labels[labels >= 0], guesses[guesses == labels])]
+    rows, found, claimed = add(torch.stack([*tallies, torch.bincount(guesses, minlength=classes)])).double().numpy()
+    count = claimed.sum()
+    judged = slice(1, 2) if classes == 2 else rows > 0  # the second of two; of more, each against the rest
+    figures = {
+        "accuracy": float(found.sum() / count),
+        "sensitivity": _mean_share(found[judged], rows[judged]),
+        "specificity": _mean_share((count - rows - claimed + found)[judged], (count - rows)[judged]),
+        "baseline_accuracy": float(rows.max() / count),
+    }
+    counts = [(int(each), int(right)) for each, right in zip(rows, found, strict=True)]
+    if classes != 2:
+        return Scores(figures, counts)
+    odds = (margins[:, 0] if margins.shape[1] == 1 else margins[:, 1] - margins[:, 0]).double().numpy()
+    ranked = ranking(odds, labels.numpy(), total, min_count)
+    return Scores(figures | {"auc": ranked.auc if ranked else None}, counts, ranked)
+
+
+def _mean_share(parts: np.ndarray, wholes: np.ndarray) -> float | None:
+    return float((parts / wholes).mean()) if len(wholes) and wholes.all() else None

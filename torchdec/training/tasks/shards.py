@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import os
+import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,15 +18,15 @@ from torchdec._utils.errors import InputError, integer, switch, warn
 from torchdec._utils.files import within_memory
 from torchdec._utils.random import key
 from torchdec._utils.sparse import Matrix
-from torchdec._utils.text import as_text
+from torchdec._utils.text import as_text, shown
 from torchdec.data import Data, from_file
 from torchdec.data.internal import Opened, Recipe, TableData
 from torchdec.network.internal import Members
-from torchdec.training.config.settings import Config
+from torchdec.training.config.settings import LEGACY_READING, Config
 from torchdec.training.config.targets import build, target
 from torchdec.training.tasks.schema import Classes, agree_on_classes, agree_on_features, encoded
 
-_TRAINERS_KEYS = ("rows", "standardize", "root", "bias", "pick_method")  # and not the loader's
+_TRAINERS_KEYS = ("rows", "standardize", "root", "bias", "pick_method", LEGACY_READING)  # and not the loader's
 
 
 @dataclass
@@ -41,6 +44,16 @@ class Shards:
     has_own_tests: bool  # whether each process has test rows of its own
     recipe: Recipe  # how to turn new rows into features
     report: list[str]  # what the label is, and what was done to the columns
+    source: str  # what messages call the data
+    is_site: bool  # whether the rows are this process's own, among several
+    min_count: int  # the fewest rows of which a figure is told
+    # As in `Details`:
+    treatments: dict[str, str]
+    groups: np.ndarray | None
+    missing: dict[str, np.ndarray]
+    missing_elsewhere: dict[str, int]
+    rows_left_out: int
+    if_text_elsewhere: Callable[[], dict[str, dict[str, int]]]
     fingerprint: str = ""  # a checksum of every agent's rows, unless some were absent at the start
     local_checksum: int = 0  # of this process's rows
     scaling: dict[str, torch.Tensor] | None = None  # `mean` and `scale`, if standardized
@@ -50,7 +63,10 @@ class Shards:
         parts = np.split(np.arange(len(self.labels)), np.cumsum(self.counts))
         rows = np.concatenate([parts[agent] for agent in agents])
         x, y, counts = self.features[rows], self.labels[rows], self.counts[list(agents)]
-        return dataclasses.replace(self, features=x, labels=y, counts=counts, rows=len(rows))
+        groups, missing = _of_rows(self.groups, self.missing, rows)
+        return dataclasses.replace(
+            self, features=x, labels=y, counts=counts, rows=len(rows), groups=groups, missing=missing
+        )
 
 
 def load_shards(config: Config, members: Members, *, classification: bool) -> Shards:
@@ -60,20 +76,24 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
             "partition=local is set, but this process is alone, so the model has no other site's "
             "data; set TORCHDEC_SITES and TORCHDEC_KEY, or TORCHDEC_PEERS, or launch by torchrun"
         )
-    with members.unhurried(), members.refusing_together():
+    is_site = local and members.size > 1
+    with members.unhurried(), _refusing(members, is_site):
         source = _opened(config, members.agents)
-    is_agreed = local and all(members.gather(source.needs_agreement))
-    source.agree(members.gather if is_agreed else lambda value: [value])
-    with members.refusing_together(), within_memory(config.data.get("path", "the data")):
-        data = source.data()
+    is_agreed = local and all(each["encodes"] for each in members.gather({"encodes": source.needs_agreement}))
+    site = members.name_of(members.rank) if is_agreed and is_site else None
+    source.agree(members.gather if is_agreed else lambda value: [value], site)
+    min_count = config.data.get("min_count", 1)
+    with _refusing(members, is_site), within_memory(config.data.get("path", "the data")):
+        data, details = source.data(), source.details()
         if rows is not None:
             rows = integer("data.rows", rows, most=len(data.labels))
             data.features, data.labels = data.features[:rows], data.labels[:rows]
+        if len(data.labels) < min_count:
+            raise InputError(f"{data.source} has fewer training rows than data.min_count={min_count}")
         parts = _parts(config, members, data, local)
     if data.test_labels is None:
         data.test_features, data.test_labels = data.features[:0], data.labels[:0]
-    recipe, report = (data.recipe, data.report) if isinstance(data, TableData) else (Recipe(), [])
-    recipe = recipe | {"fills": config.data.get("missing") == "fill"}
+    recipe = source.recipe() | {"fills": config.data.get("missing") == "fill"}
     if local:
         columns = data.columns
         agree_on_features(data, members)
@@ -81,11 +101,15 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
             recipe = {"label": recipe.get("label")}  # the model has columns that this file lacks
     else:
         members.require_same({"the data (use partition=local for a file each)": _checksum(data.features, data.labels)})
-    classes = agree_on_classes(data, members, classification)
+    classes = agree_on_classes(data, members, classification, min_count, LEGACY_READING in config.data)
 
     mine, counts = np.concatenate(parts), np.array([len(part) for part in parts])
-    with members.refusing_together():
-        test_labels = encoded(data.test_labels, classes)
+    labels, test_labels = encoded(data.labels[mine], classes), encoded(data.test_labels, classes)
+    with _refusing(members, is_site):
+        if classes is not None and (unknown := data.labels[mine][labels.numpy() < 0]).size:
+            cause = f", as no site has data.min_count={min_count} rows of it; see data.positive" * (min_count > 1)
+            label = shown(as_text(unknown[0].item()))
+            raise InputError(f"{data.source}: the run began without the label {label}, and cannot learn it{cause}")
         if classes is not None and (unknown := data.test_labels[test_labels.numpy() < 0]).size:
             fault = f"{data.source}: the test label {unknown[0].item()!r} is not among the training labels"
             if len(classes) == 2 and rows is None:
@@ -93,7 +117,7 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
             warn(f"{fault}; such rows count as wrong")
     shards = Shards(
         data.features[mine],
-        encoded(data.labels[mine], classes),
+        labels,
         data.test_features,
         test_labels,
         counts,
@@ -102,30 +126,63 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
         data.columns,
         local,
         recipe | {"index_base": data.index_base, "shape": data.features.shape[1:]},
-        [_label_line(data, classes), *report],
+        [_label_line(data, classes, recipe), *(data.report if isinstance(data, TableData) else ())],
+        data.source,
+        is_site,
+        min_count,
+        details.treatments,
+        *_of_rows(details.groups, details.missing, mine),
+        details.missing_elsewhere,
+        details.rows_left_out,
+        details.if_text_elsewhere if config.preview else dict,  # which holds on to the table
     )
-    if classes is not None and (unknown := data.labels[mine][shards.labels.numpy() < 0]).size:
-        raise InputError(f"{data.source}: the run began without the label {unknown[0].item()!r}, and cannot learn it")
+    del source, data, details
     _take_fingerprint(shards, members)
     if switch("data.standardize", config.data.get("standardize", False)):
         _standardize(shards, members)
     return shards
 
 
+@contextlib.contextmanager
+def _refusing(members: Members, is_site: bool) -> Iterator[None]:
+    """Of a fault in a site's file, other hosts learn the place, but not the cell that the message quotes."""
+    own: list[InputError] = []
+    try:
+        with members.refusing_together():
+            try:
+                yield
+            except InputError as error:
+                place, *quoted = re.split(r"""\s\(?['"]|(?<=test label) """, str(error), maxsplit=1)
+                if not (is_site and quoted) or os.environ.get("LOCAL_WORLD_SIZE") == str(members.size):
+                    raise
+                own.append(error)
+                raise InputError(f"{place} ... (its own output has the rest)") from None
+    except InputError as error:
+        raise (own or [error])[0] from None
+
+
+def _of_rows(
+    groups: np.ndarray | None, missing: dict[str, np.ndarray], rows: np.ndarray
+) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
+    return None if groups is None else groups[rows], {name: lacks[rows] for name, lacks in missing.items()}
+
+
 def _opened(config: Config, agents: int) -> Opened:
     """What the loader gives. A user's file is read only up to where the agents must agree."""
     keys = {name: value for name, value in config.data.items() if name not in _TRAINERS_KEYS}
     if target("data", keys) is from_file:
-        keys["_target_"] = "torchdec.data.internal.opened"
+        keys["_target_"] = "torchdec.data.internal.opened" + "_by_legacy_rules" * (LEGACY_READING in config.data)
     data = build("data", keys, root=config.data.get("root"), seed=config.seed, agents=agents)
     if not isinstance(data, Data | Opened):
         raise InputError(f"data._target_ must return a torchdec.data.Data, got a {type(data).__name__}")
     return Opened(data) if isinstance(data, Data) else data
 
 
-def _label_line(data: Data, classes: Classes) -> str:
+def _label_line(data: Data, classes: Classes, recipe: Recipe) -> str:
     if classes is None:
         return f"label: {data.source}, with real values"
+    if "positive" in recipe:
+        return f"label: {data.source}, which counts as 1 where it is {', '.join(recipe['positive'])}, and else as 0"
     names = ", ".join(as_text(label) for label in classes[:8]) + ", ..." * (len(classes) > 8)
     return f"label: {data.source}, with {len(classes):,} classes: {names}"
 
@@ -168,12 +225,16 @@ def _standardize(shards: Shards, members: Members) -> None:
         sums = np.asarray(values.sum(axis=0, dtype=np.float64))
         return members.sum(torch.from_numpy(sums)).numpy() / shards.rows
 
-    features, dense = shards.features, isinstance(shards.features, np.ndarray)
-    centre = mean(features)
-    variance = mean((features - centre) ** 2) if dense else mean(features.power(2)) - centre**2
+    dense, centre = isinstance(shards.features, np.ndarray), mean(shards.features)
+    if dense:
+        own = shards.features.astype(np.float64, copy=False)  # a copy of the loader's already
+        shards.features, shards.test_features = np.subtract(own, centre, out=own), shards.test_features - centre
+        variance = mean(np.einsum("i...,i...->...", own, own)[None])
+    else:
+        variance = mean(shards.features.power(2)) - centre**2
     constant = variance <= (1e-24 if dense else 1e-12) * centre**2
     scale = np.sqrt(np.where(constant, 1.0, variance))
     for name in ("features", "test_features"):
         rows = getattr(shards, name)
-        setattr(shards, name, (rows - centre) / scale if dense else rows.multiply(1 / scale).tocsr())
+        setattr(shards, name, np.divide(rows, scale, out=rows) if dense else rows.multiply(1 / scale).tocsr())
     shards.scaling = {"mean": torch.from_numpy(centre * dense), "scale": torch.from_numpy(scale)}

@@ -12,12 +12,13 @@ from torch import Tensor, nn
 
 from torchdec import prox
 from torchdec._utils.errors import InputError
-from torchdec.models.internal import LinearObjective, replicate
+from torchdec.models.internal import LinearObjective, SecondOrder, replicate
 from torchdec.network import Network
 from torchdec.network.internal import Members
 from torchdec.optim.internal import Curvature, Decentralized
 from torchdec.training.config.settings import Config
 from torchdec.training.config.targets import build
+from torchdec.training.tasks.coefficients import Coefficients
 from torchdec.training.tasks.shards import Shards
 
 Metrics = dict[str, Any]
@@ -29,6 +30,7 @@ class Task:
     Attributes:
         model: All local agents' models.
         single: One model, which holds the averaged solution after `evaluate`.
+        class_weights: Of each class's rows, if they differ. The tensor stays, as the members change.
         rows_per_step: The gradients of single rows that a `backward` computes, over all agents.
         rows_spared: Of those, the ones that this process's smaller batches have left out lately.
         show_evaluation: Is told what share of an evaluation is done, where one can take long.
@@ -61,6 +63,9 @@ class Task:
             self._l2_of_all[-1] = config.l2_last
         self.l2 = self._l2_of_all[list(self.members.numbers)].to(device)
         self._weigh(network.session.setup.live)
+        if config.class_weight and shards.classes is None:
+            raise InputError("class_weight is for a label with classes, and this one has real values")
+        self.class_weights = self.l2.new_ones(len(shards.classes or ())) if config.class_weight else None
 
     @property
     def members(self) -> Members:
@@ -75,6 +80,9 @@ class Task:
         """Make the objective that of the live agents' rows. All call this together."""
         self.shards.rows = int(self.members.sum(torch.tensor(self.shards.counts.sum())))
         self._weigh(self.members.live)
+        if self.class_weights is not None:
+            counts = self.members.sum(torch.bincount(self.shards.labels, minlength=len(self.class_weights))).double()
+            self.class_weights.copy_(torch.where(counts > 0, counts.sum() / counts.count_nonzero() / counts, 0.0))
         self._reweigh()
 
     def _weigh(self, live: Sequence[int]) -> None:
@@ -108,6 +116,18 @@ class Task:
         """Whether each agent's model was within `tol` of the minimum at the last evaluation, `row`."""
         return False
 
+    def lack_of_optimum(self) -> str | None:
+        """Why the loss has no minimum, and what to do, if the last evaluation has shown that."""
+        return None
+
+    def coefficients(self) -> Coefficients | None:
+        """Of `single`, if it is linear. A collective."""
+        return None
+
+    def remarks(self) -> list[str]:
+        """What a reader of the coefficients must know."""
+        return []
+
     def is_bouncing(self, history: Sequence[Metrics]) -> bool:
         """Whether the run has diverged although its objective stays bounded."""
         return False
@@ -116,6 +136,11 @@ class Task:
     def row_loss(self) -> Callable[[Tensor], Tensor] | LinearObjective:
         """The `loss` argument of an estimator."""
         raise NotImplementedError
+
+    @property
+    def second_order(self) -> SecondOrder:
+        """The objective of a method that needs Hessians."""
+        raise InputError("this method cannot be forced onto this model")
 
     def backward(self, step: int) -> None:
         """Set the parameters' gradients for this step."""

@@ -1,0 +1,87 @@
+"""Columns that the sites, or the rows of one, write in different ways: reconciled, or refused."""
+
+import itertools
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping
+
+from torchdec._utils.errors import InputError, warn
+from torchdec._utils.text import shown, twins
+from torchdec.data.tables.identifiers import MANY_VALUES
+from torchdec.data.tables.summaries import Summary
+
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
+_LONGEST_CODE = 2  # in which the case may matter, as in the genotypes Aa and aa
+_FIX = "write it alike at all sites, or leave it out with data.ignore"
+
+
+def is_flag(summaries: list[Summary]) -> bool:
+    spellings = {each.flag for each in summaries if each.filled}
+    return "" not in spellings and ("yes/no" in spellings or len(spellings) > 1)
+
+
+def is_measured_at_some_site(summaries: list[Summary]) -> bool:
+    """Whether the numbers of a column that has text at another site are not just ids without their letters."""
+    numbers = [each for each in summaries if each.filled and not each.is_text]
+    has_categories = any(each.is_text and not each.is_id and each.distinct <= each.filled / 2 for each in summaries)
+    return any(each.has_fractions or has_categories for each in numbers)
+
+
+def check_kinds(name: str, summaries: list[Summary]) -> None:
+    """Numbers at one site and text at another are categories only if they look like 0, 1, 2 and 0, 1, 3+."""
+    texts, numbers = ([s for s in summaries if s.filled and s.is_text == is_text] for is_text in (True, False))
+    for text, number in itertools.product(texts, numbers):
+        if text.is_id or not text.has_numbers or number.has_fractions or number.distinct > MANY_VALUES:
+            kind = "categories" if text.is_categorical else "text"
+            raise InputError(f"{shown(name)} holds numbers at {number.site} but {kind} at {text.site}; {_FIX}")
+
+
+def check_units(name: str, summaries: list[Summary], sums: Mapping[str, float]) -> None:
+    """A number without a sign has the others' unit, unless it looks like a fraction beside their percentages."""
+    means = {each: sums[each.site] / each.filled for each in summaries if each.filled}
+    for one, other in itertools.product([each for each in means if each.unit], means):
+        if other.unit not in ("", one.unit):
+            raise InputError(
+                f"{shown(name)} is in {one.unit} at {one.site} but in {other.unit} at {other.site}; {_FIX}"
+            )
+        if one.unit == "%" and not other.unit and 0 < means[other] < min(1, means[one] / 20):
+            raise InputError(f"{shown(name)} is in % at {one.site} but seems to be a fraction at {other.site}; {_FIX}")
+
+
+def in_one_case(counts: Mapping[str, Mapping[str, int]]) -> Counter[str]:
+    """The sites' counts of words added up, each word in its commonest letter case."""
+    total = sum(map(Counter, counts.values()), Counter[str]())
+    at_one_site = (Counter(word.casefold() for word in theirs) for theirs in counts.values())
+    codes = {word for each in at_one_site for word in each if each[word] > 1 and len(word) <= _LONGEST_CODE}
+    spellings: dict[str, str] = {}
+    merged = Counter[str]()
+    for word in sorted(total, key=lambda word: (-total[word], word)):
+        plain = word.casefold()
+        merged[word if plain in codes else spellings.setdefault(plain, word)] += total[word]
+    return merged
+
+
+def check_categories(name: str, counts: Mapping[str, Mapping[str, int]]) -> None:
+    """Sites without a category in common may each have their own wards, but M and F are male and female."""
+    plain = {site: {word.casefold() for word in words} for site, words in counts.items() if len(words) > 1}
+    apart = [pair for pair in itertools.permutations(plain, 2) if plain[pair[0]].isdisjoint(plain[pair[1]])]
+
+    def contrast(*sites: str) -> str:
+        return " but ".join(f"{', '.join(map(shown, sorted(counts[site])[:4]))} at {site}" for site in sites)
+
+    for one, other in apart:
+        if sorted(plain[one]) == sorted(word[0] for word in plain[other]):
+            raise InputError(f"{shown(name)} is {contrast(one, other)}; {_FIX}")
+    if apart:
+        warn(f"{shown(name)} is {contrast(*apart[0])}, which all count as different categories")
+
+
+def question_categories(name: str, words: list[str]) -> None:
+    if pair := twins(words, lambda w: unicodedata.normalize("NFKC", w).casefold().rstrip(".")):
+        warn(f"{shown(name)}: {' and '.join(map(shown, pair))} count as two categories")
+    if all(map(_DATE.match, words)):
+        warn(
+            f"{shown(name)} seems to hold dates. Each counts as a category, so the model will know nothing "
+            "of a later one; turn them into numbers, or leave the column out with data.ignore"
+        )

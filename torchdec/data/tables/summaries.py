@@ -1,0 +1,104 @@
+"""What each site first tells the others about its table: names and counts, and no value."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from torchdec._utils.errors import InputError
+from torchdec._utils.text import shown, to_number
+from torchdec.data._data import Gather
+from torchdec.data.readers.options import Options
+from torchdec.data.readers.sheet import Words
+from torchdec.data.tables.encoding import matched, word_counts
+from torchdec.data.tables.identifiers import Identifiers, is_scattered
+from torchdec.data.tables.labelled import Labelled
+
+#: The ways to write a flag. Only the first makes one of a column by itself.
+FLAG_SPELLINGS = {"yes/no": {"yes", "no", "true", "false"}, "y/n": {"y", "n"}, "1/0": {"1", "0"}}
+
+
+class Summary(NamedTuple):
+    """Of one column at one site. What has its default is not sent."""
+
+    site: str
+    filled: int
+    is_text: bool = False
+    distinct: int = 0  # of text; of numbers, only if another site has text
+    has_numbers: bool = False  # among its text
+    has_fractions: bool = False  # in a column of numbers, if another site has text
+    flag: str = ""  # one of FLAG_SPELLINGS, if all values are written so
+    unit: str = ""
+    is_counter: bool = False
+    is_id: bool = False
+    is_categorical: bool = False  # by the user's or the file's word
+    is_named: bool = False  # whether its values may be sent even if they look like ids
+
+
+class Overview(NamedTuple):
+    """All sites' tables."""
+
+    rows: int
+    held_out: int
+    sites: int
+    columns: dict[str, list[Summary]]  # from those that have the column
+    own: dict[str, int]  # this site's columns by those names
+
+
+def overview(
+    rows: Labelled, held_out: int, found: Identifiers, options: Options, gather: Gather, site: str | None
+) -> Overview:
+    sheet = rows.table.sheet
+    named = rows.categorical if site is None else rows.named
+    own: dict[str, object] = {"site": site, "rows": len(rows.table), "held_out": held_out}
+    own["label"] = sheet.keys[rows.label]
+    own["width_without_header"] = None if sheet.names else sheet.width
+    own["columns"] = {name: _told(rows, column, found, named) for name, column in rows.columns.items()}
+    tables = gather(own)
+    if len({table["width_without_header"] for table in tables}) > 1:
+        raise InputError(
+            "the agents' files differ in their columns; a header or data.names for each lets them be matched by name"
+        )
+    sites = [table["site"] or f"agent {k}" for k, table in enumerate(tables)]
+    columns: dict[str, list[Summary]] = {}
+    for its_site, table in zip(sites, tables, strict=True):
+        names = {name: name for name in table["columns"]}
+        if not options.is_legacy:
+            names |= {theirs: name for name, theirs in matched(columns, names).items()}
+        for name, fields in table["columns"].items():
+            columns.setdefault(names[name], []).append(Summary(its_site, **fields))
+    if both := [table["label"] for table in tables if table["label"] in columns]:
+        raise InputError(f"{shown(both[0])} is the label of one agent and a feature of another; set data.label on all")
+    mine = matched(columns, rows.columns)
+    if mixed := [name for name in columns if len({each.is_text for each in columns[name]}) > 1]:
+        as_text = {name: _told(rows, mine[name], found, named, as_text=True) for name in mixed if name in mine}
+        again = gather({"columns_with_text_at_some_site": as_text})
+        for name in mixed:
+            fields = (theirs[name] for each in again for theirs in each.values() if name in theirs)
+            columns[name] = [Summary(old.site, **new) for old, new in zip(columns[name], fields, strict=True)]
+    total, all_held_out = (sum(table[count] for table in tables) for count in ("rows", "held_out"))
+    return Overview(total, all_held_out, len(tables), columns, mine)
+
+
+def _told(
+    rows: Labelled, column: int, found: Identifiers, named: Collection[int], as_text: bool = False
+) -> dict[str, object]:
+    table, is_categorical = rows.table, column in rows.categorical
+    values = table[column]
+    is_text = isinstance(values, Words) or is_categorical
+    fields: dict[str, object] = {"is_text": is_text, "unit": table.units.get(column)}
+    fields |= {"is_counter": column in found.counters, "is_id": column in found.ids}
+    fields |= {"is_categorical": is_categorical, "is_named": column in named}
+    if is_text or as_text:
+        counts = word_counts(table, column)
+        spellings = (name for name, words in FLAG_SPELLINGS.items() if all(word.lower() in words for word in counts))
+        fields |= {"distinct": len(counts), "flag": next(spellings, "")}
+        if is_text:
+            fields["has_numbers"] = any(to_number(word) is not None for word in counts)
+        else:
+            fields["has_fractions"] = bool((np.asarray(values) % 1 > 0).any())
+            fields["is_id"] = fields["is_id"] or is_scattered(np.array([*counts.values()]))
+    filled = len(table) - int(table.missing(column).sum())
+    return {"filled": filled} | {name: value for name, value in fields.items() if value}

@@ -1,0 +1,162 @@
+"""report.html: one page for people, without scripts, links or rows of data."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from torchdec._utils.errors import counted, listed
+from torchdec._utils.text import as_text
+from torchdec.training.reports import charts
+from torchdec.training.reports.tables import rounded, shown_table, title
+from torchdec.training.tasks.coefficients import Coefficients
+from torchdec.training.tasks.findings import Findings, Line
+from torchdec.training.tasks.task import Task
+
+_MOST_TERMS, _MOST_SITES, _MOST_CLASSES = 300, 12, 20
+_HEAD = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; max-width: 70em; margin: 2em auto; padding: 0 1em }
+h2 { margin-top: 1.6em; border-bottom: 1px solid #ccc }
+.table { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: 0 .7em; height: 24px; text-align: right; white-space: nowrap }
+thead th { border-bottom: 1px solid #888 }
+tr > :first-child, .words td, .words th { text-align: left; white-space: normal; min-width: 9em }
+tbody th { font-weight: normal }
+tbody tr:nth-child(even) { background: #f3f5f7 }
+.warning { border-left: 4px solid #b3261e; background: #fdf0ef; padding: .5em .8em }
+figure { display: inline-block; vertical-align: top; width: 310px; margin: 1em 2em 0 0 }
+figcaption { font-size: 13px; color: #555 }
+svg { display: block; fill: #0b5cad }
+svg text { fill: #333; font-size: 12px; text-anchor: middle }
+.data { fill: none; stroke: #0b5cad; stroke-width: 2 }
+.frame { fill: none; stroke: #888 }
+.guide { fill: none; stroke: #888; stroke-dasharray: 3 3 }
+</style>"""
+
+
+class _Markup(str):
+    """What is not of this class is escaped."""
+
+
+def page(task: Task, result: Mapping[str, Any], found: Findings, sites: list[Line]) -> str:
+    shards = task.shards
+    kind = "Least-squares regression" if found.coefficients else "Classifier"
+    if getattr(task.single, "has_odds", False):
+        kind = "Logistic regression" if len(shards.classes or ()) == 2 else "Multinomial logistic regression"
+    heading = f"{kind} of {label}" if (label := shards.recipe.get("label")) else kind
+    parts = [_tag("h1", heading), *_overview(task, result, found, sites)]
+    if found.coefficients:
+        parts += _coefficients(task, found.coefficients, found.remarks)
+    parts += [*_performance(task, found), *_sites(sites, shards.min_count), *_columns(task)]
+    return "\n".join([_HEAD, _tag("title", heading), "</head><body>", *parts, "</body></html>\n"])
+
+
+def _overview(task: Task, result: Mapping[str, Any], found: Findings, sites: list[Line]) -> Iterator[str]:
+    config, holders = task.config, counted(len(found.sites), "site" if task.shards.is_site else "agent")
+    weights = ", and balanced class weights" if config.class_weight else ""
+    yield _tag(
+        "p",
+        f"Fitted on {counted(task.shards.rows, 'row')} of {holders} by {result['algorithm']}, "
+        f"with l2={config.l2:g}{weights}. It {result['status']} after {counted(result['steps'], 'step')}.",
+    )
+    if result["missing_agents"]:
+        yield _warning(f"The model lacks the data of {listed(result['missing_agents'])}, which was missing at the end.")
+    if late := sorted(set(result["late_agents"]).difference(result["missing_agents"])):
+        yield _warning(f"The run began without {listed(late)}, whose rows count, but not for categories or fillings.")
+    if result["reason"]:
+        yield _warning(f"It stopped early: {result['reason']}.")
+
+
+def _coefficients(task: Task, table: Coefficients, remarks: list[str]) -> Iterator[str]:
+    classes, has_odds = list(map(as_text, task.shards.classes or ())), getattr(task.single, "has_odds", False)
+    meaning = "the change in the outcome"
+    if has_odds:
+        meaning = f"the log odds ratio of {'each class' if table.classes else classes[1]} against {classes[0]}"
+    yield _tag("h2", "Coefficients")
+    note = table.note[0].upper() + table.note[1:]
+    yield _tag("p", f"Each is {meaning}, for one unit of its column or against the reference level. {note}.")
+    yield from (_warning(f"{remark}.") for remark in remarks[:20])
+    count, numbers = min(len(table.terms), _MOST_TERMS), table.numbers
+    points = np.stack([numbers[name][:count] for name in ("coefficient", "ci_low", "ci_high")], 1)
+    is_intercept = np.array([term == "intercept" for term in table.terms[:count]])
+    points[is_intercept] = np.nan
+    forest = charts.Forest(points.ravel().tolist(), has_odds)
+    for label in dict.fromkeys(table.classes[:count] if table.classes else [None]):
+        rows = [row for row in range(count) if not table.classes or table.classes[row] == label]
+        titles, lines = shown_table(table, rows)
+        lines = [[*line, _Markup(forest.strip(*points[row]))] for row, line in zip(rows, lines, strict=True)]
+        if label is not None:
+            yield _tag("h3", f"{label} against {classes[0]}")
+        yield _table([*titles, ""], lines, footer=[*[""] * len(titles), _Markup(forest.axis())])
+    if count < len(table.terms):
+        yield _tag("p", f"These are the first {count} of {len(table.terms):,} terms; coefficients.csv has all.")
+
+
+def _performance(task: Task, found: Findings) -> Iterator[str]:
+    scores, classes = found.scores, list(map(as_text, task.shards.classes or ()))
+    yield _tag("h2", "Performance")
+    rows = "rows that were held out" if found.rows == "test" else "the training rows, which flatters the model"
+    judged = f"Sensitivity and specificity are {f'of {classes[1]}' if len(classes) == 2 else 'means over the classes'}"
+    terms = f" {judged}, and the baseline always guesses the commonest class." * bool(classes)
+    yield _tag("p", f"On {rows}.{terms}")
+    figures = {title(name): rounded(value) for name, value in found.figures.items() if value is not None}
+    yield _table(["figure", "value"], figures.items())
+    if 0 < len(classes) <= _MOST_CLASSES:
+        lines = (map(rounded, (label, *counts)) for label, counts in zip(classes, scores.counts, strict=True))
+        yield _tag("p", "") + _table(["class", "rows", "found"], lines)
+    if scores.ranking:
+        caption = _tag("figcaption", f"ROC curve, with an area of {scores.ranking.auc:.3f}")
+        yield _tag("figure", _Markup(charts.roc(scores.ranking.roc) + caption))
+        if getattr(task.single, "has_odds", True):
+            caption = _tag(
+                "figcaption", "Calibration, in groups of about equal size. On the diagonal, probabilities are right."
+            )
+            yield _tag("figure", _Markup(charts.calibration(scores.ranking.calibration) + caption))
+
+
+def _sites(sites: list[Line], min_count: int) -> Iterator[str]:
+    yield _tag("h2", "Sites")
+    shown = sites[:_MOST_SITES]
+    first, *lines = ([title(key), *(rounded(site[key]) for site in shown)] for key in sites[0])
+    yield _table(first, lines)
+    if min_count > 1:
+        yield _tag("p", f"A site leaves out the figures that rest on fewer than {min_count} rows of a class.")
+    if len(shown) < len(sites):
+        yield _tag("p", f"These are the first {len(shown)} of {len(sites):,}; sites.csv has all.")
+
+
+def _columns(task: Task) -> Iterator[str]:
+    shards = task.shards
+    yield _tag("h2", "What was done to the data")
+    paths = [str(path) for key in ("test_path", "path") if (path := task.config.data.get(key))]
+    for line in (line for line in shards.report if not line.startswith("  ")):
+        for path in (form for given in paths for form in (os.path.expanduser(given), given)):
+            line = line.replace(path, os.path.basename(path))  # the reader has no business with its folder
+        yield _tag("p", line)
+    if treatments := list(shards.treatments.items()):
+        yield _table(["column", "treatment"], treatments, kind="words")
+
+
+def _tag(name: str, content: str, kind: str = "") -> _Markup:
+    text = content if isinstance(content, _Markup) else escape(content)
+    return _Markup(f'<{name} class="{kind}">{text}</{name}>' if kind else f"<{name}>{text}</{name}>")
+
+
+def _warning(text: str) -> str:
+    return _tag("p", text, "warning")
+
+
+def _table(titles: Sequence[str], lines: Iterable[Iterable[str]], footer: Sequence[str] = (), kind: str = "") -> str:
+    def row(cells: Iterable[str], name: str = "td") -> str:
+        return "<tr>" + "".join(_tag(name if k else "th", cell) for k, cell in enumerate(cells)) + "</tr>\n"
+
+    parts = f"<thead>{row(titles, 'th')}</thead><tbody>{''.join(map(row, lines))}</tbody>"
+    return _tag("div", _tag("table", _Markup(parts + f"<tfoot>{row(footer)}</tfoot>" * bool(footer)), kind), "table")

@@ -1,0 +1,76 @@
+"""coefficients.csv and sites.csv, and how their figures are shown to people."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torchdec._utils.text import as_csv
+from torchdec.training.tasks.coefficients import Coefficients
+from torchdec.training.tasks.findings import Findings, Line
+
+_BY_COLUMN = "missing in "
+_SPELLINGS = {"auc": "AUC", "rmse": "RMSE", "r2": "R²", "baseline_accuracy": "baseline"}
+
+
+def coefficients_csv(table: Coefficients) -> bytes:
+    columns: dict[str, list] = {"term": table.terms}
+    columns |= {name: [None if math.isnan(x) else x for x in values.tolist()] for name, values in table.numbers.items()}
+    columns |= {"class": table.classes} if table.classes else {}
+    return as_csv(columns, zip(*columns.values(), strict=True))
+
+
+def site_lines(found: Findings, result: Mapping[str, Any]) -> list[Line]:
+    """One for each site, also for those that are missing, and all with the same keys."""
+    keys = list(dict.fromkeys(key for line in found.sites.values() for key in line))
+    keys.sort(key=lambda key: key.startswith(_BY_COLUMN))
+    lines = []
+    for agent in sorted([*found.sites, *result["missing_agents"]]):
+        own = found.sites.get(agent)
+        status = "missing" if own is None else "joined late" if agent in result["late_agents"] else "took part"
+        line: Line = {"site": result["sites"][agent] if result["sites"] else agent, "status": status}
+        unsaid = {key: 0 if own and key.startswith(_BY_COLUMN) else None for key in keys}
+        lines.append(line | unsaid | (own or {}))
+    return lines
+
+
+def sites_csv(lines: list[Line]) -> bytes:
+    return as_csv(lines[0], (line.values() for line in lines))
+
+
+def title(name: str) -> str:
+    """Of a figure: "test AUC" for test_auc. A user's words stay as they are."""
+    if name.startswith(("outcome=", _BY_COLUMN)):
+        return name
+    rows, _, figure = name.partition("_")
+    return f"{rows} {_SPELLINGS[figure]}" if figure in _SPELLINGS else name.replace("_", " ")
+
+
+def rounded(value: object, digits: int = 3) -> str:
+    if value is None or value != value:
+        return ""
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".")
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def shown_cells(table: Coefficients, row: int) -> dict[str, str]:
+    """A term's figures by their titles. Those that the whole table lacks are empty."""
+    x = {name: float(values[row]) for name, values in table.numbers.items()}
+    if table.terms[row] in table.references or math.isnan(x["coefficient"]):
+        return {"coefficient": "left out" if math.isnan(x["coefficient"]) else "reference"}
+    cells = {"coefficient": rounded(x["coefficient"]), "std. error": rounded(x["std_error"])}
+    cells["p"] = "<0.001" if x["p"] < 0.001 else "" if math.isnan(x["p"]) else f"{x['p']:.3f}"
+    ends = [x["ci_low"], x["ci_high"]]
+    if not math.isnan(x["odds_ratio"]):
+        cells["odds ratio"], ends = rounded(x["odds_ratio"]), [math.inf if end > 700 else math.exp(end) for end in ends]
+    return cells | {"95% interval": " to ".join(filter(None, map(rounded, ends)))}
+
+
+def shown_table(table: Coefficients, rows: range | list[int]) -> tuple[list[str], list[list[str]]]:
+    """The titles and the cells of these rows, without the columns that are empty."""
+    lines = [{"term": table.terms[row], **shown_cells(table, row)} for row in rows]
+    order = ("term", "coefficient", "std. error", "p", "odds ratio", "95% interval")
+    titles = [name for name in order if any(line.get(name) for line in lines)]
+    return titles, [[line.get(name, "") for name in titles] for line in lines]
