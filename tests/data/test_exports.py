@@ -108,7 +108,7 @@ def test_a_group_is_held_out_whole_even_to_keep_a_class(write, seed):
     assert set(data.features[:, 0]).isdisjoint(data.test_features[:, 0]) and data.columns == ["x"]
     assert 2 in data.labels and 2 not in data.test_labels and len(data.test_labels) > 40
     with pytest.raises(InputError, match=r"line 3, .* group is missing"):
-        from_file(write("who,x,y\na,1,0\n,2,1\n"), group="who")
+        from_file(write("who,x,y\n999,1,0\n,2,1\n"), group="who", missing_values=999)
 
 
 def test_a_category_has_one_letter_case_but_a_short_code_may_have_two(write):
@@ -125,6 +125,7 @@ IDS = {
     "few, by their name": ("Patient ID", np.repeat(["a", "b", "c"], 40)),
     "numbers, by their name": ("subject", RNG.permutation(np.repeat(np.arange(30), 10))),
     "long numbers": ("ref", RNG.permutation(np.repeat(RNG.integers(10**7, 10**8, 40), 3))),
+    "long numbers, once each": ("hospital_number", RNG.integers(10**7, 10**8, 100)),
     "serial numbers": ("ref", np.repeat(7000 + 3 * np.arange(40), RNG.integers(2, 6, 40))),
     "a measurement as text": ("bp", [f"{a}/80" for a in RNG.integers(100, 150, 200)]),
 }
@@ -221,6 +222,36 @@ def test_ids_stay_at_a_small_site_and_at_one_that_has_not_named_them_and_without
         assert sites[0].columns == ["other"] and "K1" not in told and "Q1" not in told
     states = NO_IDS["fifty states"]
     assert len(at_sites(write, states, states[:60])[0][1].columns) == 51
+
+
+def test_what_a_site_would_leave_out_by_itself_stays_there_whatever_the_other_has(write):
+    notes = ["none"] * 20 + [f"Mrs Smith{k} fell" for k in range(80)]
+    sites, told = at_sites(write, notes, ["none", "some"] * 100)
+    assert "Smith" not in told and sites[0].features[:, :3].sum(0).tolist() == [20, 0, 80]
+
+
+def test_a_category_with_a_sign_is_one_in_a_file_that_has_no_other(write):
+    doses, few = ["2.5%", "10%", "placebo"] * 4, ["2.5%", "10%"] * 4
+    data = from_file(write(text(x=doses), "a"), test_path=write(text(x=few), "b"), **RAW)
+    assert data.test_features[:2, :3].tolist() == [[0, 1, 0], [1, 0, 0]]
+    assert np.array_equal(at_sites(write, doses, few)[0][1].features, data.test_features)
+    assert len(from_file(write(text(x=["€1,000", "more"]).replace("0.0", "0").replace("0.5", "1")), **RAW).columns) == 3
+
+
+@pytest.mark.parametrize(
+    ("running", "own", "fault"),
+    [
+        (["male", "female"], ["M", "F"], "'x' is 'F', 'M' at Vigo but 'female', 'male' at Ulm"),
+        (["male", "female"], [1, 2], "numbers at Vigo but text at Ulm"),
+        (["7%", "8%"], [0.07, 0.08], "seems to be a fraction at Vigo"),
+        ([1, 2], [1, "3+"], "line 3, column 1 .* is no number"),
+    ],
+)
+def test_a_site_that_joins_late_is_held_to_the_others_spelling(write, running, own, fault):
+    log = []
+    opened(path=write(text(x=running)), **RAW).agree(lambda value: log.append([value]) or [value], "Ulm")
+    with pytest.raises(InputError, match=fault):
+        opened(path=write(text(x=own)), **RAW).agree(lambda value: log.pop(0), "Vigo")
 
 
 def test_a_value_that_is_rare_at_one_site_counts_if_another_tells_it(write):

@@ -124,6 +124,8 @@ def test_the_separating_column_is_named_and_an_outlier_is_none():
     table.assign(rare=table["ill"] * (table.index % 20 == 0)).to_csv("all.csv", index=False)
     result = train(study("ill"))
     assert result["reason"].startswith("'rare' separates") and result["steps"] < 20
+    for k, late in enumerate([{"eval_every": 100}, {"deaths": {80: 0}}]):
+        assert train(study("ill"), str(k), **late)["reason"] == result["reason"]
     table.assign(ward=table["ward"].mask(table["ill"].eq(1) & table["ward"].eq("general"), "heart")).to_csv("all.csv")
     with pytest.warns(UserWarning, match="has no name"):
         assert train(study("ill"), "ward")["reason"].startswith("'ward' separates")
@@ -157,15 +159,16 @@ def test_three_processes_that_split_the_groups_of_one_file_give_its_clustered_fi
     assert_as_statsmodels(table, "grade", is_clustered=True)
 
 
-def test_the_fit_is_that_of_the_agents_that_are_left_even_if_a_level_has_left_with_one():
+@pytest.mark.parametrize("level", ["acute", "zoo"])
+def test_the_fit_is_that_of_the_agents_that_are_left_even_if_a_level_has_left_with_one(level):
     table = patients(240)
-    table.loc[:59, "ward"] = "zoo"
+    table.loc[:59, "ward"] = level
     table.to_csv("all.csv", index=False)
-    with pytest.warns(UserWarning, match="'ward=zoo' is the same in every row"):
+    with pytest.warns(UserWarning, match=f"'ward={level}' is the same in every row"):
         result = train(f"{study('ill')} agents=4 partition=contiguous", deaths={3: 0})
     ours = coefficients()
-    assert result["status"] == "converged" and ours.loc["ward=zoo"].isna().all()
-    ours.drop("ward=zoo").to_csv("run/coefficients.csv")
+    assert result["status"] == "converged" and ours.loc[f"ward={level}"].isna().all()
+    ours.drop(f"ward={level}").to_csv("run/coefficients.csv")
     assert_as_statsmodels(table[60:], "ill")
     assert pd.read_csv("run/sites.csv")["status"].tolist() == ["missing", *["took part"] * 3]
 

@@ -51,7 +51,7 @@ def test_the_table_is_that_of_statsmodels(label, extra):
         ("l2=0 class_weight=balanced", "leave class_weight out"),
         ("l2=0 model=least_squares", "set model=logistic"),
         ("l2=0 steps=2", "leave steps and tol unset"),
-        ("model.bias=false", "set l2=0"),
+        ("l2=0 model.bias=false", "set model.bias=true"),
     ],
 )
 def test_without_valid_errors_the_run_says_how_to_get_them_and_the_coefficients_give_its_predictions(

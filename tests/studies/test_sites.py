@@ -172,10 +172,34 @@ def test_a_faulty_cell_and_a_rare_class_stay_at_their_site():
     (table, _), _ = secrets(0), secrets(1)
     table.assign(dose=table["dose"].astype(object).mask(table.index == 5, "ask Dr Who")).to_csv("0.csv", index=False)
     (own, sent, *_), (others, *_) = spawn(2, recorded, PRIVATE)
-    assert "'ask Dr Who'" in own and "0.csv, line 7, column 6" in others and "Who" not in as_text(sent)
+    assert "'ask Dr Who'" in own and "line 7, column 6" in others and "Who" not in as_text(sent)
     table.assign(outcome=table["outcome"].mask(table.index < 3, "plague")).to_csv("0.csv", index=False)
     (own, sent, *_), (others, *_) = spawn(2, recorded, f"{PRIVATE} data.holdout=0")
     assert "'plague'" in own and "data.min_count=5" in own and "plague" not in others + as_text(sent)
+
+
+def with_its_own_min_count(rank):
+    return train(f"{PRIVATE} data.path={rank}.csv data.min_count={1 + 4 * rank}")
+
+
+def test_sites_may_differ_in_their_min_count():
+    secrets(0), secrets(1)
+    first, second = spawn(2, with_its_own_min_count)
+    assert first["test_auc"] == second["test_auc"] and "town=Hamlet0" in first["columns"]
+
+
+def test_a_preview_works_with_a_rare_class_and_ids_do_not_become_the_label_by_chance(monkeypatch, capsys):
+    table, _ = secrets(0)
+    table.assign(outcome=["plague"] * 3 + ["well"] * 87).to_csv("0.csv", index=False)
+    monkeypatch.setattr(sys, "argv", ["train", *PRIVATE.split(), "data.path=0.csv", "preview=true"])
+    cli.train()
+    shown, warned = capsys.readouterr()
+    assert 'classes: ["well"]' in shown and "outcome=well: null" in shown and "plague stays here" in warned
+    table[["dose", "code"]].to_csv("0.csv", index=False)
+    monkeypatch.setattr(sys, "argv", ["train", "data=table", "data.path=0.csv", "preview=true"])
+    with pytest.raises(SystemExit):
+        cli.train()
+    assert "looks like ids" in capsys.readouterr().err
 
 
 def test_a_site_keeps_small_counts_and_single_scores_to_itself():
@@ -189,10 +213,8 @@ def test_a_site_keeps_small_counts_and_single_scores_to_itself():
     margins[:, 0] += labels
     found = scores(margins, labels, 2, lambda tensor: sent.append(tensor) or tensor, min_count=5)
     assert sent[1].shape[1] > 1e5 and sent[1][sent[1] > 0].min() == 5
-    # Only pairs of overlapping groups can be out of order: 79 times 25 pairs, which err either way by a half at most.
-    assert found.figures["auc"] == pytest.approx(
-        scores(margins, labels, 2).figures["auc"], abs=(79 * 25) ** 0.5 / 40_000
-    )
+    # Only the pairs within a band count as tied: some 30 times 45, which err by a half either way.
+    assert found.figures["auc"] == pytest.approx(scores(margins, labels, 2).figures["auc"], abs=30 * 45 / 2 / 40_000)
 
 
 def labelled(rank, cases):

@@ -136,7 +136,7 @@ def test_the_launcher_restarts_an_agent_of_the_unchanged_example():
 
 
 def test_the_launcher_gives_up_after_its_restarts():
-    Path("script.py").write_text("import os, sys\nprint('ran', sys.argv[1:])\nsys.exit(int(os.environ['RANK']))")
+    Path("script.py").write_text("import os, sys\nprint(f'ran {sys.argv[1:]}')\nsys.exit(int(os.environ['RANK']))")
     code, output = finish(start([*RUN, "--agents", 2, "--max-restarts", 2, "script.py", "--agents", "x"]))
     assert code == 1 and output.count("ran ['--agents', 'x']") == 4
     assert "agent 1 exited with 1, and has had its 2 restarts" in output

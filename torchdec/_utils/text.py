@@ -7,7 +7,8 @@ import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -167,14 +168,17 @@ def stem(label: str) -> str:
     return respelled(without_unit(label)[0]).rstrip(".").casefold()
 
 
-def as_csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
+def as_csv(header: Sequence[str], columns: Iterable[Sequence[object]]) -> bytes:
     """A file for a spreadsheet. Text that it would run as a formula gets an apostrophe before it."""
 
-    def inert(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and to_number(cell) is None else cell
+    def inert(cells: Sequence[object]) -> Sequence[object]:
+        texts = set(cells) if str in set(map(type, cells)) else ()
+        formulas = {c: f"'{c}" for c in texts if isinstance(c, str) and _FORMULA.match(c) and to_number(c) is None}
+        return [formulas.get(cell, cell) if isinstance(cell, str) else cell for cell in cells] if formulas else cells
 
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in itertools.chain([header], rows))
+    rows = itertools.chain([inert(header)], zip(*map(inert, columns), strict=True))
+    csv.writer(text, lineterminator="\n").writerows(rows)
     # Without a byte-order mark, a spreadsheet misreads accents.
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
@@ -193,22 +197,29 @@ def decimal_mark(path: PathLike, rows: Iterable[Row], delimiter: str, fix: str) 
 
     A number with a unit may be a category's name, so plain ones near it go first.
     """
-    doubt, by_unit, last_line = None, None, math.inf
+    by_unit, last_line = None, math.inf
+    doubts: dict[int | None, str] = {}  # of plain numbers, and by column of those with a unit
+    has_words: dict[int | None, bool] = defaultdict(bool)
     for line, cells in rows:
         if line > last_line:
             break
-        for cell in cells:
-            if "," in cell or "." in cell:
-                number, unit = without_unit(cell)
-                marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(number)]
-                if len(marks) == 1 and not unit:
-                    return marks[0]
-                if len(marks) == 1 and not by_unit:
-                    by_unit, last_line = marks[0], line + _LINES_AFTER_A_UNIT
-                if marks and not doubt and ("," in cell or delimiter == ";") and cell[0] not in "$£":
-                    doubt = f"{path}, line {line}: {cell!r} may have decimals or thousands; {fix}"
-    if doubt and not by_unit:
-        raise InputError(doubt)
+        for column, cell in enumerate(cells):
+            if not ("," in cell or "." in cell):
+                has_words[column] |= cell[:1].isalpha() and not is_missing(cell)
+                continue
+            number, unit = without_unit(cell)
+            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(number)]
+            has_words[column] |= not marks
+            if len(marks) == 1 and not unit:
+                return marks[0]
+            if len(marks) == 1 and not by_unit:
+                by_unit, last_line = marks[0], line + _LINES_AFTER_A_UNIT
+            if marks and ("," in cell or delimiter == ";") and cell[0] not in "$£":
+                doubt = f"{path}, line {line}: {cell!r} may have decimals or thousands; {fix}"
+                doubts.setdefault(column if unit else None, doubt)
+    for column_in_doubt, doubt in doubts.items():
+        if not (by_unit or has_words[column_in_doubt]):
+            raise InputError(doubt)
     return by_unit or "."
 
 

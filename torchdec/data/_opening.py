@@ -15,12 +15,12 @@ from torchdec.data.readers.libsvm import read_libsvm
 from torchdec.data.readers.npz import Archive
 from torchdec.data.readers.options import Options
 from torchdec.data.readers.sheet import Sheet
-from torchdec.data.tables.encoding import encoded, matched, word_counts
+from torchdec.data.tables.encoding import encoded, matched
 from torchdec.data.tables.holdout import row_hashes, split
-from torchdec.data.tables.identifiers import MANY_VALUES, Identifiers, identifiers, is_scattered
+from torchdec.data.tables.identifiers import Identifiers, identifiers
 from torchdec.data.tables.labelled import Labelled, hint_at_codes, read_table
 from torchdec.data.tables.planning import plan_for, shareable
-from torchdec.data.tables.summaries import overview
+from torchdec.data.tables.summaries import is_measurement, overview
 
 _FOR_TABLES = ("ignore", "names", "missing_values", "group")
 
@@ -77,15 +77,12 @@ class _Tables(Opened):
         self._test_columns = _matched(train, tests[0]) if tests else {}
 
     def agree(self, gather: Gather, site: str | None = None) -> None:
-        self._is_shared = site is not None
         self._everyone = overview(self._train, self._held_out, self._ids, self._options, gather, site)
         self._plan = plan_for(self._train.table, self._everyone, self._options, gather, site)
 
     def data(self) -> Data:
         train, test, sheet, own = self._train, self._test, self._train.table.sheet, self._everyone.own
         plan = self._plan.columns
-        if self._is_shared:
-            _check_label(train, self._options)
         if absent := [each["name"] for each in used(plan) if each["name"] not in own]:
             warn(f"{sheet.path} lacks the columns {', '.join(absent)}, which count as missing values")
         x, test_x, test_y = encoded(train.table, plan, own, tells=not absent), None, None
@@ -137,8 +134,7 @@ class _Tables(Opened):
     def _counts_of_numbers(self) -> dict[str, dict[str, int]]:
         table, own = self._train.table, self._everyone.own
         numbers = {each["name"]: own[each["name"]] for each in self._plan.columns if each["kind"] == "number"}
-        whole = {name: column for name, column in numbers.items() if not (np.asarray(table[column]) % 1 > 0).any()}
-        few = {name: column for name, column in whole.items() if len(word_counts(table, column)) <= MANY_VALUES}
+        few = {name: column for name, column in numbers.items() if not is_measurement(table, column)}
         return {name: shareable(table, column, self._options) for name, column in few.items()}
 
 
@@ -156,13 +152,6 @@ def _named(sheet: Sheet, options: Options) -> Sheet:
         )
     sheet.names = names
     return sheet
-
-
-def _check_label(rows: Labelled, options: Options) -> None:
-    """Classes are sent, so a column of ids must not become the label by chance."""
-    is_by_chance = options.label is None and rows.labels.dtype.kind == "U" and not options.is_legacy
-    if is_by_chance and is_scattered(np.unique(rows.labels, return_counts=True)[1]):
-        raise InputError(f"{rows.source} looks like ids, which would be sent as classes; set data.label")
 
 
 def _matched(train: Labelled, test: Labelled) -> dict[str, int]:

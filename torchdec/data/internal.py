@@ -8,4 +8,5 @@ from torchdec.data.datasets.images import IMAGE_SHAPES, scaled_pixels
 from torchdec.data.readers.labels import outcomes
 from torchdec.data.readers.options import DECIMALS
 from torchdec.data.readers.sheet import Style
+from torchdec.data.tables.identifiers import is_scattered
 from torchdec.data.tables.new_rows import NewRows, new_rows

@@ -25,11 +25,11 @@ def predict_file(
     names = [as_text(label) for label in predictor.classes or ()]
     texts = [as_text(prediction) for prediction in predictions.tolist()]
     header = [*rows.kept, "prediction", *(f"probability_{name}" for name in names)]
-    columns = [*(words.map(str, object) for words in rows.kept.values()), texts]
+    columns = [*(words.map(str, object).tolist() for words in rows.kept.values()), texts]
     columns += [] if probabilities is None else probabilities.T.tolist()
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
-        out.write_bytes(as_csv(header, zip(*columns, strict=True)))
+        out.write_bytes(as_csv(header, columns))
     except OSError as error:
         raise InputError(f"cannot write {out}: {error.strerror or error}") from None
     yield f"wrote {len(texts):,} predictions to {out}"

@@ -98,7 +98,7 @@ class Table:
     lines: np.ndarray
     numbers: np.ndarray  # the numeric feature columns side by side, with NaN for a missing value
     slots: dict[int, int]  # for each of those, its place in `numbers`
-    others: dict[int, np.ndarray | Words]  # the label, and the columns of words
+    others: dict[int, np.ndarray | Words]  # the label, and the columns that were read as words
     units: dict[int, str] = field(default_factory=dict)  # the signs, such as %, that numbers were written with
 
     def __len__(self) -> int:

@@ -32,7 +32,10 @@ def without_codes(table: Table, codes: Mapping[int, Sequence[str]]) -> Table:
 
 
 def with_quantities(table: Table, features: Collection[int], label: int | None) -> Table:
-    """Those of these columns as numbers that have no word but for signs such as % and $."""
+    """Those of these columns as numbers that have no word but for signs such as % and $.
+
+    A feature keeps its words too, as they may be categories in another file.
+    """
     others, units, found = dict(table.others), {}, dict[int, np.ndarray]()
     for column in (*features, *([] if label is None else [label])):
         words = table[column]
@@ -42,10 +45,8 @@ def with_quantities(table: Table, features: Collection[int], label: int | None) 
                 _refuse_units(table, column, list(signs.values()))
                 continue
             units[column] = next(iter(signs), "")
-            values = others[column] = words.map(lambda cell: to_quantity(cell, table.decimal), float)
-            if column != label:
-                found[column] = values
-                del others[column]
+            values = words.map(lambda cell: to_quantity(cell, table.decimal), float)
+            (others if column == label else found)[column] = values
     if found:
         columns = sorted([*table.slots, *found])
         numbers = np.column_stack([found[c] if c in found else table.numbers[:, table.slots[c]] for c in columns])

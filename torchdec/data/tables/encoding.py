@@ -33,7 +33,7 @@ def encoded(table: Table, plan: list[Column], columns: Mapping[str, int], *, tel
     for each in plan:
         name, column = shown(each["name"]), columns.get(each["name"])
         missing = np.ones(len(table), bool) if column is None else table.missing(column)
-        values = np.full(len(table), np.nan) if column is None else _values(table, column, each)
+        values = np.full(len(table), np.nan) if column is None else values_of(table, column, each)
         is_known = ~np.isnan(values)
         if each["kind"] == "category":
             features[np.flatnonzero(is_known), first + values[is_known].astype(np.int64)] = 1.0
@@ -59,7 +59,7 @@ def encoded(table: Table, plan: list[Column], columns: Mapping[str, int], *, tel
 
 def as_words(table: Table, column: int) -> Words:
     """A column of any kind as categories."""
-    values = table[column]
+    values = table.others[column] if column in table.others else table[column]
     if isinstance(values, Words):
         return Words(values.codes, [respelled(word, table.decimal) for word in values.values])
     distinct, codes = np.unique(values, return_inverse=True)
@@ -93,7 +93,7 @@ def _places(words: Collection[str], categories: list[str]) -> dict[str, int]:
     return {word: places.get(word, folded[word.casefold()]) for word in words if word.casefold() in folded}
 
 
-def _values(table: Table, column: int, plan: Column) -> np.ndarray:
+def values_of(table: Table, column: int, plan: Column) -> np.ndarray:
     """Each row's number, flag or place among the categories, and NaN where it has none."""
     if plan["kind"] == "category":
         words = as_words(table, column)

@@ -13,11 +13,12 @@ MANY_VALUES = 20
 _MOST_ROWS_A_VALUE, _COMMON_SHARE = 12, 0.1
 _ID_WORDS = r"(.*[ _.-])?id|index|unnamed: 0|row[ _]?(number|no\.?|names?)|key|uuid"
 _ID_NAME = re.compile(rf"(?i:{_ID_WORDS})|.*[a-z]I[Dd]")
-_PERSON = r"patient|pat|pt|subject|subj|participant|person|customer|client|nhs"
+_PERSON = r"patient|subject|subj|participant|person|customer|client|nhs"
 _PERSON_ID = re.compile(
-    rf"({_PERSON})[ _.-]?(id|no\.?|nr|number)|(patient|first|last|sur|full)[ _.-]?name|mrn|ssn", re.I
+    rf"({_PERSON}|pat|pt)[ _.-]?(id|no\.?|nr|number)|(patient|first|last|sur|full)[ _.-]?name|mrn|ssn", re.I
 )
 _MAYBE_PERSON = re.compile(rf"({_PERSON}|case|record)([ _.-]?(code|num|number|no\.?|nr))?|pid|uid", re.I)
+_NUMBERING = re.compile(r".*[ _.-](number|no\.?|nr)", re.I)
 
 
 class Identifiers(NamedTuple):
@@ -69,8 +70,10 @@ def _is_repeated_id(values: np.ndarray, name: str) -> bool:
         return is_scattered(counts)
     least, most = distinct[[0, -1]]
     are_years, are_rounded = 1800 < least < most < 2200, (distinct % 10 == 0).mean() > 0.3
-    if counts.mean() < 2 or are_years or are_rounded:
+    if are_years or are_rounded:
         return False
+    if counts.mean() < 2 or _NUMBERING.fullmatch(name):
+        return bool(_NUMBERING.fullmatch(name))
     are_codes = least >= 1e5 and int(np.log10(least)) == int(np.log10(most))
     are_serial = np.median(np.diff(distinct)) * len(distinct) > 0.9 * (most - least)
     are_visits = counts.min() == counts.max() or np.count_nonzero(np.diff(values)) < len(distinct)

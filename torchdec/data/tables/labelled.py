@@ -63,7 +63,7 @@ def read_table(sheet: Sheet, options: Options) -> Labelled:
     categorical = named | set(sheet.nominal if options.encode else ())
     numeric = [column for column in features if column not in categorical]
     groups = [] if group is None else [group]
-    codes = _codes(sheet, options, [*features, label, *groups])
+    codes = _codes(sheet, options, [*features, label], groups)
 
     def read(before: float = math.inf) -> Table:
         table = without_codes(collect(sheet, features, label, as_text, before, groups), codes)
@@ -113,10 +113,11 @@ def hint_at_codes(rows: Labelled) -> None:
         warn(f"{table.sheet.path}: {places} may stand for a missing value; {fix}")
 
 
-def _codes(sheet: Sheet, options: Options, columns: list[int]) -> dict[int, list[str]]:
+def _codes(sheet: Sheet, options: Options, columns: list[int], groups: list[int]) -> dict[int, list[str]]:
+    """Codes for all columns are not for the group's, where 999 is an id."""
     found: dict[int, list[str]] = {}
     for given, codes in options.missing_values.items():
-        for column in columns if given is None else {position(sheet, given)}.intersection(columns):
+        for column in columns if given is None else {position(sheet, given)}.intersection(columns + groups):
             found.setdefault(column, []).extend(codes)
     return found
 

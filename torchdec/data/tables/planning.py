@@ -12,7 +12,7 @@ from torchdec.data._recipe import OTHER, Column, used
 from torchdec.data.readers.options import Options
 from torchdec.data.readers.sheet import Table
 from torchdec.data.tables import spelling
-from torchdec.data.tables.encoding import FLAGS, has_other_words, word_counts
+from torchdec.data.tables.encoding import has_other_words, values_of, word_counts
 from torchdec.data.tables.identifiers import MANY_VALUES
 from torchdec.data.tables.summaries import Overview, Summary
 
@@ -29,8 +29,15 @@ def plan_for(table: Table, everyone: Overview, options: Options, gather: Gather,
     path, found, own = table.sheet.path, everyone.columns, everyone.own
     reasons = {name: _reason_to_skip(found[name], options, is_shared=site is not None) for name in found}
     kinds = {name: _kind(f"{path}: ", name, found[name], options) for name in found if not reasons[name]}
-    numbers = {name: _sum(table, own[name], kinds[name]) for name in kinds if name in own and kinds[name] != "category"}
-    words = {name: shareable(table, own[name], options) for name in kinds if name in own and kinds[name] == "category"}
+    alone = {name: _reason_to_skip([own], options, site is not None) for name, own in everyone.own_summaries.items()}
+    kept = {name: kind for name, kind in kinds.items() if name in own}
+    numbers = {name: _sum(table, own[name], kind) for name, kind in kept.items() if kind != "category"}
+    # What this site would leave out by itself stays here, though its rows count in the others' categories.
+    words = {
+        name: {} if alone[name] and site and not options.is_legacy else shareable(table, own[name], options)
+        for name, kind in kept.items()
+        if kind == "category"
+    }
     told = gather({"sums": numbers, "counts_of_categories": words})
 
     def by_site(what: str, name: str) -> dict:
@@ -48,6 +55,13 @@ def plan_for(table: Table, everyone: Overview, options: Options, gather: Gather,
         else:
             spelling.check_units(name, found[name], sums := by_site("sums", name))
             column["fill"] = sum(sums.values()) / filled
+    for name in kept if everyone.is_late and not options.is_legacy else ():
+        summaries = [*found[name], everyone.own_summaries[name]]
+        if name in numbers:
+            spelling.check_units(name, summaries, by_site("sums", name) | {summaries[-1].site: numbers[name]})
+        elif not summaries[-1].is_categorical:
+            spelling.check_kinds(name, summaries)
+            spelling.check_categories(name, by_site("counts_of_categories", name) | {summaries[-1].site: words[name]})
     with_others = [name for name in words if has_other_words(table, own[name], columns[name]["categories"])]
     rare = gather({"columns_with_rare_values": with_others})
     for name in {name for each in rare for name in each["columns_with_rare_values"]}:
@@ -55,7 +69,7 @@ def plan_for(table: Table, everyone: Overview, options: Options, gather: Gather,
         if not columns[name]["categories"]:
             columns[name], reasons[name] = (
                 Column(name=name, kind="unused"),
-                "no value has data.min_count rows at a site",
+                "no site may tell any of its values",
             )
 
     treatments = {name: _treatment(columns[name], found[name], everyone.rows, reasons[name]) for name in found}
@@ -114,8 +128,8 @@ def _kind(where: str, name: str, summaries: list[Summary], options: Options) -> 
 
 
 def _sum(table: Table, column: int, kind: str) -> float:
-    if kind == "flag":
-        return sum(FLAGS[word.lower()] * count for word, count in word_counts(table, column).items())
+    if kind == "flag" or column not in table.slots:
+        return float(np.nansum(values_of(table, column, Column(kind=kind))))
     total, values = table.sums[table.slots[column]], table.numbers[:, table.slots[column]]
     return float(values[~np.isnan(values)].sum() if np.isnan(total) else total)
 
@@ -138,7 +152,7 @@ def _treatment(column: Column, summaries: list[Summary], rows: int, reason: str 
     if unit := max(each.unit for each in summaries):
         said += f", in {unit}"
     if column.get("has_other"):
-        said += f"; values below data.min_count at every site count as {OTHER}"
+        said += f"; values that no site may tell count as {OTHER}"
     if column["marks"]:
         filling = f"filled with the mean {column['fill']:.4g} and " if "fill" in column else ""
         said += f"; {counted(rows - sum(each.filled for each in summaries), 'missing value')} {filling}marked"

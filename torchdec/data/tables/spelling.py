@@ -8,7 +8,6 @@ from collections.abc import Mapping
 
 from torchdec._utils.errors import InputError, warn
 from torchdec._utils.text import shown, twins
-from torchdec.data.tables.identifiers import MANY_VALUES
 from torchdec.data.tables.summaries import Summary
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
@@ -25,14 +24,14 @@ def is_measured_at_some_site(summaries: list[Summary]) -> bool:
     """Whether the numbers of a column that has text at another site are not just ids without their letters."""
     numbers = [each for each in summaries if each.filled and not each.is_text]
     has_categories = any(each.is_text and not each.is_id and each.distinct <= each.filled / 2 for each in summaries)
-    return any(each.has_fractions or has_categories for each in numbers)
+    return any(has_categories or (each.is_measurement and not each.is_id) for each in numbers)
 
 
 def check_kinds(name: str, summaries: list[Summary]) -> None:
     """Numbers at one site and text at another are categories only if they look like 0, 1, 2 and 0, 1, 3+."""
     texts, numbers = ([s for s in summaries if s.filled and s.is_text == is_text] for is_text in (True, False))
     for text, number in itertools.product(texts, numbers):
-        if text.is_id or not text.has_numbers or number.has_fractions or number.distinct > MANY_VALUES:
+        if text.is_id or not text.has_numbers or number.is_measurement:
             kind = "categories" if text.is_categorical else "text"
             raise InputError(f"{shown(name)} holds numbers at {number.site} but {kind} at {text.site}; {_FIX}")
 

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchdec._utils.errors import InputError
-from torchdec._utils.text import shown, to_number
+from torchdec._utils.text import shown, to_quantity
 from torchdec.data._data import Gather
 from torchdec.data.readers.options import Options
-from torchdec.data.readers.sheet import Words
+from torchdec.data.readers.sheet import Table, Words
 from torchdec.data.tables.encoding import matched, word_counts
-from torchdec.data.tables.identifiers import Identifiers, is_scattered
+from torchdec.data.tables.identifiers import MANY_VALUES, Identifiers, is_scattered
 from torchdec.data.tables.labelled import Labelled
 
 #: The ways to write a flag. Only the first makes one of a column by itself.
@@ -28,7 +28,7 @@ class Summary(NamedTuple):
     is_text: bool = False
     distinct: int = 0  # of text; of numbers, only if another site has text
     has_numbers: bool = False  # among its text
-    has_fractions: bool = False  # in a column of numbers, if another site has text
+    is_measurement: bool = False  # of numbers, if another site has text
     flag: str = ""  # one of FLAG_SPELLINGS, if all values are written so
     unit: str = ""
     is_counter: bool = False
@@ -45,6 +45,8 @@ class Overview(NamedTuple):
     sites: int
     columns: dict[str, list[Summary]]  # from those that have the column
     own: dict[str, int]  # this site's columns by those names
+    own_summaries: dict[str, Summary]
+    is_late: bool  # whether this site has joined a run that is under way, and so is not among them
 
 
 def overview(
@@ -55,7 +57,8 @@ def overview(
     own: dict[str, object] = {"site": site, "rows": len(rows.table), "held_out": held_out}
     own["label"] = sheet.keys[rows.label]
     own["width_without_header"] = None if sheet.names else sheet.width
-    own["columns"] = {name: _told(rows, column, found, named) for name, column in rows.columns.items()}
+    told = {column: _told(rows, column, found, named) for column in rows.features}
+    own["columns"] = {name: told[column] for name, column in rows.columns.items()}
     tables = gather(own)
     if len({table["width_without_header"] for table in tables}) > 1:
         raise InputError(
@@ -73,18 +76,26 @@ def overview(
         raise InputError(f"{shown(both[0])} is the label of one agent and a feature of another; set data.label on all")
     mine = matched(columns, rows.columns)
     if mixed := [name for name in columns if len({each.is_text for each in columns[name]}) > 1]:
-        as_text = {name: _told(rows, mine[name], found, named, as_text=True) for name in mixed if name in mine}
-        again = gather({"columns_with_text_at_some_site": as_text})
+        told |= {mine[name]: _told(rows, mine[name], found, named, as_text=True) for name in mixed if name in mine}
+        again = gather({"columns_with_text_at_some_site": {name: told[mine[name]] for name in mixed if name in mine}})
         for name in mixed:
             fields = (theirs[name] for each in again for theirs in each.values() if name in theirs)
             columns[name] = [Summary(old.site, **new) for old, new in zip(columns[name], fields, strict=True)]
     total, all_held_out = (sum(table[count] for table in tables) for count in ("rows", "held_out"))
-    return Overview(total, all_held_out, len(tables), columns, mine)
+    summaries = {name: Summary(site or "", **told[column]) for name, column in mine.items()}
+    return Overview(total, all_held_out, len(tables), columns, mine, summaries, site not in (None, *sites))
+
+
+def is_measurement(table: Table, column: int) -> bool:
+    """Whether these numbers are too varied to be categories."""
+    values = table.numbers[~table.missing(column), table.slots[column]]
+    count = len(np.unique(values))
+    return count > MANY_VALUES or bool((values % 1).any() and count > min(MANY_VALUES, len(values)) / 2)
 
 
 def _told(
     rows: Labelled, column: int, found: Identifiers, named: Collection[int], as_text: bool = False
-) -> dict[str, object]:
+) -> dict[str, Any]:
     table, is_categorical = rows.table, column in rows.categorical
     values = table[column]
     is_text = isinstance(values, Words) or is_categorical
@@ -96,9 +107,10 @@ def _told(
         spellings = (name for name, words in FLAG_SPELLINGS.items() if all(word.lower() in words for word in counts))
         fields |= {"distinct": len(counts), "flag": next(spellings, "")}
         if is_text:
-            fields["has_numbers"] = any(to_number(word) is not None for word in counts)
+            fields["has_numbers"] = any(to_quantity(word) is not None for word in counts)
         else:
-            fields["has_fractions"] = bool((np.asarray(values) % 1 > 0).any())
-            fields["is_id"] = fields["is_id"] or is_scattered(np.array([*counts.values()]))
+            are_whole = not (np.asarray(values) % 1 > 0).any()
+            fields["is_measurement"] = is_measurement(table, column)
+            fields["is_id"] = fields["is_id"] or (are_whole and is_scattered(np.array([*counts.values()])))
     filled = len(table) - int(table.missing(column).sum())
     return {"filled": filled} | {name: value for name, value in fields.items() if value}

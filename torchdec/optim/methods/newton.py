@@ -59,6 +59,9 @@ class Newton(Method):
         x, d, known = self.vector.x, self.vector.direction, self.scalars
         if is_first := not self._steps_since_start:
             y.mul_(self._objective.is_free)
+        elif known.get("is_held"):
+            y.copy_(x)
+            known["length"] = 0.0
         value, gradient, hessian = self._expansion(y[0])
         if self.network.members.cut_off:
             y.copy_(x)
@@ -82,6 +85,10 @@ class Newton(Method):
         known = self.scalars
         is_known = self._steps_since_start > 0 and "value" in known
         return (known["value"], self.vector.direction[0], known["decrement"] / 2) if is_known else None
+
+    def hold(self, is_held: bool) -> None:
+        """Whether the output is to stay where it is, for as long as the members do."""
+        self.scalars["is_held"] = is_held
 
     @classmethod
     def first_argument(cls, ingredients: Ingredients, arguments: Arguments) -> object:

@@ -113,7 +113,8 @@ def _performance(task: Task, found: Findings) -> Iterator[str]:
         lines = (map(rounded, (label, *counts)) for label, counts in zip(classes, scores.counts, strict=True))
         yield _tag("p", "") + _table(["class", "rows", "found"], lines)
     if scores.ranking:
-        caption = _tag("figcaption", f"ROC curve, with an area of {scores.ranking.auc:.3f}")
+        about = "about " * (task.shards.is_site and task.shards.min_count > 1)
+        caption = _tag("figcaption", f"ROC curve, with an area of {about}{scores.ranking.auc:.3f}")
         yield _tag("figure", _Markup(charts.roc(scores.ranking.roc) + caption))
         if getattr(task.single, "has_odds", True):
             caption = _tag(

@@ -6,6 +6,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from torchdec._utils.text import as_csv
 from torchdec.training.tasks.coefficients import Coefficients
 from torchdec.training.tasks.findings import Findings, Line
@@ -16,9 +18,14 @@ _SPELLINGS = {"auc": "AUC", "rmse": "RMSE", "r2": "R²", "baseline_accuracy": "b
 
 def coefficients_csv(table: Coefficients) -> bytes:
     columns: dict[str, list] = {"term": table.terms}
-    columns |= {name: [None if math.isnan(x) else x for x in values.tolist()] for name, values in table.numbers.items()}
+    columns |= {name: _cells(values) for name, values in table.numbers.items()}
     columns |= {"class": table.classes} if table.classes else {}
-    return as_csv(columns, zip(*columns.values(), strict=True))
+    return as_csv(list(columns), columns.values())
+
+
+def _cells(values: np.ndarray) -> list[float | None]:
+    is_empty = np.isnan(values)
+    return [None] * len(values) if is_empty.all() else np.where(is_empty, np.array(None), values).tolist()
 
 
 def site_lines(found: Findings, result: Mapping[str, Any]) -> list[Line]:
@@ -36,7 +43,7 @@ def site_lines(found: Findings, result: Mapping[str, Any]) -> list[Line]:
 
 
 def sites_csv(lines: list[Line]) -> bytes:
-    return as_csv(lines[0], (line.values() for line in lines))
+    return as_csv(list(lines[0]), ([line[key] for line in lines] for key in lines[0]))
 
 
 def title(name: str) -> str:

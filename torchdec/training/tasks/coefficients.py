@@ -60,7 +60,7 @@ def coefficients(
         both_sides = reported(reported(covariance).reshape(len(covariance), -1).T).reshape(values.size, -1)
         errors = np.sqrt(both_sides.diagonal().clip(0)).reshape(values.shape)
     has_intercept = model.bias is not None or values[:, 0].any()
-    blank = [1 + feature for feature in left_out]
+    blank = [1 + feature for feature in (*left_out, *terms.absent)]
     values[:, blank] = errors[:, [*blank, *(1 + feature for feature in terms.references)]] = np.nan
     first = 0 if has_intercept else 1
     names, values, errors = ["intercept", *terms.names][first:], values[:, first:].ravel(), errors[:, first:].ravel()
@@ -86,8 +86,8 @@ def _on_own_scale(flat: np.ndarray, model: LinearModel, shards: Shards, terms: T
     if scaling:
         weight /= scaling["scale"].numpy().ravel()
         intercept -= weight @ scaling["mean"].numpy().ravel()
-    for levels in terms.categories.values():
-        intercept += (reference := weight[..., levels[0]].copy())
+    for levels, first in zip(terms.categories.values(), terms.references, strict=True):
+        intercept += (reference := weight[..., first].copy())
         weight[..., levels.start : levels.stop] -= reference[..., None]
     values = np.concatenate([intercept[..., None], weight], -1)
     return values[..., 1:, :] - values[..., :1, :] if model.out_features > 1 else values

@@ -43,11 +43,11 @@ class Findings(NamedTuple):
 def findings(task: Task) -> Findings:
     """Of the mean model at the last evaluation. A collective."""
     shards, members = task.shards, task.members
-    has_tests = any(members.gather(len(shards.test_labels) > 0))
+    has_tests, min_count = members.max(torch.tensor([len(shards.test_labels) > 0, shards.min_count])).tolist()
     kind, labels = ("test", shards.test_labels) if has_tests else ("train", shards.labels)
-    margins, classes = task.margins(of_tests=has_tests), len(shards.classes or ())
+    margins, classes = task.margins(of_tests=bool(has_tests)), len(shards.classes or ())
     is_whole = members.size == 1 or (has_tests and not shards.has_own_tests)
-    overall = scores(margins, labels, classes, None if is_whole else members.sum, shards.min_count)
+    overall = scores(margins, labels, classes, None if is_whole else members.sum, min_count)
 
     own = []
     for agent, rows in _sites(shards, list(members.numbers)):

@@ -30,6 +30,14 @@ class LinearTask(Task):
     def terms(self) -> Terms:
         return Terms.of(self.shards)
 
+    def follow_members(self) -> None:
+        super().follow_members()
+        if levels := [level for each in self.terms.categories.values() for level in each]:
+            largest, scaling = torch.as_tensor(self.shards.features).amax(0), self.shards.scaling
+            largest = largest * scaling["scale"] + scaling["mean"] if scaling else largest
+            has_rows = self.members.max((largest[levels] > 0.5).int()).tolist()
+            self.terms = self.terms._replace(absent={k for k, has in zip(levels, has_rows, strict=True) if not has})
+
     @torch.no_grad()
     def margins(self, *, of_tests: bool) -> Tensor:
         features = as_matrix(self.shards.test_features if of_tests else self.shards.features)
@@ -50,6 +58,9 @@ class LinearTask(Task):
             f"l2={config.l2:g} shrinks the coefficients: set l2=0": self.mean_l2 > 0,
             "the prox biases the coefficients: set prox=none": config.prox.get("_target_"),
             "class weights distort the likelihood: leave class_weight out": config.class_weight,
+            "centred columns need an intercept: set model.bias=true": (
+                self.single.bias is None and self.shards.scaling and self.shards.scaling["mean"].any()
+            ),
             "least squares misjudges a label of two classes: set model=logistic": (
                 self.shards.classes and not self.single.has_odds
             ),

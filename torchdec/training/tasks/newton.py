@@ -72,9 +72,10 @@ class NewtonTask(LinearTask):
     @torch.no_grad()
     def evaluate(self, optimizer: Decentralized, final: bool) -> Metrics:
         objective, (x, mean) = self._objective, self._take_mean(optimizer)
-        outlook = cast(Newton, optimizer).outlook()
+        newton = cast(Newton, optimizer)
+        outlook = newton.outlook()
         value, self._direction, gain = outlook or (self._value(mean), torch.zeros_like(mean), math.inf)
-        gains = objective.gains(self._direction) if self.single.has_odds and not self.mean_l2 else mean[:0]
+        gains = objective.gains(self._direction) if self._may_separate else mean[:0]
         moves = gains.square().sum(), gains.clamp(max=0).square().sum()
         sums, metrics = self._summary([*self._test_counts(), *moves], x, mean)
         right, tested, self._moves, self._moves_against = sums
@@ -83,7 +84,11 @@ class NewtonTask(LinearTask):
         if outlook is not None:
             metrics["suboptimality"] = 0.0 if self._gain < _TOL * self._loss_at_zero else self._gain
             metrics["distance"] = float(self._direction.norm()) / (float((mean + self._direction).norm()) or 1.0)
+        newton.hold(self.lack_of_optimum() is not None)  # further out, rounding would hide that
         return metrics
+
+    def next_evaluation(self, step: int) -> int:
+        return step + 1 if self._may_separate else super().next_evaluation(step)
 
     def agents_are_within(self, tol: float, row: Metrics) -> bool:
         is_near = row.get("suboptimality", math.inf) <= tol * min(1, self._loss_at_zero)
@@ -105,6 +110,10 @@ class NewtonTask(LinearTask):
             f"{subject if names else 'the intercept separates'} the classes, in some rows or all, so a coefficient "
             f"would grow without end; {cure}, leave the column out with data.ignore, or set l2=0.001"
         )
+
+    @property
+    def _may_separate(self) -> bool:
+        return self.single.has_odds and not self.mean_l2
 
     def _reweigh(self) -> None:
         objective = self._objective
@@ -129,6 +138,8 @@ class NewtonTask(LinearTask):
         for feature, others in (each for each in found if each[0] in self.left_out):
             names = ", ".join(map(shown, terms.named(k for k in others if k < width)[:6]))
             cause = f"is collinear with {names}" if names else "is the same in every row"
+            if not names and not self.shards.scaling:
+                cause += ", or so nearly that it needs data.standardize=true"
             self._causes.append(f"{shown(terms.names[feature])} {cause}, so it gets no coefficient")
         for cause in self._causes[:8] if self.members.rank == 0 else ():
             warn(cause)

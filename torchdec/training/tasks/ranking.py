@@ -17,7 +17,7 @@ Total = Callable[[Tensor], Tensor]
 
 
 class Bands(NamedTuple):
-    """The rows in bands of about equal size, by rising log odds. `expected` is the sum of their probabilities."""
+    """The rows in bands, by rising log odds. `expected` is the sum of their probabilities."""
 
     negatives: np.ndarray
     positives: np.ndarray
@@ -33,8 +33,8 @@ class Ranking(NamedTuple):
 def ranking(odds: np.ndarray, labels: np.ndarray, total: Total | None, min_count: int) -> Ranking | None:
     """Of these rows, or with `total` of everyone's. None if a class has no row.
 
-    Processes add up a histogram, in which log odds within 0.2% tie. So that it shows no single row, each has
-    there the mean of `min_count` neighbours. Two sums over the true values then undo that, to first order.
+    Processes add up a histogram, in which log odds within 0.2% tie. With `min_count`, it only serves to choose
+    bands, and shows no single row: each has there the mean of its neighbours. The AUC is then that of the bands.
     """
     add = (lambda values: values) if total is None else (lambda values: total(torch.from_numpy(values)).numpy())
     by_class = [np.sort(odds[labels == label]) for label in (0, 1)]
@@ -45,19 +45,20 @@ def ranking(odds: np.ndarray, labels: np.ndarray, total: Total | None, min_count
         ranks, told = [_bins(each) for each in by_class], [_bins(_blurred(each, min_count)) for each in by_class]
         bins = _BINS
     counts = add(np.stack([np.bincount(each, minlength=bins) for each in told]).astype(np.int32)).astype(float)
-    if not (pairs := counts.sum(1).prod()):
+    if not counts.sum(1).all():
         return None
-    below, above = counts[0].cumsum() - counts[0] / 2, counts[1, ::-1].cumsum()[::-1] - counts[1] / 2
-    ordered = add(np.array([below[ranks[1]].sum(), above[ranks[0]].sum()])).sum() - counts[1] @ below
 
-    def bands(parts: int) -> Bands:
-        starts = _starts(counts.sum(0), parts, max(_FEWEST_ROWS, min_count))
+    def bands(parts: int, weights: np.ndarray) -> Bands:
+        starts = _starts(counts.sum(0), weights, parts, max(_FEWEST_ROWS, min_count))
         places = [np.searchsorted(starts, each, side="right") - 1 for each in ranks]
         chances = torch.from_numpy(np.concatenate(by_class)).sigmoid().numpy()
         own = [np.bincount(each, minlength=len(starts)) for each in places]
         return Bands(*add(np.stack([*own, np.bincount(np.concatenate(places), chances, len(starts))]).astype(float)))
 
-    return Ranking(float(np.clip(ordered / pairs, 0, 1)), bands(100 if min_count == 1 else 20), bands(10))
+    roc = bands(50, (counts / counts.sum(1, keepdims=True)).sum(0))  # of equal length along the curve
+    negatives, positives = counts if total is None or min_count == 1 else roc[:2]
+    auc = positives @ (negatives.cumsum() - negatives / 2) / negatives.sum() / positives.sum()
+    return Ranking(float(auc), roc, bands(10, counts.sum(0)))
 
 
 def _blurred(odds: np.ndarray, min_count: int) -> np.ndarray:
@@ -71,12 +72,11 @@ def _bins(odds: np.ndarray) -> np.ndarray:
     return (np.where(bits < 0, -1 - (bits & 0x7FFFFFFF), bits) + 2**31) * _BINS >> 32
 
 
-def _starts(counts: np.ndarray, parts: int, least_rows: int) -> list[int]:
-    """The first bin of each of up to so many parts."""
-    least, ends = max(least_rows, counts.sum() // parts), counts.cumsum()
+def _starts(rows: np.ndarray, weights: np.ndarray, parts: int, least_rows: int) -> list[int]:
+    """The first bin of each of up to so many parts of equal weight."""
+    rows, shares = rows.cumsum(), weights.cumsum() / weights.sum()
     starts, done = [0], 0.0
-    while (last := int(np.searchsorted(ends, done + least))) < len(ends) and ends[-1] - ends[last] >= max(
-        least_rows, least / 2
-    ):
-        starts, done = [*starts, last + 1], ends[last]
-    return starts[:parts]
+    for last in np.searchsorted(shares, np.arange(1, parts) / parts - 1e-12).tolist():
+        if min(rows[last] - done, rows[-1] - rows[last]) >= least_rows:
+            starts, done = [*starts, last + 1], rows[last]
+    return starts

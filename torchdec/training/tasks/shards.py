@@ -20,7 +20,7 @@ from torchdec._utils.random import key
 from torchdec._utils.sparse import Matrix
 from torchdec._utils.text import as_text, shown
 from torchdec.data import Data, from_file
-from torchdec.data.internal import Opened, Recipe, TableData
+from torchdec.data.internal import Opened, Recipe, TableData, is_scattered
 from torchdec.network.internal import Members
 from torchdec.training.config.settings import LEGACY_READING, Config
 from torchdec.training.config.targets import build, target
@@ -91,6 +91,8 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
         if len(data.labels) < min_count:
             raise InputError(f"{data.source} has fewer training rows than data.min_count={min_count}")
         parts = _parts(config, members, data, local)
+        if is_site and classification and isinstance(data, TableData):
+            _check_label(data, config)
     if data.test_labels is None:
         data.test_features, data.test_labels = data.features[:0], data.labels[:0]
     recipe = source.recipe() | {"fills": config.data.get("missing") == "fill"}
@@ -102,6 +104,8 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
     else:
         members.require_same({"the data (use partition=local for a file each)": _checksum(data.features, data.labels)})
     classes = agree_on_classes(data, members, classification, min_count, LEGACY_READING in config.data)
+    if config.preview and classes is not None:
+        classes = _with_rare_classes(classes, data)
 
     mine, counts = np.concatenate(parts), np.array([len(part) for part in parts])
     labels, test_labels = encoded(data.labels[mine], classes), encoded(data.test_labels, classes)
@@ -145,20 +149,34 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
 
 @contextlib.contextmanager
 def _refusing(members: Members, is_site: bool) -> Iterator[None]:
-    """Of a fault in a site's file, other hosts learn the place, but not the cell that the message quotes."""
+    """Of a fault in a site's file, other hosts learn only the place, as the message may quote a cell."""
     own: list[InputError] = []
     try:
         with members.refusing_together():
             try:
                 yield
             except InputError as error:
-                place, *quoted = re.split(r"""\s\(?['"]|(?<=test label) """, str(error), maxsplit=1)
-                if not (is_site and quoted) or os.environ.get("LOCAL_WORLD_SIZE") == str(members.size):
+                if not is_site or os.environ.get("LOCAL_WORLD_SIZE") == str(members.size):
                     raise
                 own.append(error)
-                raise InputError(f"{place} ... (its own output has the rest)") from None
+                place = re.search(r", (line|row) \d+(, column \d+)?", str(error))
+                raise InputError(f"its data have a fault{place[0] if place else ''}; its own output names it") from None
     except InputError as error:
         raise (own or [error])[0] from None
+
+
+def _check_label(data: Data, config: Config) -> None:
+    """Classes are sent, so a column of ids must not become the label by chance."""
+    is_by_chance = config.data.get("label") is None and LEGACY_READING not in config.data
+    if is_by_chance and is_scattered(np.unique(data.labels, return_counts=True)[1]):
+        raise InputError(f"{data.source} looks like ids or a measurement, and not like classes; set data.label")
+
+
+def _with_rare_classes(classes: list, data: Data) -> list:
+    """A preview takes it that other sites tell them."""
+    if rare := np.unique(data.labels[encoded(data.labels, classes).numpy() < 0]).tolist():
+        warn(f"{data.source}: {', '.join(map(as_text, rare[:8]))} stays here, so another site must have that label too")
+    return sorted([*classes, *rare])
 
 
 def _of_rows(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from torchdec.data.internal import features_of, used
@@ -14,13 +14,15 @@ class Terms(NamedTuple):
     """
     Attributes:
         names: Of each feature.
-        categories: By column, the features of which each row has exactly one. The first is the reference level.
+        categories: By column, the features of which each row has exactly one.
         marks: The features that say that a value is missing.
+        absent: Those of categories that no row has, as after the loss of a site.
     """
 
     names: list[str]
     categories: dict[str, range]
     marks: list[int]
+    absent: Collection[int] = ()
 
     @classmethod
     def of(cls, shards: Shards) -> Terms:
@@ -38,7 +40,8 @@ class Terms(NamedTuple):
 
     @property
     def references(self) -> list[int]:
-        return [levels[0] for levels in self.categories.values()]
+        """Of each category, the first level that has rows."""
+        return [next((k for k in levels if k not in self.absent), levels[0]) for levels in self.categories.values()]
 
     def named(self, features: Iterable[int]) -> list[str]:
         """Their names, with a column's in place of several of its levels."""
