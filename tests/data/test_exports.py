@@ -1,5 +1,6 @@
 """What people export: signs, codes, ids, and sites that write one column in two ways."""
 
+import contextlib
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -69,6 +70,12 @@ def test_a_likely_code_gets_a_hint_that_can_be_typed(write, code):
     data = from_file(path, **RAW, missing_values=codes)
     np.testing.assert_allclose(data.features[:, 0], np.where(values == code, values[values != code].mean(), values))
     assert data.columns == ["Größe (m)", "Größe (m) is missing", "other"]  # the zeros of `other` are values
+
+
+@pytest.mark.parametrize("positive", [None, 1])
+def test_a_code_in_the_label_gets_a_hint_too(write, positive):
+    with pytest.warns(UserWarning, match=r"missing_values=\{y:\[999\]\}"):
+        from_file(write("x,y\n" + "0.5,0\n1.5,1\n2.5,1\n3,999\n" * 5), **RAW, positive=positive)
 
 
 def test_counts_percentages_and_signs_get_no_hint(write):
@@ -145,7 +152,8 @@ NO_IDS = {
 def test_an_id_with_several_rows_is_left_out_unless_it_is_named(write, kind):
     name, values = IDS[kind]
     path = write(text(name, x=values))
-    assert from_file(path, **RAW, holdout=0.2).columns == ["other"]
+    with pytest.warns(UserWarning, match="set data.group") if len(set(values)) < 100 else contextlib.nullcontext():
+        assert from_file(path, **RAW, holdout=0.2).columns == ["other"]
     assert len(from_file(path, **RAW, categorical=name).columns) == len(set(values)) + 1
 
 
@@ -218,7 +226,8 @@ def test_ids_stay_at_a_small_site_and_at_one_that_has_not_named_them_and_without
         ((many, many), {"own": ({"categorical": "x"}, {})}),
         ((many, many), {"skip_ids": False}),
     ]:
-        sites, told = at_sites(write, *columns, **options)
+        with pytest.warns(UserWarning, match="'x' repeats"):
+            sites, told = at_sites(write, *columns, **options)
         assert sites[0].columns == ["other"] and "K1" not in told and "Q1" not in told
     states = NO_IDS["fifty states"]
     assert len(at_sites(write, states, states[:60])[0][1].columns) == 51

@@ -124,7 +124,7 @@ def test_the_separating_column_is_named_and_an_outlier_is_none():
     table.assign(rare=table["ill"] * (table.index % 20 == 0)).to_csv("all.csv", index=False)
     result = train(study("ill"))
     assert result["reason"].startswith("'rare' separates") and result["steps"] < 20
-    for k, late in enumerate([{"eval_every": 100}, {"deaths": {80: 0}}]):
+    for k, late in enumerate([{"eval_every": 100}, {"deaths": {60: 0}}]):
         assert train(study("ill"), str(k), **late)["reason"] == result["reason"]
     table.assign(ward=table["ward"].mask(table["ill"].eq(1) & table["ward"].eq("general"), "heart")).to_csv("all.csv")
     with pytest.warns(UserWarning, match="has no name"):
@@ -171,6 +171,17 @@ def test_the_fit_is_that_of_the_agents_that_are_left_even_if_a_level_has_left_wi
     ours.drop(f"ward={level}").to_csv("run/coefficients.csv")
     assert_as_statsmodels(table[60:], "ill")
     assert pd.read_csv("run/sites.csv")["status"].tolist() == ["missing", *["took part"] * 3]
+
+
+def test_a_column_that_becomes_collinear_by_a_loss_hands_its_weight_over():
+    table = patients(240)
+    table.assign(later=table["age"] + table["ill"].mask(table.index % 3 == 0, 2) * (table.index < 60)).to_csv(
+        "all.csv", index=False
+    )
+    with pytest.warns(UserWarning, match="'later' is collinear with 'age'"):
+        train(f"{study('ill')} agents=4 partition=contiguous", deaths={3: 0})
+    coefficients().drop("later").to_csv("run/coefficients.csv")
+    assert_as_statsmodels(table[60:], "ill")
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Studies between sites: over encrypted links, through a loss, and with a record of all that is sent."""
 
 import contextlib
+import html
 import json
 import re
 import socket
@@ -178,14 +179,21 @@ def test_a_faulty_cell_and_a_rare_class_stay_at_their_site():
     assert "'plague'" in own and "data.min_count=5" in own and "plague" not in others + as_text(sent)
 
 
-def with_its_own_min_count(rank):
-    return train(f"{PRIVATE} data.path={rank}.csv data.min_count={1 + 4 * rank}")
+def with_keys_of_its_own(rank):
+    own = ["data.min_count=1 data.group=ref", "data.missing=drop data.skip_ids=false data.label=death"][rank]
+    refusal = recorded(rank, f"{PRIVATE} data.standardize={bool(rank)}")[0]
+    return recorded(rank, f"{PRIVATE} l2=0 {own}")[0], refusal
 
 
-def test_sites_may_differ_in_their_min_count():
-    secrets(0), secrets(1)
-    first, second = spawn(2, with_its_own_min_count)
-    assert first["test_auc"] == second["test_auc"] and "town=Hamlet0" in first["columns"]
+def test_sites_may_differ_in_how_they_read_and_the_report_says_where_that_matters():
+    (first, _), (second, _) = secrets(0), secrets(1)
+    first.assign(dose=first["dose"].mask(first.index % 5 == 0), town="Oslo").to_csv("0.csv", index=False)
+    second.rename(columns={"outcome": "death"}).to_csv("1.csv", index=False)
+    (ours, refusal), (theirs, _) = spawn(2, with_keys_of_its_own)
+    assert ours["test_auc"] == theirs["test_auc"] and ours["columns"] == theirs["columns"]
+    assert "dose is missing" in theirs["columns"] and "differ in data.standardize" in refusal
+    page = html.unescape(Path("run-0/report.html").read_text())
+    assert "the label is 'outcome' at agent 0 but 'death' at agent 1" in page and "agent 1 has no data.group" in page
 
 
 def test_a_preview_works_with_a_rare_class_and_ids_do_not_become_the_label_by_chance(monkeypatch, capsys):

@@ -4,12 +4,14 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import TypeVar
 
 Choice = TypeVar("Choice")
 
 _site_names: list[str] = []
+_doubts: ContextVar[list[str]] = ContextVar("doubts")
 
 
 class InputError(ValueError):
@@ -63,6 +65,21 @@ def one_of(name: str, value: Choice, choices: Collection[object]) -> Choice:
 
 def warn(message: str) -> None:
     warnings.warn(message, stacklevel=3)
+
+
+def doubt(message: str) -> None:
+    """A warning that readers of a run's report should see too. It must quote no value that is to stay at home."""
+    warnings.warn(message, stacklevel=3)
+    _doubts.get([]).append(message)
+
+
+@contextlib.contextmanager
+def collected_doubts() -> Iterator[list[str]]:
+    token = _doubts.set(found := list[str]())
+    try:
+        yield found
+    finally:
+        _doubts.reset(token)
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchdec._utils.errors import InputError, counted, warn
+from torchdec._utils.errors import InputError, counted, doubt
 from torchdec._utils.files import File
 from torchdec._utils.text import Text, shown
 from torchdec.data._data import Data, Details, Gather, Opened, TableData
@@ -15,7 +15,7 @@ from torchdec.data.readers.libsvm import read_libsvm
 from torchdec.data.readers.npz import Archive
 from torchdec.data.readers.options import Options
 from torchdec.data.readers.sheet import Sheet
-from torchdec.data.tables.encoding import encoded, matched
+from torchdec.data.tables.encoding import encoded, matched, word_counts
 from torchdec.data.tables.holdout import row_hashes, split
 from torchdec.data.tables.identifiers import Identifiers, identifiers
 from torchdec.data.tables.labelled import Labelled, hint_at_codes, read_table
@@ -78,13 +78,15 @@ class _Tables(Opened):
 
     def agree(self, gather: Gather, site: str | None = None) -> None:
         self._everyone = overview(self._train, self._held_out, self._ids, self._options, gather, site)
-        self._plan = plan_for(self._train.table, self._everyone, self._options, gather, site)
+        self._plan = plan_for(self._train.table, self._everyone, gather, site)
 
     def data(self) -> Data:
         train, test, sheet, own = self._train, self._test, self._train.table.sheet, self._everyone.own
         plan = self._plan.columns
         if absent := [each["name"] for each in used(plan) if each["name"] not in own]:
-            warn(f"{sheet.path} lacks the columns {', '.join(absent)}, which count as missing values")
+            doubt(f"{sheet.path} lacks the columns {', '.join(absent)}, which count as missing values")
+        if train.group is None:
+            self._question_repeated_ids()
         x, test_x, test_y = encoded(train.table, plan, own, tells=not absent), None, None
         names, report = sheet.names and [sheet.names[c] for c in train.features], list(self._notes)
         if held := self._everyone.held_out:
@@ -130,6 +132,16 @@ class _Tables(Opened):
             if elsewhere or rows.any():
                 details.missing[name], details.missing_elsewhere[name] = rows, elsewhere
         return details
+
+    def _question_repeated_ids(self) -> None:
+        for name in (each["name"] for each in self._plan.columns if each["kind"] == "unused"):
+            if (column := self._everyone.own.get(name, -1)) in self._ids.ids:
+                counts = word_counts(self._train.table, column)
+                if len(counts) < 0.75 * counts.total():
+                    doubt(
+                        f"{shown(name)} repeats. If it names people, set data.group to it, or test "
+                        "scores can be too good, and standard errors too small"
+                    )
 
     def _counts_of_numbers(self) -> dict[str, dict[str, int]]:
         table, own = self._train.table, self._everyone.own

@@ -71,7 +71,7 @@ def preview(config: Config) -> Iterator[str]:
 
 def _sums(shards: Shards) -> Iterator[str]:
     if shards.scaling:
-        yield "\nEach feature's sum and sum of squares, which give its mean and scale:"
+        yield "\nEach feature's mean and standard deviation, in the form of sums:"
         means, scales = (shards.scaling[name].flatten().tolist() for name in ("mean", "scale"))
         for name, mean, scale in zip(Terms.of(shards).names, means, scales, strict=True):
             yield f"  {name}: {mean:.6g}, {scale:.6g}"

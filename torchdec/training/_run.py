@@ -72,7 +72,8 @@ def run(config: Config, path: Path, *, quiet: bool = False, loaded: Loaded | Non
     config.agents = config.agents or (stored.agents if stored else usual_agents)
     if stored and stored.is_legacy:
         config.data = config.data | {LEGACY_READING: True}
-    launch.require_same(settings(config, but=("out", "device", "data", "topology.path")))
+    common = {f"data.{key}": config.data.get(key, False) for key in ("standardize", "bias", "pick_method")}
+    launch.require_same(settings(config, but=("out", "device", "data", "topology.path")) | common)
     task = _task(config, launch, own_graph, loaded, stored.algorithm if stored else None)
     display = Display(quiet)
     display.mute(launch.rank > 0)

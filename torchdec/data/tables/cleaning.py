@@ -54,7 +54,7 @@ def with_quantities(table: Table, features: Collection[int], label: int | None) 
     return replace(table, others=others, units=units)
 
 
-def likely_codes(table: Table, columns: Collection[int]) -> Iterator[tuple[int, str]]:
+def likely_codes(table: Table, columns: Collection[int], label: int) -> Iterator[tuple[int, str]]:
     """The columns that seem to have a code for a missing value, each with that code."""
     sample = table.numbers[:: max(1, len(table) // _SAMPLE)]
     for column in columns:
@@ -66,6 +66,9 @@ def likely_codes(table: Table, columns: Collection[int]) -> Iterator[tuple[int, 
                 yield column, word
         else:
             yield from ((column, as_text(code)) for code in _strays(sample[:, table.slots[column]]))
+    labels = table[label]
+    labels = labels.map(lambda cell: to_number(cell, table.decimal), float) if isinstance(labels, Words) else labels
+    yield from ((label, as_text(code)) for code in _strays(labels))
 
 
 def _are_quantities(words: Words, decimal: str) -> bool:

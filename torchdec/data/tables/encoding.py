@@ -50,7 +50,7 @@ def encoded(table: Table, plan: list[Column], columns: Mapping[str, int], *, tel
             features[:, first] = missing
             first += 1
         elif missing.any():
-            surprises.append(f"{name} is missing in {missing.sum():,}, and never was in training")
+            surprises.append(f"{name} is missing in {missing.sum():,}, unlike in training, and is filled in")
     if tells and surprises:
         found = "; ".join(surprises[:8])
         warn(f"{table.sheet.path} ({len(table):,} rows): {found}")

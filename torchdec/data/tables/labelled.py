@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torchdec._utils.errors import InputError, counted, warn
+from torchdec._utils.errors import InputError, counted, doubt, warn
 from torchdec._utils.text import is_missing, is_number, respelled, shown, to_number, to_quantity
 from torchdec.data.readers.delimited import Delimited
 from torchdec.data.readers.header import has_years
@@ -104,13 +104,13 @@ def read_table(sheet: Sheet, options: Options) -> Labelled:
 def hint_at_codes(rows: Labelled) -> None:
     table, keys = rows.table, rows.table.sheet.keys
     found: dict[int, list[str]] = {}
-    for column, code in likely_codes(table, [column for column in rows.features if column not in rows.categorical]):
+    for column, code in likely_codes(table, [c for c in rows.features if c not in rows.categorical], rows.label):
         found.setdefault(column, []).append(code)
     if hints := list(found.items())[:_MOST_HINTS]:
         places = ", ".join(f"{' and '.join(codes)} in {table.sheet.title(column)}" for column, codes in hints)
         setting = ",".join(f"{keys[c] if table.sheet.names else c}:[{','.join(codes)}]" for c, codes in hints)
         fix = f"if so, set 'data.missing_values={{{setting}}}'"
-        warn(f"{table.sheet.path}: {places} may stand for a missing value; {fix}")
+        doubt(f"{table.sheet.path}: {places} may stand for a missing value; {fix}")
 
 
 def _codes(sheet: Sheet, options: Options, columns: list[int], groups: list[int]) -> dict[int, list[str]]:
@@ -184,7 +184,8 @@ def position(sheet: Sheet, column: str | int) -> int:
         if found:
             return found[0]
     listed = ", ".join(map(shown, names[:12])) + ", ..." * (width > 12) if names else "no header"
-    raise InputError(f"{path} has no column named {name!r}; it has {listed}")
+    hint = ". Several go in brackets, as in [a,b]" * ("," in name)
+    raise InputError(f"{path} has no column named {name!r}; it has {listed}{hint}")
 
 
 def _chosen_columns(sheet: Sheet, options: Options, group: int | None) -> tuple[int, list[int]]:

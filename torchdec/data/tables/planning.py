@@ -24,9 +24,9 @@ class Plan(NamedTuple):
     treatments: dict[str, str]  # what is done to each, in words
 
 
-def plan_for(table: Table, everyone: Overview, options: Options, gather: Gather, site: str | None) -> Plan:
+def plan_for(table: Table, everyone: Overview, gather: Gather, site: str | None) -> Plan:
     """A site sends values only of the columns that are kept: sums of numbers, and counts of categories."""
-    path, found, own = table.sheet.path, everyone.columns, everyone.own
+    path, found, own, options = table.sheet.path, everyone.columns, everyone.own, everyone.options
     reasons = {name: _reason_to_skip(found[name], options, is_shared=site is not None) for name in found}
     kinds = {name: _kind(f"{path}: ", name, found[name], options) for name in found if not reasons[name]}
     alone = {name: _reason_to_skip([own], options, site is not None) for name, own in everyone.own_summaries.items()}
@@ -105,7 +105,7 @@ def _reason_to_skip(summaries: list[Summary], options: Options, is_shared: bool)
     # At a small site, any long list of categories looks like ids, so one that has more of them is believed.
     is_id = any(each.is_id for each in summaries if each.distinct == max(distinct))
     if is_id and any(each.is_id and not each.is_named for each in summaries):
-        return "it looks like ids (data.group holds out each one's rows together, and data.categorical keeps it)"
+        return "it looks like ids (data.categorical keeps it)"
     return None
 
 

@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 
-from torchdec._utils.errors import InputError, warn
+from torchdec._utils.errors import InputError, doubt
 from torchdec._utils.text import shown, twins
 from torchdec.data.tables.summaries import Summary
 
@@ -73,14 +73,14 @@ def check_categories(name: str, counts: Mapping[str, Mapping[str, int]]) -> None
         if sorted(plain[one]) == sorted(word[0] for word in plain[other]):
             raise InputError(f"{shown(name)} is {contrast(one, other)}; {_FIX}")
     if apart:
-        warn(f"{shown(name)} is {contrast(*apart[0])}, which all count as different categories")
+        doubt(f"{shown(name)} is {contrast(*apart[0])}, which all count as different categories")
 
 
 def question_categories(name: str, words: list[str]) -> None:
     if pair := twins(words, lambda w: unicodedata.normalize("NFKC", w).casefold().rstrip(".")):
-        warn(f"{shown(name)}: {' and '.join(map(shown, pair))} count as two categories")
+        doubt(f"{shown(name)}: {' and '.join(map(shown, pair))} count as two categories")
     if all(map(_DATE.match, words)):
-        warn(
+        doubt(
             f"{shown(name)} seems to hold dates. Each counts as a category, so the model will know nothing "
             "of a later one; turn them into numbers, or leave the column out with data.ignore"
         )

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdec._utils.errors import InputError
+from torchdec._utils.errors import InputError, doubt
 from torchdec._utils.text import shown, to_quantity
 from torchdec.data._data import Gather
 from torchdec.data.readers.options import Options
@@ -46,6 +47,7 @@ class Overview(NamedTuple):
     columns: dict[str, list[Summary]]  # from those that have the column
     own: dict[str, int]  # this site's columns by those names
     own_summaries: dict[str, Summary]
+    options: Options  # this site's, but it fills, encodes and skips ids if any site does
     is_late: bool  # whether this site has joined a run that is under way, and so is not among them
 
 
@@ -56,6 +58,7 @@ def overview(
     named = rows.categorical if site is None else rows.named
     own: dict[str, object] = {"site": site, "rows": len(rows.table), "held_out": held_out}
     own["label"] = sheet.keys[rows.label]
+    own |= {"fills": options.missing == "fill", "encodes_text": options.encode, "skips_ids": options.skip_ids}
     own["width_without_header"] = None if sheet.names else sheet.width
     told = {column: _told(rows, column, found, named) for column in rows.features}
     own["columns"] = {name: told[column] for name, column in rows.columns.items()}
@@ -74,6 +77,11 @@ def overview(
             columns.setdefault(names[name], []).append(Summary(its_site, **fields))
     if both := [table["label"] for table in tables if table["label"] in columns]:
         raise InputError(f"{shown(both[0])} is the label of one agent and a feature of another; set data.label on all")
+    labels = {table["label"].casefold(): (table["label"], each) for each, table in zip(sites, tables, strict=True)}
+    if len(labels) > 1:
+        doubt("the label is " + " but ".join(f"{shown(name)} at {each}" for name, each in labels.values()))
+    fills, encodes, skips = (any(table[key] for table in tables) for key in ("fills", "encodes_text", "skips_ids"))
+    options = replace(options, missing="fill" if fills else "drop", encode=encodes, skip_ids=skips)
     mine = matched(columns, rows.columns)
     if mixed := [name for name in columns if len({each.is_text for each in columns[name]}) > 1]:
         told |= {mine[name]: _told(rows, mine[name], found, named, as_text=True) for name in mixed if name in mine}
@@ -83,7 +91,7 @@ def overview(
             columns[name] = [Summary(old.site, **new) for old, new in zip(columns[name], fields, strict=True)]
     total, all_held_out = (sum(table[count] for table in tables) for count in ("rows", "held_out"))
     summaries = {name: Summary(site or "", **told[column]) for name, column in mine.items()}
-    return Overview(total, all_held_out, len(tables), columns, mine, summaries, site not in (None, *sites))
+    return Overview(total, all_held_out, len(tables), columns, mine, summaries, options, site not in (None, *sites))
 
 
 def is_measurement(table: Table, column: int) -> bool:

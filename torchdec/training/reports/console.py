@@ -89,6 +89,9 @@ class Display:
             self.say(f"of the {'test' if found.rows == 'test' else 'training'} rows, it finds {tally}{advice}")
         if table := found.coefficients:
             if shards.treatments and not table.classes and len(table.terms) <= _MOST_TERMS:
+                if shards.classes:
+                    first, second = (shown(as_text(label)) for label in shards.classes)
+                    self.say(f"coefficients for {second} against {first} (data.positive chooses):")
                 titles, lines = shown_table(table, range(len(table.terms)))
                 widths = [max(map(len, column)) for column in zip(titles, *lines, strict=True)]
                 for term, *cells in (titles, *lines):

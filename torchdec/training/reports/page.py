@@ -15,6 +15,7 @@ from torchdec.training.reports import charts
 from torchdec.training.reports.tables import rounded, shown_table, title
 from torchdec.training.tasks.coefficients import Coefficients
 from torchdec.training.tasks.findings import Findings, Line
+from torchdec.training.tasks.shards import Shards
 from torchdec.training.tasks.task import Task
 
 _MOST_TERMS, _MOST_SITES, _MOST_CLASSES = 300, 12, 20
@@ -55,12 +56,12 @@ def page(task: Task, result: Mapping[str, Any], found: Findings, sites: list[Lin
     parts = [_tag("h1", heading), *_overview(task, result, found, sites)]
     if found.coefficients:
         parts += _coefficients(task, found.coefficients, found.remarks)
-    parts += [*_performance(task, found), *_sites(sites, shards.min_count), *_columns(task)]
+    parts += [*_performance(task, found), *_sites(sites, shards), *_columns(task)]
     return "\n".join([_HEAD, _tag("title", heading), "</head><body>", *parts, "</body></html>\n"])
 
 
 def _overview(task: Task, result: Mapping[str, Any], found: Findings, sites: list[Line]) -> Iterator[str]:
-    config, holders = task.config, counted(len(found.sites), "site" if task.shards.is_site else "agent")
+    config, holders = task.config, counted(len(found.sites), "site") if task.shards.is_site else "one source"
     weights = ", and balanced class weights" if config.class_weight else ""
     yield _tag(
         "p",
@@ -73,6 +74,7 @@ def _overview(task: Task, result: Mapping[str, Any], found: Findings, sites: lis
         yield _warning(f"The run began without {listed(late)}, whose rows count, but not for categories or fillings.")
     if result["reason"]:
         yield _warning(f"It stopped early: {result['reason']}.")
+    yield from (_warning(f"{_without_folders(doubt, task)}.") for doubt in task.shards.doubts[:20])
 
 
 def _coefficients(task: Task, table: Coefficients, remarks: list[str]) -> Iterator[str]:
@@ -86,8 +88,7 @@ def _coefficients(task: Task, table: Coefficients, remarks: list[str]) -> Iterat
     yield from (_warning(f"{remark}.") for remark in remarks[:20])
     count, numbers = min(len(table.terms), _MOST_TERMS), table.numbers
     points = np.stack([numbers[name][:count] for name in ("coefficient", "ci_low", "ci_high")], 1)
-    is_intercept = np.array([term == "intercept" for term in table.terms[:count]])
-    points[is_intercept] = np.nan
+    points[[term == "intercept" or term in table.references for term in table.terms[:count]]] = np.nan
     forest = charts.Forest(points.ravel().tolist(), has_odds)
     for label in dict.fromkeys(table.classes[:count] if table.classes else [None]):
         rows = [row for row in range(count) if not table.classes or table.classes[row] == label]
@@ -117,19 +118,20 @@ def _performance(task: Task, found: Findings) -> Iterator[str]:
         caption = _tag("figcaption", f"ROC curve, with an area of {about}{scores.ranking.auc:.3f}")
         yield _tag("figure", _Markup(charts.roc(scores.ranking.roc) + caption))
         if getattr(task.single, "has_odds", True):
-            caption = _tag(
-                "figcaption", "Calibration, in groups of about equal size. On the diagonal, probabilities are right."
-            )
+            text = "Calibration, in groups of about equal size. On the diagonal, probabilities are right."
+            caption = _tag("figcaption", text + " Class weights move them off it." * bool(task.config.class_weight))
             yield _tag("figure", _Markup(charts.calibration(scores.ranking.calibration) + caption))
 
 
-def _sites(sites: list[Line], min_count: int) -> Iterator[str]:
+def _sites(sites: list[Line], shards: Shards) -> Iterator[str]:
     yield _tag("h2", "Sites")
+    if not shards.is_site:
+        yield _tag("p", "All rows come from one source. These are the agents that shared them.")
     shown = sites[:_MOST_SITES]
     first, *lines = ([title(key), *(rounded(site[key]) for site in shown)] for key in sites[0])
     yield _table(first, lines)
-    if min_count > 1:
-        yield _tag("p", f"A site leaves out the figures that rest on fewer than {min_count} rows of a class.")
+    if shards.min_count > 1:
+        yield _tag("p", f"A site leaves out the outcomes and scores that rest on fewer than {shards.min_count} rows.")
     if len(shown) < len(sites):
         yield _tag("p", f"These are the first {len(shown)} of {len(sites):,}; sites.csv has all.")
 
@@ -137,13 +139,16 @@ def _sites(sites: list[Line], min_count: int) -> Iterator[str]:
 def _columns(task: Task) -> Iterator[str]:
     shards = task.shards
     yield _tag("h2", "What was done to the data")
-    paths = [str(path) for key in ("test_path", "path") if (path := task.config.data.get(key))]
-    for line in (line for line in shards.report if not line.startswith("  ")):
-        for path in (form for given in paths for form in (os.path.expanduser(given), given)):
-            line = line.replace(path, os.path.basename(path))  # the reader has no business with its folder
-        yield _tag("p", line)
+    yield from (_tag("p", _without_folders(line, task)) for line in shards.report if not line.startswith("  "))
     if treatments := list(shards.treatments.items()):
         yield _table(["column", "treatment"], treatments, kind="words")
+
+
+def _without_folders(line: str, task: Task) -> str:
+    for given in filter(None, map(task.config.data.get, ("test_path", "path"))):
+        for path in (os.path.expanduser(str(given)), str(given)):
+            line = line.replace(path, os.path.basename(path))
+    return line
 
 
 def _tag(name: str, content: str, kind: str = "") -> _Markup:

@@ -31,7 +31,7 @@ def _cells(values: np.ndarray) -> list[float | None]:
 def site_lines(found: Findings, result: Mapping[str, Any]) -> list[Line]:
     """One for each site, also for those that are missing, and all with the same keys."""
     keys = list(dict.fromkeys(key for line in found.sites.values() for key in line))
-    keys.sort(key=lambda key: key.startswith(_BY_COLUMN))
+    keys.sort(key=lambda key: key.startswith(_BY_COLUMN) + key.startswith("missing"))
     lines = []
     for agent in sorted([*found.sites, *result["missing_agents"]]):
         own = found.sites.get(agent)
@@ -69,10 +69,12 @@ def shown_cells(table: Coefficients, row: int) -> dict[str, str]:
         return {"coefficient": "left out" if math.isnan(x["coefficient"]) else "reference"}
     cells = {"coefficient": rounded(x["coefficient"]), "std. error": rounded(x["std_error"])}
     cells["p"] = "<0.001" if x["p"] < 0.001 else "" if math.isnan(x["p"]) else f"{x['p']:.3f}"
-    ends = [x["ci_low"], x["ci_high"]]
+    ends, digits = [x["ci_low"], x["ci_high"]], 3
     if not math.isnan(x["odds_ratio"]):
-        cells["odds ratio"], ends = rounded(x["odds_ratio"]), [math.inf if end > 700 else math.exp(end) for end in ends]
-    return cells | {"95% interval": " to ".join(filter(None, map(rounded, ends)))}
+        digits += sum(abs(x["coefficient"]) < 10**-k for k in (2, 3, 4, 5))  # or a ratio for one dollar is 1.00
+        cells["odds ratio"] = rounded(x["odds_ratio"], digits)
+        ends = [math.inf if end > 700 else math.exp(end) for end in ends]
+    return cells | {"95% interval": " to ".join(rounded(end, digits) for end in ends if not math.isnan(end))}
 
 
 def shown_table(table: Coefficients, rows: range | list[int]) -> tuple[list[str], list[list[str]]]:

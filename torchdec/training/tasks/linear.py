@@ -32,11 +32,12 @@ class LinearTask(Task):
 
     def follow_members(self) -> None:
         super().follow_members()
+        absent = []
         if levels := [level for each in self.terms.categories.values() for level in each]:
             largest, scaling = torch.as_tensor(self.shards.features).amax(0), self.shards.scaling
-            largest = largest * scaling["scale"] + scaling["mean"] if scaling else largest
-            has_rows = self.members.max((largest[levels] > 0.5).int()).tolist()
-            self.terms = self.terms._replace(absent={k for k, has in zip(levels, has_rows, strict=True) if not has})
+            values = (largest * scaling["scale"] + scaling["mean"] if scaling else largest).tolist()
+            absent = [level for level in levels if values[level] < 0.5]
+        self.terms = self.terms._replace(absent=set(absent).intersection(*self.members.gather(absent)))
 
     @torch.no_grad()
     def margins(self, *, of_tests: bool) -> Tensor:

@@ -165,16 +165,19 @@ class NewtonTask(LinearTask):
         information = unpacked(self.members.mean(own), len(x))[2] * rows
         inverse = solve(information, torch.eye(len(x)).to(x), objective.is_free)
         freedom = rows - int(objective.is_free.sum())
-        if not any(self.members.gather(self.shards.groups is not None)):
+        are_grouped = self.members.gather(self.shards.groups is not None)
+        if not any(are_grouped):
             if self.single.has_odds:
                 return Uncertainty("standard errors from the observed information", inverse.cpu().numpy())
-            note = f"standard errors of ordinary least squares; z is Student's t on {freedom:,} degrees of freedom"
+            note = f"ordinary standard errors, and p-values from Student's t on {freedom:,} degrees of freedom"
             return Uncertainty(note, (inverse * self._variance()).cpu().numpy(), freedom)
         meat, groups = self._clustered(x)
         if groups < 2:
             return Uncertainty("no standard errors, as all rows are in one group: check data.group")
         sandwich = inverse @ meat @ inverse * (groups / (groups - 1) * (rows - 1) / freedom)
         doubt = ", which are too few to trust them" * (groups < 30)
+        if not all(are_grouped):
+            doubt += f"; {self.members.name_of(are_grouped.index(False))} has no data.group, so each of its rows is one"
         return Uncertainty(f"standard errors clustered in {counted(groups, 'group')}{doubt}", sandwich.cpu().numpy())
 
     def _clustered(self, x: Tensor) -> tuple[Tensor, int]:

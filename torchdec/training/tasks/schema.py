@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdec._utils.errors import InputError, warn
+from torchdec._utils.errors import InputError, doubt, warn
 from torchdec._utils.text import as_text
 from torchdec.data import Data
 from torchdec.data.internal import TableData
@@ -80,8 +80,10 @@ def agree_on_classes(data: Data, members: Members, classification: bool, min_cou
             _compare_classes(by_site, len({each["has_text_labels"] for each in told}) > 1, classification)
         classes = sorted(set().union(*by_site.values()))
         if classification and len(classes) > max(4, rows / 2) and members.rank == 0:
-            doubt = f"{data.source}: the label has {len(classes):,} classes in {rows:,} rows"
-            warn(f"{doubt}, so it looks like a measurement or an id; {fix}")
+            sizes = f"{data.source}: the label has {len(classes):,} classes in {rows:,} rows"
+            doubt(f"{sizes}, so it looks like a measurement or an id; {fix}")
+        elif classification and len(classes) > 10 and not has_text and isinstance(data, TableData):
+            doubt(f"{data.source}: {len(classes):,} numbers count as classes; for amounts, use model=least_squares")
         if classification or len(classes) == 2 or (has_text and len(classes) == 1):
             return classes
     if classification:
@@ -119,7 +121,7 @@ def _compare_classes(by_site: Mapping[str, set], has_both_kinds: bool, classific
             if has_both_kinds and labels.isdisjoint(by_site[largest]):
                 raise InputError(f"the label is {contrast}; {fix}")
             if classification:
-                warn(f"the label is {contrast}, and each counts as a class; {fix}")
+                doubt(f"the label is {contrast}, and each counts as a class; {fix}")
             return
 
 

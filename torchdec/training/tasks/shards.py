@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdec._utils.errors import InputError, integer, switch, warn
+from torchdec._utils.errors import InputError, collected_doubts, integer, switch, warn
 from torchdec._utils.files import within_memory
 from torchdec._utils.random import key
 from torchdec._utils.sparse import Matrix
@@ -54,6 +54,7 @@ class Shards:
     missing_elsewhere: dict[str, int]
     rows_left_out: int
     if_text_elsewhere: Callable[[], dict[str, dict[str, int]]]
+    doubts: Sequence[str] = ()  # the warnings that belong into the report
     fingerprint: str = ""  # a checksum of every agent's rows, unless some were absent at the start
     local_checksum: int = 0  # of this process's rows
     scaling: dict[str, torch.Tensor] | None = None  # `mean` and `scale`, if standardized
@@ -70,6 +71,16 @@ class Shards:
 
 
 def load_shards(config: Config, members: Members, *, classification: bool) -> Shards:
+    with collected_doubts() as doubts:
+        shards = _raw_shards(config, members, classification)
+    shards.doubts = doubts
+    _take_fingerprint(shards, members)
+    if switch("data.standardize", config.data.get("standardize", False)):
+        _standardize(shards, members)
+    return shards
+
+
+def _raw_shards(config: Config, members: Members, classification: bool) -> Shards:
     rows, local = config.data.get("rows"), config.partition.get("_target_") is None
     if local and members.size == 1:
         warn(
@@ -119,7 +130,7 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
             if len(classes) == 2 and rows is None:
                 raise InputError(f"{fault}, {classes}")
             warn(f"{fault}; such rows count as wrong")
-    shards = Shards(
+    return Shards(
         data.features[mine],
         labels,
         data.test_features,
@@ -140,11 +151,6 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
         details.rows_left_out,
         details.if_text_elsewhere if config.preview else dict,  # which holds on to the table
     )
-    del source, data, details
-    _take_fingerprint(shards, members)
-    if switch("data.standardize", config.data.get("standardize", False)):
-        _standardize(shards, members)
-    return shards
 
 
 @contextlib.contextmanager
