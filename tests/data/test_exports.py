@@ -46,7 +46,7 @@ def test_signs_stay_in_named_categories_and_two_units_are_refused(write):
     with pytest.raises(InputError, match=r"line 22, column 1 \('x'\): '€20' has another unit than '\$0'"):
         from_file(write(text(x=[f"{'$€'[k == 20]}{k}" for k in range(30)])), **RAW)
     with pytest.raises(InputError, match=r"'1.200 €' may have decimals or thousands"):
-        from_file(write("x;y\n1.200 €;0\n950 €;1\n"))
+        from_file(write("x;y\n1.200 €;0\n950 €;1\nunknown;1\n"), missing_values="unknown")
     assert from_file(write('x,y\n"$1,200",0\n$950,1\n')).features.tolist() == [[1200], [950]]
 
 
@@ -253,6 +253,8 @@ def test_a_category_with_a_sign_is_one_in_a_file_that_has_no_other(write):
         (["male", "female"], ["M", "F"], "'x' is 'F', 'M' at Vigo but 'female', 'male' at Ulm"),
         (["male", "female"], [1, 2], "numbers at Vigo but text at Ulm"),
         (["7%", "8%"], [0.07, 0.08], "seems to be a fraction at Vigo"),
+        (["yes", "no"], [1, 2], "numbers at Vigo but text at Ulm"),
+        ([0, 1, "3+"], SUGAR, "numbers at Vigo but text at Ulm"),
         ([1, 2], [1, "3+"], "line 3, column 1 .* is no number"),
     ],
 )

@@ -84,8 +84,10 @@ def test_calibration_is_scikit_learns_by_tenths_and_a_point_never_has_few_rows()
     # On a square of side 240, to a tenth of a pixel.
     np.testing.assert_allclose(np.array(dots, float), np.column_stack([48 + 240 * x, 250 - 240 * y]), atol=0.051)
     few = ranking(odds[:47], labels[:47], None, 1)
-    sizes = few.roc.negatives + few.roc.positives
+    sizes = np.diff(few.roc.x * (labels[:47] == 0).sum() + few.roc.y * labels[:47].sum()).round()
     assert len(sizes) == 4 and sizes.min() >= 10 and sizes.sum() == 47
+    assert few.auc == pytest.approx(roc_auc_score(labels[:47], odds[:47]), rel=1e-12)
+    assert ranking(odds[:15], odds[:15] > 0, lambda tensor: tensor, min_count=5).auc > 0.85  # though all in one band
 
 
 @pytest.mark.parametrize("model", ["logistic", "least_squares"])

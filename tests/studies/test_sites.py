@@ -160,7 +160,7 @@ def test_the_preview_shows_the_messages_of_a_real_run_and_opens_no_socket(monkey
     cli.train()
     shown = capsys.readouterr().out
     assert not Path("runs").exists() and not [word for word in private if word in shown]
-    begin = messages.index({"encodes": True})
+    begin = messages.index({"is_table": True, "encodes": True})
     about_the_table = [each for each in messages[begin:] if isinstance(each, dict)][:7]
     assert "classes" in about_the_table[-1] and "Bergen" in str(about_the_table)
     for key, value in (pair for message in about_the_table for pair in message.items() if pair[0] != "site"):
@@ -182,12 +182,12 @@ def test_a_faulty_cell_and_a_rare_class_stay_at_their_site():
 def with_keys_of_its_own(rank):
     own = ["data.min_count=1 data.group=ref", "data.missing=drop data.skip_ids=false data.label=death"][rank]
     refusal = recorded(rank, f"{PRIVATE} data.standardize={bool(rank)}")[0]
-    return recorded(rank, f"{PRIVATE} l2=0 {own}")[0], refusal
+    return recorded(rank, f"{PRIVATE} l2=0 data.ignore=town {own}")[0], refusal
 
 
 def test_sites_may_differ_in_how_they_read_and_the_report_says_where_that_matters():
     (first, _), (second, _) = secrets(0), secrets(1)
-    first.assign(dose=first["dose"].mask(first.index % 5 == 0), town="Oslo").to_csv("0.csv", index=False)
+    first.assign(dose=first["dose"].mask(first.index % 5 == 0)).to_csv("0.csv", index=False)
     second.rename(columns={"outcome": "death"}).to_csv("1.csv", index=False)
     (ours, refusal), (theirs, _) = spawn(2, with_keys_of_its_own)
     assert ours["test_auc"] == theirs["test_auc"] and ours["columns"] == theirs["columns"]
@@ -205,9 +205,24 @@ def test_a_preview_works_with_a_rare_class_and_ids_do_not_become_the_label_by_ch
     assert 'classes: ["well"]' in shown and "outcome=well: null" in shown and "plague stays here" in warned
     table[["dose", "code"]].to_csv("0.csv", index=False)
     monkeypatch.setattr(sys, "argv", ["train", "data=table", "data.path=0.csv", "preview=true"])
-    with pytest.raises(SystemExit):
-        cli.train()
-    assert "looks like ids" in capsys.readouterr().err
+    for _ in range(2):
+        with pytest.raises(SystemExit):
+            cli.train()
+        assert "looks like ids" in capsys.readouterr().err
+        table[["dose", "ref"]].to_csv("0.csv", index=False)
+        sys.argv.append("model=least_squares")
+
+
+def only_the_first_encodes(rank):
+    return recorded(rank, f"data=file partition=local steps=1 data.encode={not rank}")
+
+
+def test_ids_stay_at_a_site_whose_partner_has_only_numbers():
+    (first, _), (second, _) = secrets(0), secrets(1)
+    first[["ref", "dose", "outcome"]].to_csv("0.csv", index=False)
+    second[["dose", "outcome"]].to_csv("1.csv", index=False)
+    result, sent, *_ = spawn(2, only_the_first_encodes)[0]
+    assert result["columns"] == ["dose"] and "R0x0" not in as_text(sent)
 
 
 def test_a_site_keeps_small_counts_and_single_scores_to_itself():
@@ -221,7 +236,7 @@ def test_a_site_keeps_small_counts_and_single_scores_to_itself():
     margins[:, 0] += labels
     found = scores(margins, labels, 2, lambda tensor: sent.append(tensor) or tensor, min_count=5)
     assert sent[1].shape[1] > 1e5 and sent[1][sent[1] > 0].min() == 5
-    # Only the pairs within a band count as tied: some 30 times 45, which err by a half either way.
+    # Only the pairs within a band can be out of order: some 30 times 45, which err by a half either way.
     assert found.figures["auc"] == pytest.approx(scores(margins, labels, 2).figures["auc"], abs=30 * 45 / 2 / 40_000)
 
 

@@ -7,7 +7,6 @@ import itertools
 import math
 import re
 import unicodedata
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
@@ -192,35 +191,33 @@ def twins(words: Iterable[str], plain: Callable[[str], str] = str.casefold) -> l
     return []
 
 
-def decimal_mark(path: PathLike, rows: Iterable[Row], delimiter: str, fix: str) -> str:
+def decimal_mark(path: PathLike, rows: Iterable[Row], delimiter: str, fix: str) -> tuple[str, dict[int, str]]:
     """The mark in the first number that only one mark explains. Without one, 1,234 is refused.
 
-    A number with a unit may be a category's name, so plain ones near it go first.
+    A number with a unit may be a category's name, so plain ones near it go first. If it is in doubt, its refusal
+    is returned by its place in the row, for whoever reads it as a number.
     """
-    by_unit, last_line = None, math.inf
-    doubts: dict[int | None, str] = {}  # of plain numbers, and by column of those with a unit
-    has_words: dict[int | None, bool] = defaultdict(bool)
+    by_unit, last_line, doubt, of_units = None, math.inf, None, dict[int, str]()
     for line, cells in rows:
         if line > last_line:
             break
-        for column, cell in enumerate(cells):
-            if not ("," in cell or "." in cell):
-                has_words[column] |= cell[:1].isalpha() and not is_missing(cell)
-                continue
-            number, unit = without_unit(cell)
-            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(number)]
-            has_words[column] |= not marks
-            if len(marks) == 1 and not unit:
-                return marks[0]
-            if len(marks) == 1 and not by_unit:
-                by_unit, last_line = marks[0], line + _LINES_AFTER_A_UNIT
-            if marks and ("," in cell or delimiter == ";") and cell[0] not in "$£":
-                doubt = f"{path}, line {line}: {cell!r} may have decimals or thousands; {fix}"
-                doubts.setdefault(column if unit else None, doubt)
-    for column_in_doubt, doubt in doubts.items():
-        if not (by_unit or has_words[column_in_doubt]):
-            raise InputError(doubt)
-    return by_unit or "."
+        for place, cell in enumerate(cells):
+            if "," in cell or "." in cell:
+                number, unit = without_unit(cell)
+                marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(number)]
+                if len(marks) == 1 and not unit:
+                    return marks[0], {}
+                if len(marks) == 1 and not by_unit:
+                    by_unit, last_line = marks[0], line + _LINES_AFTER_A_UNIT
+                if marks and ("," in cell or delimiter == ";") and cell[0] not in "$£":
+                    refusal = f"{path}, line {line}: {cell!r} may have decimals or thousands; {fix}"
+                    if unit:
+                        of_units.setdefault(place, refusal)
+                    else:
+                        doubt = doubt or refusal
+    if doubt and not by_unit:
+        raise InputError(doubt)
+    return (by_unit, {}) if by_unit else (".", of_units)
 
 
 def shown(cell: str) -> str:

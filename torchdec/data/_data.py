@@ -97,7 +97,8 @@ class Details:
 class Opened:
     """What a loader has read and checked."""
 
-    needs_agreement = False  # whether the features depend on what all agents hold
+    can_agree = False  # whether it is a table
+    needs_agreement = False  # whether its features depend on what all agents hold
 
     def __init__(self, data: Data, recipe: Recipe | None = None) -> None:
         self._data, self._recipe = data, recipe or Recipe()

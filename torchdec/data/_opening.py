@@ -55,6 +55,8 @@ def open_file(options: Options) -> Opened:
 
 
 class _Tables(Opened):
+    can_agree = True
+
     def __init__(self, options: Options, sheets: list[Sheet]) -> None:
         self._header = sheets[0].names if options.names else None
         train, *tests = (read_table(_named(sheet, options), options) for sheet in sheets)
@@ -92,7 +94,7 @@ class _Tables(Opened):
         if held := self._everyone.held_out:
             whose = f", over {counted(self._everyone.sites, 'site')}" * (self._everyone.sites > 1)
             report.append(f"{held:,} of {held + self._everyone.rows:,} rows are held out for testing{whose}")
-        if self.needs_agreement:
+        if self.needs_agreement or self._everyone.sites > 1:
             names = feature_names(plan)
             report[:0] = (f"  {name}: {said}" for name, said in self._plan.treatments.items())
         if test:

@@ -65,7 +65,7 @@ def read_graph(path: PathLike, *, directed: bool = False, format: str | None = N
     _check_node_count(text)
     rows, delimiter = _rows(path, text.lines())
     rows = _without_row_numbers(rows)
-    decimal = decimal_mark(path, rows, delimiter, "write numbers with a point and ungrouped, as in 1.2340")
+    decimal, _ = decimal_mark(path, rows, delimiter, "write numbers with a point and ungrouped, as in 1.2340")
     if (format or _format(path, rows, decimal)) == "matrix":
         return _matrix(path, _matrix_rows(rows), decimal)
     return _graph(path, _edge_rows(path, rows, format is None), decimal, directed)

@@ -60,8 +60,11 @@ class Delimited(Sheet):
 
     def decimal_mark(self, columns: Sequence[int]) -> str:
         fix = f"set {self._style.decimal_option} to the decimal mark: point or comma"
-        rows = self._rows_with_marks(columns)
-        return self._style.decimal or decimal_mark(self.path, rows, self._delimiter, fix)
+        if self._style.decimal:
+            return self._style.decimal
+        mark, doubts = decimal_mark(self.path, self._rows_with_marks(columns), self._delimiter, fix)
+        self.doubtful_marks = {columns[place]: refusal for place, refusal in doubts.items()}
+        return mark
 
     def first_row(self) -> Sequence[str]:
         return self.head[0][1] if self.head else ()

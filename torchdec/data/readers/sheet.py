@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from torchdec._utils.errors import InputError
 from torchdec._utils.files import PathLike, check_memory
-from torchdec._utils.text import MISSING, is_missing, shown, to_number
+from torchdec._utils.text import MISSING, is_missing, shown, to_number, to_quantity
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -47,6 +48,7 @@ class Sheet:
     unit = "line"  # what messages count the rows in
     nominal: Collection[int] = ()  # the columns that the file itself declares to be categories
     trailing_index = 0  # how many of the last columns are a data frame's named index
+    doubtful_marks: Mapping[int, str] = {}  # by column, why its numbers with a unit cannot be read
     empty_rows: Collection[int] = ()  # the lines so far that were skipped for having no value
 
     def blocks(self, columns: Sequence[int], numbers: Collection[int]) -> Iterator[Block]:
@@ -112,6 +114,12 @@ class Table:
         values = self[column]
         assert isinstance(values, Words)
         return values
+
+    def quantities(self, column: int) -> np.ndarray:
+        """A column of words as numbers, which may have a unit. Other words give NaN."""
+        if column in self.sheet.doubtful_marks:
+            raise InputError(self.sheet.doubtful_marks[column])
+        return self.words(column).map(lambda cell: to_quantity(cell, self.decimal), float)
 
     @cached_property
     def sums(self) -> np.ndarray:

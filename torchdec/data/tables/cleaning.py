@@ -45,8 +45,7 @@ def with_quantities(table: Table, features: Collection[int], label: int | None) 
                 _refuse_units(table, column, list(signs.values()))
                 continue
             units[column] = next(iter(signs), "")
-            values = words.map(lambda cell: to_quantity(cell, table.decimal), float)
-            (others if column == label else found)[column] = values
+            (others if column == label else found)[column] = table.quantities(column)
     if found:
         columns = sorted([*table.slots, *found])
         numbers = np.column_stack([found[c] if c in found else table.numbers[:, table.slots[c]] for c in columns])

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchdec._utils.errors import InputError, warn
 from torchdec._utils.files import check_memory
-from torchdec._utils.text import as_text, is_missing, respelled, shown, to_quantity
+from torchdec._utils.text import as_text, is_missing, respelled, shown
 from torchdec.data._recipe import Column, feature_names, is_plain, used
 from torchdec.data.readers.sheet import Table, Words
 
@@ -103,7 +103,7 @@ def values_of(table: Table, column: int, plan: Column) -> np.ndarray:
     values = table[column]
     if not isinstance(values, Words):
         return values
-    numbers = values.map(lambda word: to_quantity(word, table.decimal), float)
+    numbers = table.quantities(column)
     if (is_word := np.isnan(numbers) & ~table.missing(column)).any():
         row = int(np.argmax(is_word))
         fault = f"{shown(values.at(row))} is no number, as this column's training values are"

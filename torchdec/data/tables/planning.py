@@ -1,7 +1,7 @@
 """What is to be done to each column, agreed from the sites' summaries so that no row is pooled."""
 
-from collections import Counter
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from torchdec.data.tables.encoding import has_other_words, values_of, word_count
 from torchdec.data.tables.identifiers import MANY_VALUES
 from torchdec.data.tables.summaries import Overview, Summary
 
+T = TypeVar("T")
+
 MAX_CATEGORIES = 500
 
 
@@ -24,53 +26,29 @@ class Plan(NamedTuple):
     treatments: dict[str, str]  # what is done to each, in words
 
 
+class _Values(NamedTuple):
+    """What a site tells of the columns that are kept."""
+
+    sums: dict[str, float]
+    counts_of_categories: dict[str, dict[str, int]]
+
+
 def plan_for(table: Table, everyone: Overview, gather: Gather, site: str | None) -> Plan:
-    """A site sends values only of the columns that are kept: sums of numbers, and counts of categories."""
-    path, found, own, options = table.sheet.path, everyone.columns, everyone.own, everyone.options
+    path, found, options = table.sheet.path, everyone.columns, everyone.options
     reasons = {name: _reason_to_skip(found[name], options, is_shared=site is not None) for name in found}
     kinds = {name: _kind(f"{path}: ", name, found[name], options) for name in found if not reasons[name]}
-    alone = {name: _reason_to_skip([own], options, site is not None) for name, own in everyone.own_summaries.items()}
-    kept = {name: kind for name, kind in kinds.items() if name in own}
-    numbers = {name: _sum(table, own[name], kind) for name, kind in kept.items() if kind != "category"}
-    # What this site would leave out by itself stays here, though its rows count in the others' categories.
-    words = {
-        name: {} if alone[name] and site and not options.is_legacy else shareable(table, own[name], options)
-        for name, kind in kept.items()
-        if kind == "category"
-    }
-    told = gather({"sums": numbers, "counts_of_categories": words})
-
-    def by_site(what: str, name: str) -> dict:
-        theirs = (each[what][name] for each in told if name in each[what])
-        return dict(zip((summary.site for summary in found[name]), theirs, strict=True))
+    own = _own_values(table, everyone, kinds, is_shared=site is not None)
+    told = [_Values(**theirs) for theirs in gather(own._asdict())]
 
     columns = {name: Column(name=name, kind="unused") for name in found}
     for name, kind in kinds.items():
-        filled = sum(each.filled for each in found[name])
-        column = columns[name] = Column(
-            name=name, marks=filled < everyone.rows and options.missing == "fill", kind=kind
-        )
-        if kind == "category":
-            column["categories"] = _categories(name, by_site("counts_of_categories", name), found[name], options)
-        else:
-            spelling.check_units(name, found[name], sums := by_site("sums", name))
-            column["fill"] = sum(sums.values()) / filled
-    for name in kept if everyone.is_late and not options.is_legacy else ():
-        summaries = [*found[name], everyone.own_summaries[name]]
-        if name in numbers:
-            spelling.check_units(name, summaries, by_site("sums", name) | {summaries[-1].site: numbers[name]})
-        elif not summaries[-1].is_categorical:
-            spelling.check_kinds(name, summaries)
-            spelling.check_categories(name, by_site("counts_of_categories", name) | {summaries[-1].site: words[name]})
-    with_others = [name for name in words if has_other_words(table, own[name], columns[name]["categories"])]
-    rare = gather({"columns_with_rare_values": with_others})
-    for name in {name for each in rare for name in each["columns_with_rare_values"]}:
+        if everyone.is_late and name in everyone.own and not options.is_legacy:
+            _check_alike(name, kind, [*found[name], everyone.own_summaries[name]], [*told, own])
+        columns[name] = _column(name, kind, everyone, told)
+    for name in _with_other_values(table, everyone, columns, gather):
         columns[name]["has_other"] = True
         if not columns[name]["categories"]:
-            columns[name], reasons[name] = (
-                Column(name=name, kind="unused"),
-                "no site may tell any of its values",
-            )
+            columns[name], reasons[name] = Column(name=name, kind="unused"), "no site may tell any of its values"
 
     treatments = {name: _treatment(columns[name], found[name], everyone.rows, reasons[name]) for name in found}
     if not used(list(columns.values())):
@@ -118,7 +96,7 @@ def _kind(where: str, name: str, summaries: list[Summary], options: Options) -> 
         return "flag" if all(each.flag == "yes/no" for each in summaries) else "category"
     if spelling.is_flag(summaries):
         return "flag"
-    spelling.check_kinds(name, summaries)
+    spelling.check_kinds(name, summaries)  # before any value is sent
     if max(each.distinct for each in summaries) > MAX_CATEGORIES:
         raise InputError(
             f"{where}{shown(name)} has over {MAX_CATEGORIES} categories; group them, or leave the "
@@ -134,14 +112,54 @@ def _sum(table: Table, column: int, kind: str) -> float:
     return float(values[~np.isnan(values)].sum() if np.isnan(total) else total)
 
 
-def _categories(name: str, counts: dict[str, Counter[str]], summaries: list[Summary], options: Options) -> list[str]:
-    if options.is_legacy:
-        return sorted(set().union(*counts.values()))
-    if not any(each.is_categorical for each in summaries):
-        spelling.check_categories(name, counts)
-    if categories := sorted(spelling.in_one_case(counts)):
-        spelling.question_categories(name, categories)
-    return categories
+def _own_values(table: Table, everyone: Overview, kinds: dict[str, str], is_shared: bool) -> _Values:
+    """What this site would leave out by itself stays here, though its rows count in the others' categories."""
+    options, values = everyone.options, _Values({}, {})
+    for name, kind in ((name, kind) for name, kind in kinds.items() if name in everyone.own):
+        if kind != "category":
+            values.sums[name] = _sum(table, everyone.own[name], kind)
+        elif is_shared and not options.is_legacy and _reason_to_skip([everyone.own_summaries[name]], options, True):
+            values.counts_of_categories[name] = {}
+        else:
+            values.counts_of_categories[name] = shareable(table, everyone.own[name], options)
+    return values
+
+
+def _by_site(name: str, summaries: list[Summary], told: Iterable[Mapping[str, T]]) -> dict[str, T]:
+    theirs = (each[name] for each in told if name in each)
+    return dict(zip((summary.site for summary in summaries), theirs, strict=True))
+
+
+def _column(name: str, kind: str, everyone: Overview, told: list[_Values]) -> Column:
+    summaries, options = everyone.columns[name], everyone.options
+    filled = sum(each.filled for each in summaries)
+    column = Column(name=name, marks=filled < everyone.rows and options.missing == "fill", kind=kind)
+    if not (options.is_legacy or everyone.is_late):
+        _check_alike(name, kind, summaries, told)
+    if kind != "category":
+        column["fill"] = sum(each.sums.get(name, 0) for each in told) / filled
+        return column
+    counts = _by_site(name, summaries, (each.counts_of_categories for each in told))
+    column["categories"] = sorted(set().union(*counts.values()) if options.is_legacy else spelling.in_one_case(counts))
+    if column["categories"]:
+        spelling.question_categories(name, column["categories"])
+    return column
+
+
+def _check_alike(name: str, kind: str, summaries: list[Summary], told: list[_Values]) -> None:
+    if kind != "number" and not spelling.is_flag(summaries):
+        spelling.check_kinds(name, summaries)
+    if kind != "category":
+        spelling.check_units(name, summaries, _by_site(name, summaries, (each.sums for each in told)))
+    elif not any(each.is_categorical for each in summaries):
+        spelling.check_categories(name, _by_site(name, summaries, (each.counts_of_categories for each in told)))
+
+
+def _with_other_values(table: Table, everyone: Overview, columns: dict[str, Column], gather: Gather) -> set[str]:
+    """The categorical columns in which some site has a value that none has told."""
+    listed = {name: columns[name]["categories"] for name in everyone.own if columns[name]["kind"] == "category"}
+    own = [name for name in listed if has_other_words(table, everyone.own[name], listed[name])]
+    return {name for each in gather({"columns_with_rare_values": own}) for name in each["columns_with_rare_values"]}
 
 
 def _treatment(column: Column, summaries: list[Summary], rows: int, reason: str | None) -> str:

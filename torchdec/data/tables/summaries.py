@@ -81,10 +81,12 @@ def overview(
     if len(labels) > 1:
         doubt("the label is " + " but ".join(f"{shown(name)} at {each}" for name, each in labels.values()))
     fills, encodes, skips = (any(table[key] for table in tables) for key in ("fills", "encodes_text", "skips_ids"))
-    options = replace(options, missing="fill" if fills else "drop", encode=encodes, skip_ids=skips)
+    if not options.is_legacy:
+        options = replace(options, missing="fill" if fills else "drop", encode=encodes, skip_ids=skips)
     mine = matched(columns, rows.columns)
+    worded = [mine[name] for name in mine if any(each.is_text for each in columns[name])]
+    told |= {c: _told(rows, c, found, named, as_text=True) for c in worded if not told[c].get("is_text")}
     if mixed := [name for name in columns if len({each.is_text for each in columns[name]}) > 1]:
-        told |= {mine[name]: _told(rows, mine[name], found, named, as_text=True) for name in mixed if name in mine}
         again = gather({"columns_with_text_at_some_site": {name: told[mine[name]] for name in mixed if name in mine}})
         for name in mixed:
             fields = (theirs[name] for each in again for theirs in each.values() if name in theirs)

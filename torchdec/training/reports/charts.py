@@ -10,22 +10,19 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from torchdec.training.tasks.ranking import Bands
+from torchdec.training.tasks.ranking import Curve
 
 _SIDE, _LEFT, _TOP = 240, 48, 10
 _STRIP, _PAD = 240, 16
 
 
-def roc(bands: Bands) -> str:
-    x, y = (np.append(0, each[::-1].cumsum()) / each.sum() for each in (bands.negatives, bands.positives))
-    return _square("ROC curve", "1 − specificity", "sensitivity", _line(x, y))
+def roc(curve: Curve) -> str:
+    return _square("ROC curve", "1 − specificity", "sensitivity", _line(*curve))
 
 
-def calibration(bands: Bands) -> str:
-    rows = bands.negatives + bands.positives
-    x, y = (each[rows > 0] / rows[rows > 0] for each in (bands.expected, bands.positives))
-    dots = "".join(f'<circle cx="{a:.1f}" cy="{b:.1f}" r="3.5"/>' for a, b in _places(x, y))
-    return _square("Calibration", "predicted probability", "observed share", _line(x, y) + dots)
+def calibration(curve: Curve) -> str:
+    dots = "".join(f'<circle cx="{a:.1f}" cy="{b:.1f}" r="3.5"/>' for a, b in _places(*curve))
+    return _square("Calibration", "predicted probability", "observed share", _line(*curve) + dots)
 
 
 class Forest:

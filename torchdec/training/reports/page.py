@@ -15,7 +15,6 @@ from torchdec.training.reports import charts
 from torchdec.training.reports.tables import rounded, shown_table, title
 from torchdec.training.tasks.coefficients import Coefficients
 from torchdec.training.tasks.findings import Findings, Line
-from torchdec.training.tasks.shards import Shards
 from torchdec.training.tasks.task import Task
 
 _MOST_TERMS, _MOST_SITES, _MOST_CLASSES = 300, 12, 20
@@ -56,7 +55,7 @@ def page(task: Task, result: Mapping[str, Any], found: Findings, sites: list[Lin
     parts = [_tag("h1", heading), *_overview(task, result, found, sites)]
     if found.coefficients:
         parts += _coefficients(task, found.coefficients, found.remarks)
-    parts += [*_performance(task, found), *_sites(sites, shards), *_columns(task)]
+    parts += [*_performance(task, found), *_sites(sites, shards.is_site, found.min_count), *_columns(task)]
     return "\n".join([_HEAD, _tag("title", heading), "</head><body>", *parts, "</body></html>\n"])
 
 
@@ -114,7 +113,7 @@ def _performance(task: Task, found: Findings) -> Iterator[str]:
         lines = (map(rounded, (label, *counts)) for label, counts in zip(classes, scores.counts, strict=True))
         yield _tag("p", "") + _table(["class", "rows", "found"], lines)
     if scores.ranking:
-        about = "about " * (task.shards.is_site and task.shards.min_count > 1)
+        about = "about " * (task.shards.is_site and found.min_count > 1)
         caption = _tag("figcaption", f"ROC curve, with an area of {about}{scores.ranking.auc:.3f}")
         yield _tag("figure", _Markup(charts.roc(scores.ranking.roc) + caption))
         if getattr(task.single, "has_odds", True):
@@ -123,15 +122,15 @@ def _performance(task: Task, found: Findings) -> Iterator[str]:
             yield _tag("figure", _Markup(charts.calibration(scores.ranking.calibration) + caption))
 
 
-def _sites(sites: list[Line], shards: Shards) -> Iterator[str]:
+def _sites(sites: list[Line], is_site: bool, min_count: int) -> Iterator[str]:
     yield _tag("h2", "Sites")
-    if not shards.is_site:
+    if not is_site:
         yield _tag("p", "All rows come from one source. These are the agents that shared them.")
     shown = sites[:_MOST_SITES]
     first, *lines = ([title(key), *(rounded(site[key]) for site in shown)] for key in sites[0])
     yield _table(first, lines)
-    if shards.min_count > 1:
-        yield _tag("p", f"A site leaves out the outcomes and scores that rest on fewer than {shards.min_count} rows.")
+    if min_count > 1:
+        yield _tag("p", f"A site may leave out the outcomes and scores that rest on fewer than {min_count} rows.")
     if len(shown) < len(sites):
         yield _tag("p", f"These are the first {len(shown)} of {len(sites):,}; sites.csv has all.")
 

@@ -26,6 +26,7 @@ class Findings(NamedTuple):
         rows: Which were scored: "test", or if there are none, "train".
         sites: A line of sites.csv for each, by its first agent.
         remarks: What a reader of the coefficients must know.
+        min_count: The largest of the sites'.
     """
 
     rows: str
@@ -33,6 +34,7 @@ class Findings(NamedTuple):
     sites: dict[int, Line]
     coefficients: Coefficients | None
     remarks: list[str]
+    min_count: int
 
     @property
     def figures(self) -> dict[str, float | None]:
@@ -57,7 +59,7 @@ def findings(task: Task) -> Findings:
             line |= {f"{kind}_{name}": value for name, value in figures.items()}
         own.append((agent, line))
     sites = {agent: line for theirs in members.gather(own) for agent, line in theirs}
-    return Findings(kind, overall, sites, task.coefficients(), task.remarks())
+    return Findings(kind, overall, sites, task.coefficients(), task.remarks(), min_count)
 
 
 def profile(shards: Shards, rows: slice) -> Line:

@@ -1,4 +1,4 @@
-"""How well log odds rank two classes: the AUC, and the counts behind the ROC and calibration curves."""
+"""How well log odds rank two classes: the AUC, and the ROC and calibration curves."""
 
 from __future__ import annotations
 
@@ -16,25 +16,24 @@ _FEWEST_ROWS = 10  # behind a point of a curve
 Total = Callable[[Tensor], Tensor]
 
 
-class Bands(NamedTuple):
-    """The rows in bands, by rising log odds. `expected` is the sum of their probabilities."""
+class Curve(NamedTuple):
+    """A point for each band of rows with similar log odds."""
 
-    negatives: np.ndarray
-    positives: np.ndarray
-    expected: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
 
 
 class Ranking(NamedTuple):
     auc: float
-    roc: Bands
-    calibration: Bands
+    roc: Curve  # the sensitivity over 1 − specificity
+    calibration: Curve  # the observed share over the predicted probability
 
 
 def ranking(odds: np.ndarray, labels: np.ndarray, total: Total | None, min_count: int) -> Ranking | None:
     """Of these rows, or with `total` of everyone's. None if a class has no row.
 
-    Processes add up a histogram, in which log odds within 0.2% tie. With `min_count`, it only serves to choose
-    bands, and shows no single row: each has there the mean of its neighbours. The AUC is then that of the bands.
+    Processes add up a histogram, in which log odds within 0.2% tie. It shows no single row, as each has there the mean
+    of `min_count` neighbours. So it only orders the rows within a band; each band's counts are the true ones.
     """
     add = (lambda values: values) if total is None else (lambda values: total(torch.from_numpy(values)).numpy())
     by_class = [np.sort(odds[labels == label]) for label in (0, 1)]
@@ -42,23 +41,39 @@ def ranking(odds: np.ndarray, labels: np.ndarray, total: Total | None, min_count
         ranks = np.split(np.unique(np.concatenate(by_class), return_inverse=True)[1], [len(by_class[0])])
         told, bins = ranks, len(odds)
     else:
-        ranks, told = [_bins(each) for each in by_class], [_bins(_blurred(each, min_count)) for each in by_class]
-        bins = _BINS
+        ranks, by_class = [_bins(each) for each in by_class], [_blurred(each, min_count) for each in by_class]
+        told, bins = [_bins(each) for each in by_class], _BINS
     counts = add(np.stack([np.bincount(each, minlength=bins) for each in told]).astype(np.int32)).astype(float)
     if not counts.sum(1).all():
         return None
 
-    def bands(parts: int, weights: np.ndarray) -> Bands:
-        starts = _starts(counts.sum(0), weights, parts, max(_FEWEST_ROWS, min_count))
-        places = [np.searchsorted(starts, each, side="right") - 1 for each in ranks]
-        chances = torch.from_numpy(np.concatenate(by_class)).sigmoid().numpy()
-        own = [np.bincount(each, minlength=len(starts)) for each in places]
-        return Bands(*add(np.stack([*own, np.bincount(np.concatenate(places), chances, len(starts))]).astype(float)))
+    def in_bands(starts: list[int], bins_of_rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        places = np.searchsorted(starts, bins_of_rows, side="right") - 1
+        return add(np.bincount(places, weights, len(starts)).astype(float))
 
-    roc = bands(50, (counts / counts.sum(1, keepdims=True)).sum(0))  # of equal length along the curve
-    negatives, positives = counts if total is None or min_count == 1 else roc[:2]
-    auc = positives @ (negatives.cumsum() - negatives / 2) / negatives.sum() / positives.sum()
-    return Ranking(float(auc), roc, bands(10, counts.sum(0)))
+    least_rows, along_curve = max(_FEWEST_ROWS, min_count), (counts / counts.sum(1, keepdims=True)).sum(0)
+    fine, tenths = (_starts(counts.sum(0), *each, least_rows) for each in ((along_curve, 50), (counts.sum(0), 10)))
+    negatives, positives = (in_bands(fine, each) for each in ranks)
+    # Mann and Whitney: within a band, a positive is the higher of a pair with the chance ½ + their mean places apart.
+    (of_negatives, low), (of_positives, high) = (_places(counts.sum(0), fine, each) for each in ranks)
+    apart = add(np.array([negatives[of_positives] @ high - positives[of_negatives] @ low]))[0]
+    auc = np.clip((positives @ (negatives.cumsum() - negatives / 2) + apart) / negatives.sum() / positives.sum(), 0, 1)
+
+    chances = torch.from_numpy(np.concatenate(by_class)).sigmoid().numpy()
+    predicted = in_bands(tenths, np.concatenate(told), chances) / np.add.reduceat(counts.sum(0), tenths)
+    others, cases = (in_bands(tenths, each) for each in ranks)
+    has_rows = others + cases > 0
+    false_rate, true_rate = (np.append(0, each[::-1].cumsum()) / each.sum() for each in (negatives, positives))
+    calibration = Curve(predicted[has_rows], cases[has_rows] / (others + cases)[has_rows])
+    return Ranking(float(auc), Curve(false_rate, true_rate), calibration)
+
+
+def _places(rows: np.ndarray, starts: list[int], bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The band of each of these bins, and the share of its rows that lie below, by a histogram of all `rows`."""
+    bands, sizes = np.searchsorted(starts, bins, side="right") - 1, np.add.reduceat(rows, starts)
+    filled = np.flatnonzero(rows)
+    ranks = np.interp(bins, filled, (rows.cumsum() - rows / 2)[filled])
+    return bands, ((ranks - (sizes.cumsum() - sizes)[bands]) / sizes[bands]).clip(0, 1)
 
 
 def _blurred(odds: np.ndarray, min_count: int) -> np.ndarray:

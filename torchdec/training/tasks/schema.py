@@ -79,7 +79,7 @@ def agree_on_classes(data: Data, members: Members, classification: bool, min_cou
             by_site = _in_one_case(by_site) if has_text else by_site
             _compare_classes(by_site, len({each["has_text_labels"] for each in told}) > 1, classification)
         classes = sorted(set().union(*by_site.values()))
-        if classification and len(classes) > max(4, rows / 2) and members.rank == 0:
+        if classification and len(classes) > max(4, rows / 2):
             sizes = f"{data.source}: the label has {len(classes):,} classes in {rows:,} rows"
             doubt(f"{sizes}, so it looks like a measurement or an id; {fix}")
         elif classification and len(classes) > 10 and not has_text and isinstance(data, TableData):

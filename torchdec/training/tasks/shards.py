@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import os
-import re
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,10 +17,11 @@ from torchdec._utils.random import key
 from torchdec._utils.sparse import Matrix
 from torchdec._utils.text import as_text, shown
 from torchdec.data import Data, from_file
-from torchdec.data.internal import Opened, Recipe, TableData, is_scattered
+from torchdec.data.internal import Opened, Recipe, TableData
 from torchdec.network.internal import Members
 from torchdec.training.config.settings import LEGACY_READING, Config
 from torchdec.training.config.targets import build, target
+from torchdec.training.tasks.discretion import check_label, refusing_discreetly, with_rare_classes
 from torchdec.training.tasks.schema import Classes, agree_on_classes, agree_on_features, encoded
 
 _TRAINERS_KEYS = ("rows", "standardize", "root", "bias", "pick_method", LEGACY_READING)  # and not the loader's
@@ -87,14 +85,15 @@ def _raw_shards(config: Config, members: Members, classification: bool) -> Shard
             "partition=local is set, but this process is alone, so the model has no other site's "
             "data; set TORCHDEC_SITES and TORCHDEC_KEY, or TORCHDEC_PEERS, or launch by torchrun"
         )
-    is_site = local and members.size > 1
-    with members.unhurried(), _refusing(members, is_site):
+    is_site, is_legacy = local and members.size > 1, LEGACY_READING in config.data
+    with members.unhurried(), refusing_discreetly(members, is_site):
         source = _opened(config, members.agents)
-    is_agreed = local and all(each["encodes"] for each in members.gather({"encodes": source.needs_agreement}))
-    site = members.name_of(members.rank) if is_agreed and is_site else None
-    source.agree(members.gather if is_agreed else lambda value: [value], site)
+    is_agreed = local and _agree_on_columns(source, members, is_legacy)
+    source.agree(
+        members.gather if is_agreed else lambda value: [value], members.name_of(members.rank) if is_site else None
+    )
     min_count = config.data.get("min_count", 1)
-    with _refusing(members, is_site), within_memory(config.data.get("path", "the data")):
+    with refusing_discreetly(members, is_site), within_memory(config.data.get("path", "the data")):
         data, details = source.data(), source.details()
         if rows is not None:
             rows = integer("data.rows", rows, most=len(data.labels))
@@ -102,8 +101,8 @@ def _raw_shards(config: Config, members: Members, classification: bool) -> Shard
         if len(data.labels) < min_count:
             raise InputError(f"{data.source} has fewer training rows than data.min_count={min_count}")
         parts = _parts(config, members, data, local)
-        if is_site and classification and isinstance(data, TableData):
-            _check_label(data, config)
+        if is_site and isinstance(data, TableData) and config.data.get("label") is None and not is_legacy:
+            check_label(data, classification)
     if data.test_labels is None:
         data.test_features, data.test_labels = data.features[:0], data.labels[:0]
     recipe = source.recipe() | {"fills": config.data.get("missing") == "fill"}
@@ -114,13 +113,13 @@ def _raw_shards(config: Config, members: Members, classification: bool) -> Shard
             recipe = {"label": recipe.get("label")}  # the model has columns that this file lacks
     else:
         members.require_same({"the data (use partition=local for a file each)": _checksum(data.features, data.labels)})
-    classes = agree_on_classes(data, members, classification, min_count, LEGACY_READING in config.data)
+    classes = agree_on_classes(data, members, classification, min_count, is_legacy)
     if config.preview and classes is not None:
-        classes = _with_rare_classes(classes, data)
+        classes = with_rare_classes(classes, data)
 
     mine, counts = np.concatenate(parts), np.array([len(part) for part in parts])
     labels, test_labels = encoded(data.labels[mine], classes), encoded(data.test_labels, classes)
-    with _refusing(members, is_site):
+    with refusing_discreetly(members, is_site):
         if classes is not None and (unknown := data.labels[mine][labels.numpy() < 0]).size:
             cause = f", as no site has data.min_count={min_count} rows of it; see data.positive" * (min_count > 1)
             label = shown(as_text(unknown[0].item()))
@@ -153,36 +152,10 @@ def _raw_shards(config: Config, members: Members, classification: bool) -> Shard
     )
 
 
-@contextlib.contextmanager
-def _refusing(members: Members, is_site: bool) -> Iterator[None]:
-    """Of a fault in a site's file, other hosts learn only the place, as the message may quote a cell."""
-    own: list[InputError] = []
-    try:
-        with members.refusing_together():
-            try:
-                yield
-            except InputError as error:
-                if not is_site or os.environ.get("LOCAL_WORLD_SIZE") == str(members.size):
-                    raise
-                own.append(error)
-                place = re.search(r", (line|row) \d+(, column \d+)?", str(error))
-                raise InputError(f"its data have a fault{place[0] if place else ''}; its own output names it") from None
-    except InputError as error:
-        raise (own or [error])[0] from None
-
-
-def _check_label(data: Data, config: Config) -> None:
-    """Classes are sent, so a column of ids must not become the label by chance."""
-    is_by_chance = config.data.get("label") is None and LEGACY_READING not in config.data
-    if is_by_chance and is_scattered(np.unique(data.labels, return_counts=True)[1]):
-        raise InputError(f"{data.source} looks like ids or a measurement, and not like classes; set data.label")
-
-
-def _with_rare_classes(classes: list, data: Data) -> list:
-    """A preview takes it that other sites tell them."""
-    if rare := np.unique(data.labels[encoded(data.labels, classes).numpy() < 0]).tolist():
-        warn(f"{data.source}: {', '.join(map(as_text, rare[:8]))} stays here, so another site must have that label too")
-    return sorted([*classes, *rare])
+def _agree_on_columns(source: Opened, members: Members, is_legacy: bool) -> bool:
+    sources = members.gather({"is_table": source.can_agree, "encodes": source.needs_agreement})
+    is_needed = (all if is_legacy else any)(each["encodes"] for each in sources)
+    return is_needed and all(each["is_table"] for each in sources)
 
 
 def _of_rows(
