@@ -90,6 +90,32 @@ def test_a_site_that_dies_in_the_fit_is_left_out_of_the_table_and_named_in_the_r
     assert pd.read_csv("leeds/sites.csv")["status"].tolist() == ["took part", "took part", "missing"]
 
 
+def crawls_until_all_are_back(agent):
+    advance = Loop._advance
+
+    def advancing(loop, stop):
+        if stop >= 3 and not Path("back").exists():
+            Path(f"{len(loop._task.network.live_agents)} live").touch()
+            time.sleep(0.3)
+        return advance(loop, stop)
+
+    with mock.patch.object(Loop, "_advance", advancing):
+        return site(agent, "ill", "patience=1 data.group=patient tol=0 steps=150")
+
+
+def test_a_site_that_comes_back_counts_again():
+    pooled = exports(3)
+    with Hub(3, crawls_until_all_are_back).start() as crew:
+        crew.until(Path("3 live").exists)
+        crew.kill(1)
+        crew.until(Path("2 live").exists)
+        Path("3 live").unlink()
+        crew.start(1).until(Path("3 live").exists)
+        Path("back").touch()
+        assert [result["missing_sites"] for result in crew.results()] == [[]] * 3
+    assert_as_statsmodels(pooled, "ill", is_clustered=True, out="malmö")
+
+
 PRIVATE = "data=table partition=local data.label=outcome data.min_count=5"
 
 

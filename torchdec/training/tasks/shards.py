@@ -89,10 +89,9 @@ def _raw_shards(config: Config, members: Members, classification: bool) -> Shard
     with members.unhurried(), refusing_discreetly(members, is_site):
         source = _opened(config, members.agents)
     is_agreed = local and _agree_on_columns(source, members, is_legacy)
-    source.agree(
-        members.gather if is_agreed else lambda value: [value], members.name_of(members.rank) if is_site else None
-    )
-    min_count = config.data.get("min_count", 1)
+    site = members.name_of(members.rank) if is_site else None
+    source.agree(members.gather if is_agreed else lambda value: [value], site)
+    min_count = config.data.get("min_count", 1) if target("data", config.data) is from_file else 1
     with refusing_discreetly(members, is_site), within_memory(config.data.get("path", "the data")):
         data, details = source.data(), source.details()
         if rows is not None:
