@@ -1,27 +1,25 @@
 """What people export: signs, codes, ids, and sites that write one column in two ways."""
 
 import contextlib
-import threading
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from tests.data.agreement import RAW, agreed
 from torchdec import InputError, cli
 from torchdec.data import from_file
 from torchdec.data.internal import opened
 from torchdec.training.internal import as_meant
 
-RAW = {"encode": True, "missing": "fill", "skip_ids": True}
 RNG = np.random.default_rng(0)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-def text(name="x", sep=",", **columns):
+def text(name="x", **columns):
     table = pd.DataFrame({name if key == "x" else key: list(values) for key, values in columns.items()})
-    return table.assign(other=table.index % 7 / 2, y=table.index % 2).to_csv(index=False, sep=sep)
+    return table.assign(other=table.index % 7 / 2, y=table.index % 2).to_csv(index=False)
 
 
 def german(cell):
@@ -97,7 +95,7 @@ def test_names_serve_a_file_without_a_header_and_never_cost_a_row(write):
     assert len(from_file(path, names=["a", "b", "y"], encode=True, header=False).labels) == 2
 
 
-def test_positive_takes_any_label_in_any_format(write, tmp_path):
+def test_positive_takes_any_label_in_any_format(write):
     train, test = write("x,y\n1,>50K\n2,0\n3,2.0\n4,?\n", "a"), write("x,y\n1,>50k.\n2,0\n", "b")
     data = from_file(train, test_path=test, positive=[">50K", 2], missing="drop")
     assert (data.labels.tolist(), data.test_labels.tolist()) == ([1, 0, 1], [1, 0])
@@ -162,22 +160,9 @@ def test_what_only_resembles_an_id_stays(write, kind):
     assert from_file(write(text(x=NO_IDS[kind])), **RAW).columns[0].startswith("x")
 
 
-def at_sites(write, *columns, own=({}, {}), **options):
-    """The data of two sites with a column x each, and all that they have told each other."""
-    told, barrier = ([], []), threading.Barrier(2, timeout=30)
-
-    def site(k):
-        def gather(value):
-            told[k].append(value)
-            barrier.wait()
-            return [each[len(told[k]) - 1] for each in told]
-
-        file = opened(path=write(text(x=columns[k]), str(k)), **RAW | options | own[k])
-        file.agree(gather, ("Ulm", "Vigo")[k])
-        return file.data()
-
-    with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(site, range(2))), str(told)
+def at_sites(write, *columns, **options):
+    """Two sites with a column x each."""
+    return agreed([write(text(x=column), str(k)) for k, column in enumerate(columns)], ("Ulm", "Vigo"), **options)
 
 
 SUGAR = [f"{5 + k / 10:.1f}" for k in range(40)]

@@ -1,21 +1,17 @@
 """Categories, gaps, ids and other formats, against pandas."""
 
 import io
-import threading
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from tests.data.agreement import RAW, agreed
 from torchdec import InputError
 from torchdec._utils import files as _files
 from torchdec._utils import text as _text
 from torchdec.data import from_file
-from torchdec.data.internal import opened
-
-RAW = {"encode": True, "missing": "fill", "skip_ids": True}
 
 
 def frame(rows=60, seed=0):
@@ -208,24 +204,6 @@ def test_a_small_regression_gets_test_rows_and_its_counter_is_found_whatever_the
     text = "no,x,y\n" + "".join(f"{k},{k % 7},{k / 7}\n" for k in range(90))
     data = from_file(write(text), **RAW, holdout=0.5)
     assert data.columns == ["x"] and 28 < len(data.test_labels) < 62  # 45, give or take 3.5 standard deviations
-
-
-def agreed(paths, **options):
-    """The sites' data, and all that they have told each other."""
-    told, barrier = {}, threading.Barrier(len(paths), timeout=30)
-
-    def site(k):
-        def gather(value):
-            told.setdefault(k, []).append(value)
-            barrier.wait()
-            return [told[other][len(told[k]) - 1] for other in range(len(paths))]
-
-        file = opened(path=paths[k], **RAW, **options)
-        file.agree(gather)
-        return file.data()
-
-    with ThreadPoolExecutor(len(paths)) as pool:
-        return list(pool.map(site, range(len(paths)))), str(told)
 
 
 def test_ids_stay_private_and_rows_fall_alike_where_one_site_has_numbers_and_another_words(write):

@@ -23,9 +23,9 @@ def patients(count, seed=0, visits=1):
     return table.assign(days=(1000 + 3 * risk + rng.normal(size=rows)).round(2))
 
 
-def study(label, path="all.csv", ignore=()):
+def study(label, path="all.csv"):
     """The settings of an unpenalised fit of all rows."""
-    others = ",".join([*ignore, *(name for name in LABELS if name != label)])
+    others = ",".join(name for name in LABELS if name != label)
     model = "least_squares" if label == "days" else "logistic"
     return f"data=table data.path={path} data.label={label} data.ignore=[{others}] model={model} l2=0 data.holdout=0"
 

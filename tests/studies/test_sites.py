@@ -66,16 +66,25 @@ def test_four_sites_of_which_one_takes_calls_get_statsmodels_table(label, extra)
     assert (sites["site"].tolist(), sites["rows"].tolist()) == (NAMES[:4], [120, 150, 180, 210])
 
 
-def fails_in_step_three(agent):
+def from_step_three(hook):
+    """Calls it with the loop before each advance from there on."""
     advance = Loop._advance
 
     def advancing(loop, stop):
-        if agent == 2 and stop >= 3:
-            Path("held").touch()
-            time.sleep(60)
+        if stop >= 3:
+            hook(loop)
         return advance(loop, stop)
 
-    with mock.patch.object(Loop, "_advance", advancing):
+    return mock.patch.object(Loop, "_advance", advancing)
+
+
+def fails_in_step_three(agent):
+    def hang(loop):
+        if agent == 2:
+            Path("held").touch()
+            time.sleep(60)
+
+    with from_step_three(hang):
         return site(agent, "ill", "patience=1")
 
 
@@ -91,15 +100,12 @@ def test_a_site_that_dies_in_the_fit_is_left_out_of_the_table_and_named_in_the_r
 
 
 def crawls_until_all_are_back(agent):
-    advance = Loop._advance
-
-    def advancing(loop, stop):
-        if stop >= 3 and not Path("back").exists():
+    def crawl(loop):
+        if not Path("back").exists():
             Path(f"{len(loop._task.network.live_agents)} live").touch()
             time.sleep(0.3)
-        return advance(loop, stop)
 
-    with mock.patch.object(Loop, "_advance", advancing):
+    with from_step_three(crawl):
         return site(agent, "ill", "patience=1 data.group=patient tol=0 steps=150")
 
 

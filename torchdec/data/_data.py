@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -92,6 +92,11 @@ class Details:
     missing_elsewhere: dict[str, int] = field(default_factory=dict)
     rows_left_out: int = 0
     if_text_elsewhere: Callable[[], dict[str, dict[str, int]]] = dict
+
+    def only(self, rows: np.ndarray) -> Details:
+        """Of these training rows."""
+        groups = None if self.groups is None else self.groups[rows]
+        return replace(self, groups=groups, missing={name: lacks[rows] for name, lacks in self.missing.items()})
 
 
 class Opened:

@@ -27,7 +27,7 @@ class SecondOrder:
     ) -> None:
         self._model, self._features, self._class_weights = model, features, class_weights
         self._targets = model.targets(labels).to(model.weight)
-        self._stops = np.cumsum(counts).tolist()
+        self._bounds = [0, *np.cumsum(counts).tolist()]
         outputs, width = model.weight.shape
         entries = torch.arange(outputs * (width + 1), device=model.weight.device).view(outputs, -1)
         # Inside, a point is [outputs, features + 1], with a bias whether or not the model has one.
@@ -38,8 +38,8 @@ class SecondOrder:
         self.is_free = self.l2 == 0
 
     def expansions(self, x: Tensor, out: Tensor) -> None:
+        outputs, width = self._model.out_features, self._model.in_features + 1
         for agent, message in enumerate(out):
-            outputs, width = self._model.out_features, self._model.in_features + 1
             value, gradient = x.new_zeros(1), x.new_zeros(outputs, width)
             hessian = x.new_zeros(outputs, width, outputs, width)
             for rows, features in self._chunks(agent):
@@ -98,7 +98,7 @@ class SecondOrder:
 
     def _chunks(self, agent: int | None = None) -> Iterator[tuple[slice, Tensor]]:
         """Rows that fit into the cache, of one agent or of all."""
-        first, stop = (0, self._stops[-1]) if agent is None else [0, *self._stops][agent : agent + 2]
+        first, stop = (0, self._bounds[-1]) if agent is None else self._bounds[agent : agent + 2]
         size = max(256, _NUMBERS_AT_ONCE // self._model.in_features)
         for start in range(first, stop, size):
             part = self._features[rows := slice(start, min(start + size, stop))]

@@ -60,7 +60,7 @@ def preview(config: Config) -> Iterator[str]:
     yield "\nWith partition=local, this site would send the others these messages:"
     for message in members.messages:
         yield from _lines(message) if isinstance(message, Mapping) else ()
-    if counts := shards.if_text_elsewhere():
+    if counts := shards.details.if_text_elsewhere():
         yield "\nOnly if another site has text in the same column:"
         yield from _lines({"counts_of_categories": counts})
     yield from _sums(shards)
@@ -75,7 +75,7 @@ def _sums(shards: Shards) -> Iterator[str]:
         means, scales = (shards.scaling[name].flatten().tolist() for name in ("mean", "scale"))
         for name, mean, scale in zip(Terms.of(shards).names, means, scales, strict=True):
             yield f"  {name}: {mean:.6g}, {scale:.6g}"
-    for name, lacks in shards.missing.items():
+    for name, lacks in shards.details.missing.items():
         if 0 < (filled := int((~lacks).sum())) < shards.min_count:
             yield f"Mind that {name} has only {counted(filled, 'value')} here, which its sums reveal."
 

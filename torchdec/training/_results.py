@@ -51,7 +51,7 @@ def conclude(
     display.summary(result)
     if found:
         display.findings(found, shards, is_weighted=bool(task.config.class_weight))
-    display.saved(result, folder.path, has_report=bool(found and shards.treatments))
+    display.saved(result, folder.path, has_report=bool(found and shards.details.treatments))
     if ending.advice:
         display.say(ending.advice)
     elif ending.status == "finished" and tol:

@@ -47,7 +47,8 @@ def outcomes(labels: np.ndarray, positive: Sequence[str]) -> np.ndarray:
 def question_positive(labels: np.ndarray, positive: Sequence[str], source: str) -> None:
     """One site may lack a label, so this is no error. Of numbers, a range is often listed, so one is enough."""
     found = [as_text(label) for label in np.unique(labels).tolist()]
-    absent = [label for label in positive if stem(label) not in set(map(stem, found))]
+    stems = set(map(stem, found))
+    absent = [label for label in positive if stem(label) not in stems]
     absent = absent if len(absent) == len(positive) else [label for label in absent if to_number(label) is None]
     if absent:
         listed = ", ".join(map(shown, found[:8])) + ", ..." * (len(found) > 8)

@@ -145,8 +145,6 @@ class Table:
     def with_empty_rows(self) -> Table:
         """With missing values for the rows that the sheet has skipped, unless they are at its end."""
         lines = np.array(sorted(line for line in self.sheet.empty_rows if line < self.lines[-1]), np.int64)
-        if not len(lines):
-            return self
         places = np.searchsorted(self.lines, lines)
         others = {
             column: Words(np.insert(each.codes, places, len(each.values)), [*each.values, ""])

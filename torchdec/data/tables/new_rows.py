@@ -56,9 +56,8 @@ def new_rows(source: object, recipe: Recipe, style: Style, keep: Sequence[str] =
         sheet = sheet_of(file, kind, style)
         if isinstance(sheet, Delimited) and sheet.head and not sheet.names:
             first = sheet.head[0][1]  # a header looks like data if it is numbers, or one name
-            if recipe.get("has_header") and 2 * len(set(first) & {*recipe["layout"], *recipe.get("header", ())}) > len(
-                first
-            ):
+            known = {*recipe["layout"], *recipe.get("header", ())} if recipe.get("has_header") else set()
+            if len(known.intersection(first)) > len(first) / 2:
                 sheet = sheet_of(file, kind, replace(style, header=True))
         return _from_table(sheet, recipe, keep)
 

@@ -42,8 +42,11 @@ def plan_for(table: Table, everyone: Overview, gather: Gather, site: str | None)
 
     columns = {name: Column(name=name, kind="unused") for name in found}
     for name, kind in kinds.items():
-        if everyone.is_late and name in everyone.own and not options.is_legacy:
-            _check_alike(name, kind, [*found[name], everyone.own_summaries[name]], [*told, own])
+        if not options.is_legacy:
+            if not everyone.is_late:
+                _check_alike(name, kind, found[name], told)
+            elif name in everyone.own:
+                _check_alike(name, kind, [*found[name], everyone.own_summaries[name]], [*told, own])
         columns[name] = _column(name, kind, everyone, told)
     for name in _with_other_values(table, everyone, columns, gather):
         columns[name]["has_other"] = True
@@ -134,8 +137,6 @@ def _column(name: str, kind: str, everyone: Overview, told: list[_Values]) -> Co
     summaries, options = everyone.columns[name], everyone.options
     filled = sum(each.filled for each in summaries)
     column = Column(name=name, marks=filled < everyone.rows and options.missing == "fill", kind=kind)
-    if not (options.is_legacy or everyone.is_late):
-        _check_alike(name, kind, summaries, told)
     if kind != "category":
         column["fill"] = sum(each.sums.get(name, 0) for each in told) / filled
         return column

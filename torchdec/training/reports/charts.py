@@ -32,11 +32,8 @@ class Forest:
         finite = [0.0, *(value for value in values if math.isfinite(value))]
         limit = math.log(100) if has_odds else math.inf
         low, high = max(min(finite), -limit), min(max(finite), limit)
-        self._low, self._high, self._has_odds = (
-            low,
-            max(high, low + 0.01) if has_odds or low == high else high,
-            has_odds,
-        )
+        self._low, self._has_odds = low, has_odds
+        self._high = max(high, low + 0.01) if has_odds or low == high else high
 
     def strip(self, value: float, low: float, high: float) -> str:
         marks = f'<path class="guide" d="M{self._x(0)} 0v24"/>'

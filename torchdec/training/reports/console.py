@@ -88,7 +88,7 @@ class Display:
             advice = "; class_weight=balanced finds more of the rare class" * is_neglected
             self.say(f"of the {'test' if found.rows == 'test' else 'training'} rows, it finds {tally}{advice}")
         if table := found.coefficients:
-            if shards.treatments and not table.classes and len(table.terms) <= _MOST_TERMS:
+            if shards.details.treatments and not table.classes and len(table.terms) <= _MOST_TERMS:
                 if shards.classes:
                     first, second = (shown(as_text(label)) for label in shards.classes)
                     self.say(f"coefficients for {second} against {first} (data.positive chooses):")

@@ -14,10 +14,10 @@ from torchdec._utils.text import as_text
 from torchdec.training.reports import charts
 from torchdec.training.reports.tables import rounded, shown_table, title
 from torchdec.training.tasks.coefficients import Coefficients
-from torchdec.training.tasks.findings import Findings, Line
+from torchdec.training.tasks.findings import MOST_CLASSES, Findings, Line
 from torchdec.training.tasks.task import Task
 
-_MOST_TERMS, _MOST_SITES, _MOST_CLASSES = 300, 12, 20
+_MOST_TERMS, _MOST_SITES = 300, 12
 _HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
@@ -52,14 +52,14 @@ def page(task: Task, result: Mapping[str, Any], found: Findings, sites: list[Lin
     if getattr(task.single, "has_odds", False):
         kind = "Logistic regression" if len(shards.classes or ()) == 2 else "Multinomial logistic regression"
     heading = f"{kind} of {label}" if (label := shards.recipe.get("label")) else kind
-    parts = [_tag("h1", heading), *_overview(task, result, found, sites)]
+    parts = [_tag("h1", heading), *_overview(task, result, found)]
     if found.coefficients:
         parts += _coefficients(task, found.coefficients, found.remarks)
     parts += [*_performance(task, found), *_sites(sites, shards.is_site, found.min_count), *_columns(task)]
     return "\n".join([_HEAD, _tag("title", heading), "</head><body>", *parts, "</body></html>\n"])
 
 
-def _overview(task: Task, result: Mapping[str, Any], found: Findings, sites: list[Line]) -> Iterator[str]:
+def _overview(task: Task, result: Mapping[str, Any], found: Findings) -> Iterator[str]:
     config, holders = task.config, counted(len(found.sites), "site") if task.shards.is_site else "one source"
     weights = ", and balanced class weights" if config.class_weight else ""
     yield _tag(
@@ -109,7 +109,7 @@ def _performance(task: Task, found: Findings) -> Iterator[str]:
     yield _tag("p", f"On {rows}.{terms}")
     figures = {title(name): rounded(value) for name, value in found.figures.items() if value is not None}
     yield _table(["figure", "value"], figures.items())
-    if 0 < len(classes) <= _MOST_CLASSES:
+    if 0 < len(classes) <= MOST_CLASSES:
         lines = (map(rounded, (label, *counts)) for label, counts in zip(classes, scores.counts, strict=True))
         yield _tag("p", "") + _table(["class", "rows", "found"], lines)
     if scores.ranking:
@@ -139,7 +139,7 @@ def _columns(task: Task) -> Iterator[str]:
     shards = task.shards
     yield _tag("h2", "What was done to the data")
     yield from (_tag("p", _without_folders(line, task)) for line in shards.report if not line.startswith("  "))
-    if treatments := list(shards.treatments.items()):
+    if treatments := list(shards.details.treatments.items()):
         yield _table(["column", "treatment"], treatments, kind="words")
 
 

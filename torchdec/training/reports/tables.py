@@ -10,9 +10,8 @@ import numpy as np
 
 from torchdec._utils.text import as_csv
 from torchdec.training.tasks.coefficients import Coefficients
-from torchdec.training.tasks.findings import Findings, Line
+from torchdec.training.tasks.findings import MISSING_IN, Findings, Line
 
-_BY_COLUMN = "missing in "
 _SPELLINGS = {"auc": "AUC", "rmse": "RMSE", "r2": "R²", "baseline_accuracy": "baseline"}
 
 
@@ -31,13 +30,13 @@ def _cells(values: np.ndarray) -> list[float | None]:
 def site_lines(found: Findings, result: Mapping[str, Any]) -> list[Line]:
     """One for each site, also for those that are missing, and all with the same keys."""
     keys = list(dict.fromkeys(key for line in found.sites.values() for key in line))
-    keys.sort(key=lambda key: key.startswith(_BY_COLUMN) + key.startswith("missing"))
+    keys.sort(key=lambda key: key.startswith(MISSING_IN) + key.startswith("missing"))
     lines = []
     for agent in sorted([*found.sites, *result["missing_agents"]]):
         own = found.sites.get(agent)
         status = "missing" if own is None else "joined late" if agent in result["late_agents"] else "took part"
         line: Line = {"site": result["sites"][agent] if result["sites"] else agent, "status": status}
-        unsaid = {key: 0 if own and key.startswith(_BY_COLUMN) else None for key in keys}
+        unsaid = {key: 0 if own and key.startswith(MISSING_IN) else None for key in keys}
         lines.append(line | unsaid | (own or {}))
     return lines
 
@@ -48,7 +47,7 @@ def sites_csv(lines: list[Line]) -> bytes:
 
 def title(name: str) -> str:
     """Of a figure: "test AUC" for test_auc. A user's words stay as they are."""
-    if name.startswith(("outcome=", _BY_COLUMN)):
+    if name.startswith(("outcome=", MISSING_IN)):
         return name
     rows, _, figure = name.partition("_")
     return f"{rows} {_SPELLINGS[figure]}" if figure in _SPELLINGS else name.replace("_", " ")

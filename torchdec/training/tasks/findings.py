@@ -15,7 +15,8 @@ from torchdec.training.tasks.scores import Scores, scores
 from torchdec.training.tasks.shards import Shards
 from torchdec.training.tasks.task import Task
 
-_MOST_CLASSES_LISTED = 20
+MOST_CLASSES = 20  # that are listed one by one
+MISSING_IN = "missing in "  # and a column's name, as a key of a site's line
 
 Line = dict[str, float | str | None]
 
@@ -64,20 +65,23 @@ def findings(task: Task) -> Findings:
 
 def profile(shards: Shards, rows: slice) -> Line:
     """The rows, outcomes and missing values of a whole site, or of one agent's share of a file."""
-    labels, missing = shards.labels[rows], {name: int(lacks[rows].sum()) for name, lacks in shards.missing.items()}
+    labels, missing = (
+        shards.labels[rows],
+        {name: int(lacks[rows].sum()) for name, lacks in shards.details.missing.items()},
+    )
     line: Line = {"rows": len(labels)}
     if shards.is_site:
         line |= {"rows": len(labels) + len(shards.test_labels), "test_rows": len(shards.test_labels)}
-        line["rows_left_out"] = shards.rows_left_out
+        line["rows_left_out"] = shards.details.rows_left_out
         labels = torch.cat([labels, shards.test_labels])
-        missing = {name: count + shards.missing_elsewhere[name] for name, count in missing.items()}
+        missing = {name: count + shards.details.missing_elsewhere[name] for name, count in missing.items()}
     if shards.classes is None:
         line["mean_outcome"] = float(labels.mean()) if len(labels) >= shards.min_count else None
-    elif len(shards.classes) <= _MOST_CLASSES_LISTED:
+    elif len(shards.classes) <= MOST_CLASSES:
         counts = torch.bincount(labels[labels >= 0], minlength=len(shards.classes)).tolist()
         is_told = _may_tell(counts, shards.min_count)
         line |= {f"outcome={as_text(c)}": n if is_told else None for c, n in zip(shards.classes, counts, strict=True)}
-    return line | {"missing_values": sum(missing.values())} | {f"missing in {name}": n for name, n in missing.items()}
+    return line | {"missing_values": sum(missing.values())} | {MISSING_IN + name: n for name, n in missing.items()}
 
 
 def _sites(shards: Shards, agents: list[int]) -> Iterator[tuple[int, slice]]:

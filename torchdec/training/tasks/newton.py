@@ -115,6 +115,11 @@ class NewtonTask(LinearTask):
     def _may_separate(self) -> bool:
         return self.single.has_odds and not self.mean_l2
 
+    @property
+    def _freedom(self) -> int:
+        """The residual degrees of freedom."""
+        return self.shards.rows - int(self._objective.is_free.sum())
+
     def _reweigh(self) -> None:
         objective = self._objective
         objective.scale = self.members.agents / self.shards.rows
@@ -151,7 +156,7 @@ class NewtonTask(LinearTask):
     def _needs_for_errors(self) -> list[str]:
         if needs := [*super()._needs_for_errors(), *filter(None, [self.lack_of_optimum()])]:
             return needs
-        if self.shards.rows <= self._objective.is_free.sum():
+        if self._freedom <= 0:
             return ["there are no more rows than coefficients: leave some columns out with data.ignore"]
         unit = 1.0 if self.single.has_odds else max(self._variance(), _TOL * self._loss_at_zero)
         if self._moves >= _MOVING or not 2 * self._gain * self.shards.rows <= _SETTLED * unit:
@@ -159,13 +164,12 @@ class NewtonTask(LinearTask):
         return []
 
     def _uncertainty(self) -> Uncertainty:
-        objective, rows, x = self._objective, self.shards.rows, self._point()
+        objective, rows, freedom, x = self._objective, self.shards.rows, self._freedom, self._point()
         own = x.new_empty(len(self.members.local), expansion_size(len(x)))
         objective.expansions(x, out=own)
         information = unpacked(self.members.mean(own), len(x))[2] * rows
         inverse = solve(information, torch.eye(len(x)).to(x), objective.is_free)
-        freedom = rows - int(objective.is_free.sum())
-        are_grouped = self.members.gather(self.shards.groups is not None)
+        are_grouped = self.members.gather(self.shards.details.groups is not None)
         if not any(are_grouped):
             if self.single.has_odds:
                 return Uncertainty("standard errors from the observed information", inverse.cpu().numpy())
@@ -183,7 +187,8 @@ class NewtonTask(LinearTask):
     def _clustered(self, x: Tensor) -> tuple[Tensor, int]:
         """The sum of the squares of the groups' scores, and their number. No group spans two files."""
         shards, members = self.shards, self.members
-        groups = torch.from_numpy(np.arange(len(shards.labels)) if shards.groups is None else shards.groups).long()
+        given = shards.details.groups
+        groups = torch.from_numpy(np.arange(len(shards.labels)) if given is None else given).long()
         count = groups.max() + 1 if shards.has_own_tests else members.max(groups.max() + 1)
         scores = self._objective.scores(x, groups.to(self.device), int(count))
         sizes = torch.bincount(groups, minlength=int(count))
@@ -193,8 +198,7 @@ class NewtonTask(LinearTask):
 
     def _variance(self) -> float:
         """Of the residuals of a regression without a penalty. A collective."""
-        rows = self.shards.rows
-        return 2 * self._value(self._point()) * rows / (rows - int(self._objective.is_free.sum()))
+        return 2 * self._value(self._point()) * self.shards.rows / self._freedom
 
     def _value(self, x: Tensor) -> float:
         """The objective. A collective."""

@@ -48,19 +48,19 @@ def ranking(odds: np.ndarray, labels: np.ndarray, total: Total | None, min_count
         return None
 
     def in_bands(starts: list[int], bins_of_rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        places = np.searchsorted(starts, bins_of_rows, side="right") - 1
-        return add(np.bincount(places, weights, len(starts)).astype(float))
+        return add(np.bincount(_bands(starts, bins_of_rows), weights, len(starts)).astype(float))
 
-    least_rows, along_curve = max(_FEWEST_ROWS, min_count), (counts / counts.sum(1, keepdims=True)).sum(0)
-    fine, tenths = (_starts(counts.sum(0), *each, least_rows) for each in ((along_curve, 50), (counts.sum(0), 10)))
+    rows, least_rows = counts.sum(0), max(_FEWEST_ROWS, min_count)
+    along_curve = (counts / counts.sum(1, keepdims=True)).sum(0)
+    fine, tenths = _starts(rows, along_curve, 50, least_rows), _starts(rows, rows, 10, least_rows)
     negatives, positives = (in_bands(fine, each) for each in ranks)
     # Mann and Whitney: within a band, a positive is the higher of a pair with the chance ½ + their mean places apart.
-    (of_negatives, low), (of_positives, high) = (_places(counts.sum(0), fine, each) for each in ranks)
+    (of_negatives, low), (of_positives, high) = (_places(rows, fine, each) for each in ranks)
     apart = add(np.array([negatives[of_positives] @ high - positives[of_negatives] @ low]))[0]
     auc = np.clip((positives @ (negatives.cumsum() - negatives / 2) + apart) / negatives.sum() / positives.sum(), 0, 1)
 
     chances = torch.from_numpy(np.concatenate(by_class)).sigmoid().numpy()
-    predicted = in_bands(tenths, np.concatenate(told), chances) / np.add.reduceat(counts.sum(0), tenths)
+    predicted = in_bands(tenths, np.concatenate(told), chances) / np.add.reduceat(rows, tenths)
     others, cases = (in_bands(tenths, each) for each in ranks)
     has_rows = others + cases > 0
     false_rate, true_rate = (np.append(0, each[::-1].cumsum()) / each.sum() for each in (negatives, positives))
@@ -68,9 +68,13 @@ def ranking(odds: np.ndarray, labels: np.ndarray, total: Total | None, min_count
     return Ranking(float(auc), Curve(false_rate, true_rate), calibration)
 
 
+def _bands(starts: list[int], bins: np.ndarray) -> np.ndarray:
+    return np.searchsorted(starts, bins, side="right") - 1
+
+
 def _places(rows: np.ndarray, starts: list[int], bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The band of each of these bins, and the share of its rows that lie below, by a histogram of all `rows`."""
-    bands, sizes = np.searchsorted(starts, bins, side="right") - 1, np.add.reduceat(rows, starts)
+    bands, sizes = _bands(starts, bins), np.add.reduceat(rows, starts)
     filled = np.flatnonzero(rows)
     ranks = np.interp(bins, filled, (rows.cumsum() - rows / 2)[filled])
     return bands, ((ranks - (sizes.cumsum() - sizes)[bands]) / sizes[bands]).clip(0, 1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from torchdec._utils.random import key
 from torchdec._utils.sparse import Matrix
 from torchdec._utils.text import as_text, shown
 from torchdec.data import Data, from_file
-from torchdec.data.internal import Opened, Recipe, TableData
+from torchdec.data.internal import Details, Opened, Recipe, TableData
 from torchdec.network.internal import Members
 from torchdec.training.config.settings import LEGACY_READING, Config
 from torchdec.training.config.targets import build, target
@@ -45,13 +45,7 @@ class Shards:
     source: str  # what messages call the data
     is_site: bool  # whether the rows are this process's own, among several
     min_count: int  # the fewest rows of which a figure is told
-    # As in `Details`:
-    treatments: dict[str, str]
-    groups: np.ndarray | None
-    missing: dict[str, np.ndarray]
-    missing_elsewhere: dict[str, int]
-    rows_left_out: int
-    if_text_elsewhere: Callable[[], dict[str, dict[str, int]]]
+    details: Details
     doubts: Sequence[str] = ()  # the warnings that belong into the report
     fingerprint: str = ""  # a checksum of every agent's rows, unless some were absent at the start
     local_checksum: int = 0  # of this process's rows
@@ -62,10 +56,8 @@ class Shards:
         parts = np.split(np.arange(len(self.labels)), np.cumsum(self.counts))
         rows = np.concatenate([parts[agent] for agent in agents])
         x, y, counts = self.features[rows], self.labels[rows], self.counts[list(agents)]
-        groups, missing = _of_rows(self.groups, self.missing, rows)
-        return dataclasses.replace(
-            self, features=x, labels=y, counts=counts, rows=len(rows), groups=groups, missing=missing
-        )
+        details = self.details.only(rows)
+        return dataclasses.replace(self, features=x, labels=y, counts=counts, rows=len(rows), details=details)
 
 
 def load_shards(config: Config, members: Members, *, classification: bool) -> Shards:
@@ -128,6 +120,8 @@ def _raw_shards(config: Config, members: Members, classification: bool) -> Shard
             if len(classes) == 2 and rows is None:
                 raise InputError(f"{fault}, {classes}")
             warn(f"{fault}; such rows count as wrong")
+    if not config.preview:
+        details.if_text_elsewhere = dict  # it holds on to the table
     return Shards(
         data.features[mine],
         labels,
@@ -143,11 +137,7 @@ def _raw_shards(config: Config, members: Members, classification: bool) -> Shard
         data.source,
         is_site,
         min_count,
-        details.treatments,
-        *_of_rows(details.groups, details.missing, mine),
-        details.missing_elsewhere,
-        details.rows_left_out,
-        details.if_text_elsewhere if config.preview else dict,  # which holds on to the table
+        details.only(mine),
     )
 
 
@@ -155,12 +145,6 @@ def _agree_on_columns(source: Opened, members: Members, is_legacy: bool) -> bool
     sources = members.gather({"is_table": source.can_agree, "encodes": source.needs_agreement})
     is_needed = (all if is_legacy else any)(each["encodes"] for each in sources)
     return is_needed and all(each["is_table"] for each in sources)
-
-
-def _of_rows(
-    groups: np.ndarray | None, missing: dict[str, np.ndarray], rows: np.ndarray
-) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
-    return None if groups is None else groups[rows], {name: lacks[rows] for name, lacks in missing.items()}
 
 
 def _opened(config: Config, agents: int) -> Opened:

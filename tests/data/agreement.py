@@ -1,0 +1,26 @@
+"""Sites as threads, which agree on the columns of their tables."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+from torchdec.data.internal import opened
+
+RAW = {"encode": True, "missing": "fill", "skip_ids": True}
+
+
+def agreed(paths, names=None, own=None, **options):
+    """The sites' data, and all that they have told each other. `own` has further options for each site."""
+    told, barrier = [[] for _ in paths], threading.Barrier(len(paths), timeout=30)
+
+    def site(k):
+        def gather(value):
+            told[k].append(value)
+            barrier.wait()
+            return [each[len(told[k]) - 1] for each in told]
+
+        file = opened(path=paths[k], **RAW | options | (own[k] if own else {}))
+        file.agree(gather, names[k] if names else None)
+        return file.data()
+
+    with ThreadPoolExecutor(len(paths)) as pool:
+        return list(pool.map(site, range(len(paths)))), str(told)
