@@ -66,8 +66,8 @@ def test_the_page_shows_a_users_words_as_text_and_its_charts_show_the_figures(br
     points = np.array(each("figure polyline", "[...e.points].map(p => [p.x, p.y])")[0])
     x, y = ((points - points[0]) / (points[-1] - points[0])).T
     area = roc_auc_score(table["</title><b>"], torchdec.load("run").probabilities(table)[:, 1])
-    # The curve counts as tied the pairs within a band: under 1/30 of the 40,000, which err by a half either way.
-    assert np.diff(x) @ (y[1:] + y[:-1]) / 2 == pytest.approx(area, abs=1 / 30 / 2)
+    # The curve ties the rows of a band. In each of up to 40 that errs by some 5 of the 40,000 pairs; four deviations.
+    assert np.diff(x) @ (y[1:] + y[:-1]) / 2 == pytest.approx(area, abs=4 * 5 * 40**0.5 / 40_000)
     assert len(each("figure circle", "1")) == 10
 
     for name in ("coefficients.csv", "sites.csv"):
@@ -87,7 +87,8 @@ def test_calibration_is_scikit_learns_by_tenths_and_a_point_never_has_few_rows()
     sizes = np.diff(few.roc.x * (labels[:47] == 0).sum() + few.roc.y * labels[:47].sum()).round()
     assert len(sizes) == 4 and sizes.min() >= 10 and sizes.sum() == 47
     assert few.auc == pytest.approx(roc_auc_score(labels[:47], odds[:47]), rel=1e-12)
-    assert ranking(odds[:15], odds[:15] > 0, lambda tensor: tensor, min_count=5).auc > 0.85  # though all in one band
+    # All in one band. The documented error of 0.005 on a hundred rows grows as they get fewer.
+    assert ranking(odds[:15], odds[:15] > 0, lambda tensor: tensor, min_count=5).auc > 1 - 0.005 * 100 / 15
 
 
 @pytest.mark.parametrize("model", ["logistic", "least_squares"])

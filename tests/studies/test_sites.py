@@ -268,8 +268,10 @@ def test_a_site_keeps_small_counts_and_single_scores_to_itself():
     margins[:, 0] += labels
     found = scores(margins, labels, 2, lambda tensor: sent.append(tensor) or tensor, min_count=5)
     assert sent[1].shape[1] > 1e5 and sent[1][sent[1] > 0].min() == 5
-    # Only the pairs within a band can be out of order: some 30 times 45, which err by a half either way.
-    assert found.figures["auc"] == pytest.approx(scores(margins, labels, 2).figures["auc"], abs=30 * 45 / 2 / 40_000)
+    # Only pairs of overlapping groups can be out of order: 79 times 25, which err by a half either way and so cancel.
+    assert found.figures["auc"] == pytest.approx(
+        scores(margins, labels, 2).figures["auc"], abs=(79 * 25) ** 0.5 / 40_000
+    )
 
 
 def labelled(rank, cases):
