@@ -32,12 +32,24 @@ class LinearTask(Task):
 
     def follow_members(self) -> None:
         super().follow_members()
+        if not self.single.has_odds:
+            self.loss_unit = self._spread_of_labels() / 2
         absent = []
         if levels := [level for each in self.terms.categories.values() for level in each]:
             largest, scaling = torch.as_tensor(self.shards.features).amax(0), self.shards.scaling
             values = (largest * scaling["scale"] + scaling["mean"] if scaling else largest).tolist()
             absent = [level for level in levels if values[level] < 0.5]
         self.terms = self.terms._replace(absent=set(absent).intersection(*self.members.gather(absent)))
+
+    def _spread_of_labels(self) -> float:
+        """Their variance; for constant labels their square, and 2 for zeros. A collective."""
+        labels, rows = self.single.targets(self.shards.labels).double(), self.shards.rows
+        mean = float(self.members.sum(labels.sum())) / rows
+        centred = labels - mean
+        drift, square = (self.members.sum(torch.stack([centred.sum(), centred.square().sum()])) / rows).tolist()
+        variance = square - drift**2  # which takes out the rounding of the mean
+        is_constant = variance <= (torch.finfo(torch.float64).eps * mean) ** 2
+        return (mean**2 or 2.0) if is_constant else variance
 
     @torch.no_grad()
     def margins(self, *, of_tests: bool) -> Tensor:

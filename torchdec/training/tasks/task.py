@@ -31,12 +31,14 @@ class Task:
         model: All local agents' models.
         single: One model, which holds the averaged solution after `evaluate`.
         class_weights: Of each class's rows, if they differ. The tensor stays, as the members change.
+        loss_unit: A run has converged when its suboptimality is at most `tol` times this.
         rows_per_step: The gradients of single rows that a `backward` computes, over all agents.
         rows_spared: Of those, the ones that this process's smaller batches have left out lately.
         show_evaluation: Is told what share of an evaluation is done, where one can take long.
     """
 
     is_convex = False
+    loss_unit = 1.0
     rows_spared = 0
 
     def __init__(
