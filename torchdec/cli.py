@@ -99,16 +99,20 @@ def _modules_frozen() -> Iterator[None]:
 
 
 def _train_one(config: Config, path: Path) -> bool:
-    """Returns False if the run diverged."""
+    """Returns False if the run diverged, or is a study that lacks a site."""
     result = training.run(config, path)
-    if result["status"] != "diverged":
+    if result["status"] == "diverged":
+        fault = (
+            f"the run diverged at step {result['steps']} with lr={result['lr']:g}; lower "
+            "algorithm.lr or raise algorithm.rounds, leave them at auto, or set data.standardize=true"
+        )
+    elif result["status"] == "incomplete":
+        fault = f"the study is incomplete: {result['reason']}"
+    else:
         return True
     note_lasting_failure()
     if training.session_of(config).cohort.rank == 0:
-        training.say_once(
-            f"error: the run diverged at step {result['steps']} with lr={result['lr']:g}; lower "
-            "algorithm.lr or raise algorithm.rounds, leave them at auto, or set data.standardize=true"
-        )
+        training.say_once(f"error: {fault}")
     return False
 
 
@@ -122,9 +126,11 @@ def predict() -> None:
     parser.add_argument("--decimal", choices=("point", "comma"), help="the mark, if it is in doubt")
     keeping = "a column to copy to the predictions, such as an id; may be given several times"
     parser.add_argument("--keep", action="append", default=[], metavar="COLUMN", help=keeping)
+    parser.add_argument("--model", metavar="MODULE.NAME", help="the function that builds the model, if it is your own")
     args = parser.parse_args()
     _allow_own_modules()
-    for line in predict_file(args.run, args.file, args.out, args.keep, sheet=args.sheet, decimal=args.decimal):
+    model = None if args.model is None else training.target("model", {"_target_": args.model})
+    for line in predict_file(args.run, args.file, args.out, args.keep, args.sheet, args.decimal, model):
         print(line)
 
 
@@ -137,6 +143,7 @@ def plot() -> None:
     parser.add_argument("--axes", nargs="+", choices=training.X_AXES, help="default: steps, gradients and rounds")
     parser.add_argument("--tau", type=float, default=training.TAU, help="a round's cost in gradient evaluations (250)")
     args = parser.parse_args()
+    training.check_figure(args.out)
     curves = training.find_curves(args.folders)
     training.plot({"": curves}, [args.out], metric=args.metric, axes=args.axes, tau=args.tau)
     print(f"drew {args.out}")
@@ -151,12 +158,12 @@ def describe() -> None:
     args = parser.parse_intermixed_args()
     _allow_own_modules()
     own = [f"hydra.searchpath=['file://{args.config_dir.resolve()}']"] if args.config_dir else []
-    topology = training.topology_of(compose([*training.as_meant(args.settings), *own]))
+    config = compose([*training.as_meant(args.settings), *own])
+    training.check_figure(args.out, training.input_files(config))
+    topology = training.topology_of(config)
     for name, value in training.description(topology).items():
         print(f"{name:<28}{value}")
-    kind = None if args.out.suffix in (".jpg", ".pdf") else "PNG"
-    with training.writing(args.out):
-        training.picture(topology).save(args.out, kind)
+    training.save_figure(training.figure_of(topology), args.out)
     print(f"drew {args.out}")
 
 

@@ -15,6 +15,7 @@ from benchmarks import faults
 from tests.support import ROOT, finish, metrics, spawn, start, torchrun, train, weights
 from torchdec import cli
 from torchdec.training.config.settings import CONF
+from torchdec.training.internal import as_meant
 from torchdec.training.tasks.convex import ConvexTask
 
 
@@ -28,6 +29,13 @@ from torchdec.training.tasks.convex import ConvexTask
         ("timeout=1e30", "timeout must be"),
         (f"seed={2**64}", "seed must be"),
         ("algorithm=mudga", "options are acc_dngd"),
+        *((f"{group}=null", "names no option") for group in ("algorithm", "data", "model", "topology")),
+        ("algorithm._target_=3", "needs a _target_"),
+        ("model._target_=os", "neither a class nor a function"),
+        ("batch_size=1e9", "batch_size must be"),
+        ("batch_size=1e7", "over the limit of 2e+08"),
+        ("model=mlp batch_size=1e7", "over the limit of 2e+08"),
+        ("experiment=dda_lasso comparison.seeds=1000000000", "comparison.seeds must be"),
         ("data=file data.path=absent.csv", "absent.csv"),
         ("model=least_squares algorithm.lr=5", "diverged at step"),
     ],
@@ -38,6 +46,11 @@ def test_a_mistake_gets_one_line(command, arguments, cause):
     assert cause in errors
     assert len(errors.splitlines()) == 1
     assert not any(Path().glob("runs/*")) or "diverged" in cause
+
+
+@pytest.mark.parametrize("path", [r"\\srv\share\x.csv", r"\\srv\share$\my data.csv", r"C:\Users\José\(2)\.x.csv"])
+def test_a_windows_path_arrives_as_it_was_typed(path):
+    assert cli.compose(as_meant(["data=table", f"data.path={path}"])).data["path"] == path
 
 
 def test_help_lists_the_groups_and_three_examples(command):

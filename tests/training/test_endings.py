@@ -24,10 +24,11 @@ def _rows(_isolated):
 
 
 def worst_suboptimality(out="run"):
+    """As a share of the loss of the best constant, which is what `tol` bounds."""
     newest = max(path.name.split(".")[0] for path in Path(out, "checkpoints").iterdir())
     models = [torch.load(path)["model"]["weight"][:, 0] for path in sorted(Path(out, "checkpoints").glob(f"{newest}*"))]
     optimum = np.linalg.lstsq(FEATURES, LABELS.mean(0))[0]
-    return (((torch.cat(models).numpy() - optimum) @ FEATURES.T) ** 2).mean(1).max() / 2
+    return (((torch.cat(models).numpy() - optimum) @ FEATURES.T) ** 2).mean(1).max() / LABELS.var()
 
 
 def ending(rank, settings, out="run"):
@@ -50,7 +51,7 @@ def test_a_run_converges_at_the_first_evaluation_with_all_agents_within_tol(proc
     settings = "algorithm=nids tol=1e-9 eval_every=1"
     steps = spawn(processes, ending, settings)[0]["steps"]
     assert worst_suboptimality() < 1e-9
-    assert next(row["step"] for row in metrics() if row["suboptimality"] < 1e-9) < steps - 5
+    assert next(row["step"] for row in metrics() if row["suboptimality"] < 1e-9 * LABELS.var() / 2) < steps - 5
     assert ending(0, f"{settings} steps={steps - 1}", "shorter")["status"] == "finished"
     assert worst_suboptimality("shorter") >= 1e-9
 

@@ -26,8 +26,6 @@ def upload(values: Tensor, device: torch.device, dtype: torch.dtype | None = Non
 
 def products_are_rounded() -> bool:
     """Whether the user lets float32 matrix products run in TF32 or bfloat16, on any device."""
-    if not hasattr(torch.backends.cuda.matmul, "fp32_precision"):  # before torch 2.9
-        return torch.get_float32_matmul_precision() != "highest"
     return (
         torch.backends.cuda.matmul.fp32_precision not in _FULL_PRECISION
         or torch.backends.mkldnn.matmul.fp32_precision not in _FULL_PRECISION  # type: ignore[attr-defined]

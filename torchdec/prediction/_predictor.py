@@ -14,18 +14,23 @@ from torchdec._utils.files import PathLike
 from torchdec._utils.sparse import Matrix
 from torchdec.data.internal import IMAGE_SHAPES, NewRows, new_rows, outcomes, scaled_pixels
 from torchdec.models.internal import LinearModel, predicted
+from torchdec.prediction._building import Builder
 from torchdec.prediction._stored import Stored
 
 _NUMBERS_AT_ONCE = 2**18
 
 
 class Predictor:
-    """`classes` has the label of each column of `probabilities`, and is None in a regression."""
+    """`classes` has the label of each column of `probabilities`, and is None in a regression.
 
-    def __init__(self, run_folder: PathLike) -> None:
-        self._stored = stored = Stored(run_folder)
+    `trained_on` has the paths of the run's data files, as they were given.
+    """
+
+    def __init__(self, run_folder: PathLike, model: Builder | None = None) -> None:
+        self._stored = stored = Stored(run_folder, model)
+        self.trained_on = stored.trained_on
         self._model = stored.model(stored.shape) if stored.shape else None
-        classes = stored.result["classes"]
+        classes = stored.classes
         is_whole = classes and all(isinstance(c, float) and c.is_integer() for c in classes)
         self.classes = [int(label) for label in classes] if is_whole else classes
 

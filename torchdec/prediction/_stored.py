@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import inspect
 import json
 import math
-import pkgutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
-from torchdec._utils.errors import InputError
+from torchdec._utils.errors import InputError, parsing
 from torchdec._utils.files import PathLike
+from torchdec._utils.stored import load_config, load_tensors
 from torchdec.data.internal import DECIMALS, IMAGE_SHAPES, Column, Recipe, Style
+from torchdec.prediction._building import Builder, built, model_builder
 
 _FORMATS = {"result.json": 1, "preprocessing.json": 2}
 _SHAPES = {**IMAGE_SHAPES, "digits": (1, 8, 8)}
@@ -24,7 +23,7 @@ _SHAPES = {**IMAGE_SHAPES, "digits": (1, 8, 8)}
 class Stored:
     """`data` names the run's loader. `shape` is that of a row, unless only new rows can tell."""
 
-    def __init__(self, folder: PathLike) -> None:
+    def __init__(self, folder: PathLike, model: Builder | None) -> None:
         self.folder = Path(folder).expanduser()
         if not (self.folder / "config.yaml").exists():
             below = sorted(str(file.parent) for file in self.folder.glob("*/config.yaml"))
@@ -32,12 +31,19 @@ class Stored:
             raise InputError(f"{folder} is no run's folder: it has no config.yaml{hint}")
         if not (self.folder / "result.json").exists():
             raise InputError(f"{folder} has no result yet; let the run end, or resume it")
+        with parsing(lambda error: f"{folder} is damaged: its files do not fit together ({error!r})"):
+            self._read_all(model)
+
+    def _read_all(self, model: Builder | None) -> None:
         self.result, self.config = self._read("result.json"), self._read("config.yaml")
         if self.result.get("status") == "diverged":
-            raise InputError(f"{folder} has no model, as the run diverged")
+            raise InputError(f"{self.folder} has no model, as the run diverged")
+        self.classes = self.result["classes"]
+        self._builder = model_builder(self.config["model"], model)
         self.weights = self._read("model.pt")
         keys = self.config["data"]
         self.scaling = self._read("scaling.pt") if keys.get("standardize") else None
+        self.trained_on = [keys[name] for name in ("path", "test_path") if isinstance(keys.get(name), str)]
         self.data = keys["_target_"].removeprefix("torchdec.data.")
         has_recipe = (self.folder / "preprocessing.json").exists()
         recipe: Recipe = self._read("preprocessing.json") if has_recipe else {}
@@ -63,21 +69,11 @@ class Stored:
         )
 
     def model(self, shape: Sequence[int]) -> nn.Module:
-        keys = dict(self.config["model"])
-        name = keys.pop("_target_")
+        offered = {"shape": tuple(shape), "classes": len(self.classes or ())}
         try:
-            make = pkgutil.resolve_name(name)
-        except (ImportError, AttributeError) as error:
-            raise InputError(f"the run's model {name} cannot be imported: {error}") from None
-        offered = {"shape": tuple(shape), "classes": len(self.result["classes"] or ())}
-        wanted = inspect.signature(make).parameters
-        with torch.random.fork_rng(devices=[]):
-            model = make(**{k: v for k, v in offered.items() if k in wanted} | keys)
-        try:
-            model.to(getattr(torch, self.config["dtype"])).load_state_dict(self.weights)
+            return built(self._builder, offered, self.config.get("dtype"), self.weights)
         except RuntimeError as error:
             raise InputError(f"{self.folder / 'model.pt'} does not fit rows of shape {tuple(shape)}: {error}") from None
-        return model.eval()
 
     def _plain_recipe(self, label_name: str | None) -> Recipe:
         """For columns that are features as they are. A missing value gets the mean, or else 0."""
@@ -101,19 +97,15 @@ class Stored:
 
     def _read(self, name: str) -> Any:
         path = self.folder / name
-        try:
+        if not path.is_file():
+            raise InputError(f"{path} is missing")
+        with parsing(lambda error: f"{path} is damaged ({type(error).__name__})"):
             if path.suffix == ".pt":
-                return torch.load(path, map_location="cpu", weights_only=True)
+                return load_tensors(path.read_bytes(), path)
             if path.suffix == ".yaml":
-                import yaml
-
-                return yaml.safe_load(path.read_text(encoding="utf-8"))
+                return load_config(path)
             values = json.loads(path.read_text(encoding="utf-8"))
             version = values["format"]
-        except FileNotFoundError:
-            raise InputError(f"{path} is missing") from None
-        except Exception as error:  # damage can surface as nearly any error
-            raise InputError(f"{path} is damaged ({type(error).__name__})") from None
         if version > _FORMATS[name]:
             raise InputError(f"{path} has format {version}, and this torchdec reads {_FORMATS[name]}; upgrade it")
         return values

@@ -15,7 +15,7 @@ _GAIN_WORTH_WAITING_FOR = 0.01  # of the error
 
 
 class Ending(NamedTuple):
-    status: str  # "converged", "finished" or "diverged"
+    status: str  # "converged", "finished" or "diverged"; or "incomplete", for a study that lacks a site
     reason: str | None = None  # why a finished run stopped early
     advice: str | None = None  # what the user is told about it
 
@@ -39,7 +39,7 @@ class Referee:
         """None while the run should go on. The last row must be the task's latest evaluation."""
         config, since, last = self.task.config, self.since, history[-1]
         is_finite = math.isfinite(last["objective"] + last["consensus_error"])
-        has_exploded = last["objective"] > 1e8 * (abs(history[0]["objective"]) + 1e-3)
+        has_exploded = last["objective"] > 1e8 * (abs(history[0]["objective"]) + 1e-3 * self.task.loss_unit)
         if not is_finite or has_exploded or self.task.is_bouncing(history):
             return Ending("diverged")
         if not self.may_stop or (since and last["step"] <= since):

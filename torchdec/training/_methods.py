@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdec._utils.errors import InputError, number
+from torchdec._utils.stored import is_plain
 from torchdec.optim import Estimator
 from torchdec.optim.internal import Arguments, Decentralized, PlainSGD, auto, method_class, refusal
 from torchdec.prox.internal import hooks_of
@@ -125,9 +126,20 @@ def choose(config: Config, task: Task) -> dict[str, Any]:
     return chosen if local_rate == AUTO else {**chosen, "lr": local_rate}
 
 
+def checked_choices(config: Config, chosen: object) -> dict[str, Any]:
+    """What a checkpoint or another agent says was chosen. It may only fill in an `auto`, and with plain values."""
+    open_keys = {"lr", *(name for name, value in _keys(config).items() if value == AUTO)}
+    if not isinstance(chosen, Mapping) or not open_keys.issuperset(chosen) or not all(map(is_plain, chosen.values())):
+        raise InputError(
+            "the values for `auto` that a checkpoint or another agent gives are not plain values for "
+            f"{', '.join(sorted(open_keys))}; begin a new run"
+        )
+    return dict(chosen)
+
+
 def build_optimizer(config: Config, task: Task, chosen: Mapping[str, object]) -> Decentralized:
     method = method_of(config.algorithm)
-    keys = _keys(config) | dict(chosen)
+    keys = _keys(config) | checked_choices(config, chosen)
     if isinstance(dtype := keys.get("message_dtype"), str):
         keys["message_dtype"] = getattr(torch, dtype, dtype)
     first = method.first_argument(_Ingredients(config, task), cast(Arguments, keys))

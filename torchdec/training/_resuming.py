@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from torchdec._utils.errors import InputError
 from torchdec.network.internal import Members, Session
+from torchdec.training._methods import checked_choices
 from torchdec.training.config.settings import Config, differences
 from torchdec.training.storage.checkpoints import Checkpoint, Checkpoints
 from torchdec.training.storage.folder import Folder
@@ -24,7 +25,9 @@ def saved_state(
     saved = _whole_checkpoint(config, folder, checkpoints, members) if is_whole else checkpoints.load_any()
     if saved is None:
         return None
-    then, now = dict(saved["run"]["identity"]), dict(identity)
+    if not isinstance(then := saved["run"].get("identity"), dict) or "the data" not in then:
+        raise InputError(f"cannot resume {folder.path}: its checkpoint does not say what run it is of")
+    then, now = dict(then), dict(identity)
     if not (then["the data"] and now["the data"]):  # some agents were missing at one of the starts
         del then["the data"], now["the data"]
     with members.refusing_together():
@@ -32,6 +35,7 @@ def saved_state(
             raise InputError(f"cannot resume {folder.path}: {'; '.join(changes[:4])}")
         if saved["step"] > (config.steps or 0):
             raise InputError(f"cannot resume {folder.path}: it is at step {saved['step']}, beyond steps={config.steps}")
+        checked_choices(config, saved["run"].get("chosen"))
     return saved
 
 

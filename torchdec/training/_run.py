@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
@@ -23,9 +24,11 @@ from torchdec.training.reports.console import Display
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.folder import Folder
 from torchdec.training.tasks.choice import Loaded, shards_for, task_on
+from torchdec.training.tasks.shards import Shards
 from torchdec.training.tasks.task import Metrics, Task
 
 _SIMULATED_AGENTS = 8
+_MOST_BATCH_NUMBERS = 2e8
 
 
 def session_of(config: Config) -> Session:
@@ -62,7 +65,7 @@ def run(config: Config, path: Path, *, quiet: bool = False, loaded: Loaded | Non
     Runs that are given one `loaded` read their data once.
     """
     session = session_of(config)
-    launch, folder = session.setup, Folder(path, config.resume, session)
+    launch, folder = session.setup, Folder(path, config, session)
     config = dataclasses.replace(config, out=str(path), resume=folder.resume)
     with launch.refusing_together():
         own_graph = topology_of(config) if config.agents is None and _has_own_size(config.topology) else None
@@ -73,14 +76,12 @@ def run(config: Config, path: Path, *, quiet: bool = False, loaded: Loaded | Non
     if stored and stored.is_legacy:
         config.data = config.data | {LEGACY_READING: True}
     common = {f"data.{key}": config.data.get(key, False) for key in ("standardize", "bias", "pick_method")}
-    launch.require_same(settings(config, but=("out", "device", "data", "topology.path")) | common)
-    task = _task(config, launch, own_graph, loaded, stored.algorithm if stored else None)
-    display = Display(quiet)
-    display.mute(launch.rank > 0)
-    try:
+    common = settings(config, but=("out", "device", "data", "topology.path")) | common
+    launch.require_same(common)
+    with folder.claimed(common), contextlib.closing(Display(quiet)) as display:
+        task = _task(config, launch, own_graph, loaded, stored.algorithm if stored else None)
+        display.mute(launch.rank > 0)
         return Training(config, task, folder, display).run()
-    finally:
-        display.close()
 
 
 def _task(
@@ -103,8 +104,21 @@ def _task(
     network.check_device(device)
     _methods.method_of(config.algorithm)  # refuses a wrong one before the data are read
     shards = shards_for(config, network, {} if loaded is None else loaded)
+    with launch.refusing_together():
+        _check_batches(config, shards)
     pick_method(config, network.whole, shards, stored_method)
     return task_on(config, network, device, shards, _methods.method_of(config.algorithm))
+
+
+def _check_batches(config: Config, shards: Shards) -> None:
+    """Batches that hold more rows than the data must not take the memory that the data never would."""
+    rows, features = len(shards.counts) * (config.batch_size or 0), shards.features
+    numbers_a_row = 1 + features.size / features.shape[0]  # of a sparse array, the stored ones
+    if rows > features.shape[0] and rows * numbers_a_row > _MOST_BATCH_NUMBERS:
+        raise InputError(
+            f"batch_size={config.batch_size:,} makes a step's batches hold {rows * numbers_a_row:.2g} numbers in one "
+            f"process, over the limit of {_MOST_BATCH_NUMBERS:.0e}; lower it"
+        )
 
 
 def _device(name: str) -> torch.device:

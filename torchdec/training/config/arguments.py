@@ -11,7 +11,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from torchdec._utils.errors import InputError
-from torchdec.training.config.settings import CONF, flattened, read_yaml
+from torchdec.training.config.settings import CONF, GROUPS, flattened, read_yaml
 
 _PATHS = re.compile(r"out|.*\.(path|test_path|root|sheet)")
 _COLUMNS = re.compile(r"data\.(label|group|ignore|categorical|names|positive|missing_values)")
@@ -31,6 +31,9 @@ def as_meant(arguments: Sequence[str]) -> list[str]:
             result.append(argument)
         elif not equals:
             raise InputError(f"{argument!r} is not key=value; put a value with spaces in quotes, as in 'key=a b'")
+        elif key.lstrip("+") in GROUPS and re.fullmatch(r"(?i)null|true|false|nan|inf|[-+.\d]*", value):
+            options = ", ".join(sorted(path.stem for path in CONF.glob(f"{key.lstrip('+')}/*.yaml")))
+            raise InputError(f"{argument} names no option; the options are {options} (--config-dir adds your own)")
         else:
             result.append(f"{key}={_value(key.lstrip('+'), value, sweeps)}")
     return result
@@ -40,7 +43,9 @@ def _value(key: str, value: str, sweeps: bool) -> str:
     if value in ("null", "") or "${" in value or re.fullmatch(r"""(['"]).*\1""", value, re.S):
         return value
     is_sweep = sweeps and re.search(r"^\w+\(.*\)$|\],|,\[", value)
-    if (is_sweep or "\\" in value) and _parses(value):  # it is in Hydra's syntax already
+    is_windows_path = _PATHS.fullmatch(key) and re.match(r"\\\\|[A-Za-z]:\\", value)
+    has_escapes = "\\" in value and not is_windows_path
+    if (is_sweep or has_escapes) and _parses(value):  # it is in Hydra's syntax already
         return value
     if sweeps and "," in value.strip(",") and not re.search(r"[\[{]|^\w+\(.*\)$", value):
         return ",".join(_value(key, part, False) for part in value.split(","))

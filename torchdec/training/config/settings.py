@@ -32,6 +32,8 @@ FREE = (
     f"data.{LEGACY_READING}",  # and so are the data
     *("data.root", "data.path", "data.test_path", "topology.path"),
 )
+GROUPS = ("algorithm", "topology", "data", "partition", "model", "prox", "optimizer", "schedule")
+_MOST_BATCH_ROWS = 100_000_000
 _LEAST = {"steps": 0, "eval_every": 1, "batch_size": 1, "checkpoint_every": 0, "seed": 0}
 
 
@@ -81,6 +83,9 @@ def checked(composed: DictConfig, choices: Mapping[str, str], overrides: Sequenc
         raise InputError(f"{missing[0]} must be set, as in {missing[0]}=...")
     if unknown := set(values) - {field.name for field in dataclasses.fields(Config)}:
         raise InputError(f"there is no setting {min(unknown)!r}; --help lists the settings")
+    for group in GROUPS:
+        if not isinstance(values[group], dict):
+            raise InputError(f"{group} must be an option of its group, as in --help, got {values[group]!r}")
     config = Config(**values)
     config.algorithm = {"name": choices["algorithm"], **config.algorithm}
     typed = {override.lstrip("+~").partition("=")[0] for override in overrides}
@@ -92,6 +97,8 @@ def checked(composed: DictConfig, choices: Mapping[str, str], overrides: Sequenc
     for name, least in _LEAST.items():
         if values[name] is not None:
             integer(name, values[name], least=least, most=MAX_COUNT)
+    if config.batch_size is not None:
+        integer("batch_size", config.batch_size, most=_MOST_BATCH_ROWS)
     if config.agents is not None:
         integer("agents", config.agents, most=MAX_AGENTS)
     for name in ("l2", "l2_last"):
@@ -101,6 +108,8 @@ def checked(composed: DictConfig, choices: Mapping[str, str], overrides: Sequenc
     Rules.checked(config.min_agents, config.patience, config.timeout)
     one_of("dtype", config.dtype or "float32", ("float32", "float64"))
     one_of("class_weight", config.class_weight or "balanced", ("balanced",))
+    if config.out is not None and not config.out.strip():
+        raise InputError("out is empty; name a folder, or leave it out for a new one under runs/")
     if config.resume and config.out is None:
         raise InputError("resume=true needs out=<the folder of the run>")
     return config
@@ -123,6 +132,12 @@ def settings(config: Config, *, but: tuple[str, ...] = FREE) -> dict[str, object
     """The flat settings, without these keys and groups."""
     flat = flattened(dataclasses.asdict(config))
     return {key: flat[key] for key in flat if key not in but and key.split(".")[0] not in but}
+
+
+def input_files(config: Config) -> list[str]:
+    """The files that the settings name."""
+    flat = settings(config, but=("comparison",))
+    return [value for key, value in flat.items() if key.endswith("path") and isinstance(value, str)]
 
 
 def differences(then: Mapping[str, object], now: Mapping[str, object]) -> list[str]:

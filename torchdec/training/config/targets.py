@@ -13,13 +13,16 @@ from torchdec._utils.errors import InputError, switch
 
 def target(group: str, node: object) -> Callable[..., Any]:
     """The class or function that a config group's `_target_` names."""
-    if not isinstance(node, Mapping) or not (path := node.get("_target_")):
+    if not isinstance(node, Mapping) or not (path := node.get("_target_")) or not isinstance(path, str):
         raise InputError(f"the {group} config needs a _target_ that names a class or function, got {node!r}")
     try:
-        return get_object(path)
+        found = get_object(path)
     except ImportError as error:
         cause = error.__cause__ or error
         raise InputError(f"{group}._target_={path} cannot be imported: {cause}") from None
+    if not callable(found):
+        raise InputError(f"{group}._target_={path} is neither a class nor a function")
+    return found
 
 
 def takes(function: Callable[..., object], name: str) -> bool:

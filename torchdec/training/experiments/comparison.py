@@ -13,18 +13,21 @@ from pathlib import Path
 from typing import Any
 
 from torchdec._utils.errors import InputError, integer, number, switch
-from torchdec.training._run import processes, run
-from torchdec.training.config.settings import Config
+from torchdec._utils.writing import check_replaceable
+from torchdec.training._run import processes, run, session_of
+from torchdec.training.config.settings import Config, input_files
 from torchdec.training.experiments import grid, summary
 from torchdec.training.reports.console import Display
 from torchdec.training.reports.curves import Curve, Run
 from torchdec.training.reports.plots import TAU, check_choices, plot
 from torchdec.training.reports.records import error_name
-from torchdec.training.storage.folder import stored_result
+from torchdec.training.storage.folder import claimed, holds_run, stored_result
 
 Compose = Callable[[list[str]], Config]
 
 _FORMATS = ("png", "pdf", "svg")
+_MOST_SEEDS = 1000
+_SUMMARY = "summary.csv"
 _STEP_SIZES = ("algorithm.lr", "optimizer.lr")
 
 
@@ -40,7 +43,7 @@ def compare(config: Config, path: Path, overrides: Sequence[str], compose: Compo
     tau = number("comparison.tau", plan.get("tau", TAU), least=0)
     metric, axes = plan.get("metric"), plan.get("axes")
     check_choices(metric, axes)
-    seeds = integer("comparison.seeds", plan.get("seeds", 1))
+    seeds = integer("comparison.seeds", plan.get("seeds", 1), most=_MOST_SEEDS)
     typed = {override.lstrip("+").partition("=")[0] for override in overrides}
     tunes = switch("comparison.tune", plan.get("tune", False)) and typed.isdisjoint(_STEP_SIZES)
     # All of them first, so that a bad override fails before any run.
@@ -51,7 +54,31 @@ def compare(config: Config, path: Path, overrides: Sequence[str], compose: Compo
             also = (panel.get("also") or {}).get(label, "")
             settings = shlex.split(f"{panel.get('settings', '')} {own} {also}")
             configs[title, label] = compose([*settings, *overrides])
-    display, statuses = Display(not leads), set()
+    display = Display(not leads)
+    figures = [path / f"figure.{kind}" for kind in _FORMATS]
+    with claimed(path, session_of(config), {}):
+        with processes(config).refusing_together():
+            has_begun = any(holds_run(path / _slug(title) / _slug(label)) for title, label in configs)
+            inputs = {file for each in configs.values() for file in input_files(each)}
+            for file in (path / _SUMMARY, *figures):
+                check_replaceable(file, lambda _: has_begun, inputs)
+        panels, statuses = _curves(configs, path, seeds, tunes, display)
+        if leads:
+            summary.write(panels, path / _SUMMARY)
+            priced = panels if "cost" in (axes or ()) else {}
+            notes = {title: summary.cheapest(curves) for title, curves in priced.items()}
+            plot(panels, figures, metric=metric, axes=axes, tau=tau, notes=notes)
+            for title, note in notes.items():
+                display.say(f"{title} | {note or 'no curve reached tol'}")
+            display.say(f"drew {figures[0]}, also as PDF and SVG; the numbers are in {path / _SUMMARY}")
+    return statuses != {"diverged"}
+
+
+def _curves(
+    configs: Mapping[tuple[str, str], Config], path: Path, seeds: int, tunes: bool, display: Display
+) -> tuple[dict[str, dict[str, Curve]], set[str]]:
+    """Run them all. Returns each panel's curves, on the first process, and how the runs have ended."""
+    statuses = set()
     train = functools.partial(run, quiet=True, loaded={})
     panels: dict[str, dict[str, Curve]] = {title: {} for title, _ in configs}
     for (title, label), each in configs.items():
@@ -65,19 +92,9 @@ def compare(config: Config, path: Path, overrides: Sequence[str], compose: Compo
             statuses.add(result["status"])
             seed = f", seed {repeat.seed}" if seeds > 1 else ""
             display.say(f"{title} | {label}{seed}: {_outcome(result)}")
-        if leads:
+        if processes(each).rank == 0:
             panels[title][label] = Curve.of([Run(folder) for folder in folders])
-    if leads:
-        table = path / "summary.csv"
-        summary.write(panels, table)
-        priced = panels if "cost" in (axes or ()) else {}
-        notes = {title: summary.cheapest(curves) for title, curves in priced.items()}
-        files = [path / f"figure.{kind}" for kind in _FORMATS]
-        plot(panels, files, metric=metric, axes=axes, tau=tau, notes=notes)
-        for title, note in notes.items():
-            display.say(f"{title} | {note or 'no curve reached tol'}")
-        display.say(f"drew {files[0]}, also as PDF and SVG; the numbers are in {table}")
-    return statuses != {"diverged"}
+    return panels, statuses
 
 
 def _result(config: Config, folder: Path, train: grid.Train) -> dict[str, Any]:

@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchdec._utils.errors import InputError
+from torchdec._utils.stored import is_plain
+from torchdec._utils.writing import write_atomically
 from torchdec.schedules import constant
 from torchdec.training._run import processes
 from torchdec.training.config.settings import AUTO, Config
@@ -19,7 +21,6 @@ from torchdec.training.config.targets import target
 from torchdec.training.reports.curves import TRIAL
 from torchdec.training.reports.records import error_name
 from torchdec.training.storage import torchrun
-from torchdec.training.storage.files import write_atomically
 
 FORMAT = 1
 _POINTS_A_DOUBLING = 4
@@ -88,6 +89,8 @@ def tuned(repeats: Sequence[Config], folder: Path, train: Train) -> list[Config]
             if torchrun.leads_host():
                 record = {"format": FORMAT, "chosen": chosen, "trials": trials.log}
                 write_atomically(folder / _RECORD, f"{json.dumps(record, indent=2)}\n".encode())
+    if not ({"lr", *_MIXING}.issuperset(chosen) and all(map(is_plain, chosen.values()))):
+        raise InputError(f"{folder / _RECORD} is damaged (it sets more than a step); remove {folder} to tune it again")
     return [_with(config, chosen) for config in repeats]
 
 

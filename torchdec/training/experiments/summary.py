@@ -7,9 +7,9 @@ import io
 from collections.abc import Mapping
 from pathlib import Path
 
+from torchdec._utils.writing import write_atomically
 from torchdec.training.reports.curves import Curve
 from torchdec.training.reports.records import AXES
-from torchdec.training.storage.files import write_atomically
 
 _SPENT = ("step", *AXES)
 

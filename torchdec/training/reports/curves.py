@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from torchdec._utils.errors import InputError
-from torchdec.training.config.settings import AUTO, flattened, read_yaml
+from torchdec._utils.stored import load_config
+from torchdec.training.config.settings import AUTO, flattened
 from torchdec.training.reports.records import AXES, CURVES
 from torchdec.training.storage.folder import stored_result
 
@@ -39,9 +40,10 @@ class Run:
     def __init__(self, folder: Path) -> None:
         self.folder, result = folder, stored_result(folder)
         self.table = _table(folder, result.get("agents", np.nan))
+        self.loss_unit = result.get("loss_unit", 1.0)
         try:
-            self.config = flat = flattened(read_yaml(folder / "config.yaml"))
-        except Exception:
+            self.config = flat = flattened(load_config(folder / "config.yaml"))
+        except InputError:
             self.config = flat = {}
         targets = [key for key in flat if key.endswith("_target_")]
         used = {key.removesuffix("._target_"): str(flat[key]).split(".")[-1] for key in targets}
@@ -63,15 +65,21 @@ class Curve:
     method: str | None = None
     lr: float | None = None
     tol: float | None = None
+    loss_units: Sequence[float] = ()
 
     @classmethod
     def of(cls, runs: Sequence[Run]) -> Curve:
         known = map(runs[0].config.get, ("algorithm.name", "algorithm.lr", "tol"))
-        return cls([run.table for run in runs], *known)
+        return cls([run.table for run in runs], *known, loss_units=[run.loss_unit for run in runs])
+
+    def goals(self) -> list[float]:
+        """For each seed, the suboptimality that `tol` stands for."""
+        return [(self.tol or 0.0) * unit for unit in self.loss_units or [1.0] * len(self.runs)]
 
     def spent(self, axis: str) -> float | None:
         """The seeds' median of `axis` at the first suboptimality below `tol`, or None for never."""
-        reached = [run[axis][run["suboptimality"] < (self.tol or -math.inf)] for run in self.runs]
+        pairs = zip(self.runs, self.goals(), strict=True)
+        reached = [run[axis][run["suboptimality"] < (goal or -math.inf)] for run, goal in pairs]
         median = statistics.median(float(each[0]) if len(each) else math.inf for each in reached)
         return median if math.isfinite(median) else None
 

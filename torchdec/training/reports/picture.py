@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import io
+from typing import TYPE_CHECKING
 
 import numpy as np
 from PIL import Image, ImageDraw  # which load far faster than matplotlib
 
 from torchdec.topology import Topology
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 SIZE = 640
 _MOST_NODES, _MOST_LINKS = 300, 6000
@@ -21,6 +25,14 @@ def picture_as_png(topology: Topology) -> bytes:
         _last_drawn.clear()
         _last_drawn[key] = png.getvalue()
     return _last_drawn[key]
+
+
+def figure_of(topology: Topology) -> Figure:
+    from matplotlib.figure import Figure
+
+    figure = Figure()
+    figure.figimage(np.asarray(picture(topology)), resize=True)
+    return figure
 
 
 def picture(topology: Topology) -> Image.Image:

@@ -10,9 +10,9 @@ import numpy as np
 
 from torchdec._utils.errors import InputError, one_of
 from torchdec.training.reports.curves import Curve, Table
+from torchdec.training.reports.figures import save_figure
 from torchdec.training.reports.records import AXES, CURVES
 from torchdec.training.reports.styles import styles
-from torchdec.training.storage.files import writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +49,6 @@ def plot(
 
     "cost" is an agent's gradient evaluations plus `tau` a round. A panel's last chart has its note.
     """
-    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     metric, axes = _metric(panels, metric), axes or _distinct_axes(panels)
@@ -57,9 +56,6 @@ def plot(
     columns = len(axes) if len(axes) > 1 else 2 if len(places) == 4 else min(3, len(places))
     rows = -(-len(places) // columns)
     figure = Figure(figsize=(max(4.2 * columns, 5.5), 2.9 * rows + 0.5), layout="constrained")
-    for file in files:
-        if file.suffix[1:] not in figure.canvas.get_supported_filetypes():
-            raise InputError(f"{file} must end in a picture format, such as .png, .pdf or .svg")
     looks = styles(panels)
     spread = max(_spread(panels[title], metric, axis, tau) for title, axis in places)
     for k, (title, axis) in enumerate(places):
@@ -78,9 +74,7 @@ def plot(
             chart.text(0.98, 0.97, note, transform=chart.transAxes, ha="right", va="top", size=8)
     _legend(figure, panels, columns)
     for file in files:
-        with writing(file), rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
-            file.parent.mkdir(parents=True, exist_ok=True)
-            figure.savefig(file, dpi=100)
+        save_figure(figure, file)
 
 
 def _metric(panels: Panels, metric: str | None) -> str:
@@ -127,7 +121,7 @@ def _draw(chart: Axes, curve: Curve, metric: str, axis: str, tau: float, look: M
     if metric == "consensus_error":
         ys = [np.where(y > 0, y, np.nan) for y in ys]
     if metric in _LOGARITHMIC:
-        ys = [np.clip(y, _FLOOR, _CEILING) for y in ys]
+        ys = [np.clip(y, _floor(curve), _CEILING) for y in ys]
     points = zip(xs, ys, strict=True)
     known = [(x[keep], y[keep]) for x, y in points if (keep := np.isfinite(x + y)).any()]
     if not any((x > 0).any() for x, _ in known):  # on a log axis, no length to space markers by
@@ -144,6 +138,11 @@ def _draw(chart: Axes, curve: Curve, metric: str, axis: str, tau: float, look: M
     chart.plot(x[shown], back(np.median(values, axis=0))[shown], **look)
 
 
+def _floor(curve: Curve) -> float:
+    """The least value that a logarithmic axis shows."""
+    return _FLOOR * min([1.0, *curve.loss_units])
+
+
 def _scale(chart: Axes, curves: Mapping[str, Curve], metric: str, is_logarithmic: bool) -> None:
     if metric in _LOGARITHMIC:
         chart.set_yscale("log")
@@ -152,8 +151,8 @@ def _scale(chart: Axes, curves: Mapping[str, Curve], metric: str, is_logarithmic
     if metric in ("suboptimality", "distance") and starts:  # clip runs that diverge
         lowest = min(np.nanmin(each, initial=np.inf) for each in values)
         if metric == "suboptimality":  # and those that overshot their tolerance
-            lowest = max(lowest, min((curve.tol or 0.0) for curve in curves.values()))
-        chart.set_ylim(max(lowest, _FLOOR) / 3, 10 * max(starts))
+            lowest = max(lowest, min(goal for curve in curves.values() for goal in curve.goals()))
+        chart.set_ylim(max(lowest, min(map(_floor, curves.values()))) / 3, 10 * max(starts))
     if is_logarithmic:
         chart.set_xscale("log", nonpositive="mask")
     else:

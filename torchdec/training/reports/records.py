@@ -10,9 +10,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+from torchdec._utils.writing import writing
 from torchdec.topology import Topology
 from torchdec.training.reports.picture import SIZE, picture_as_png
-from torchdec.training.storage.files import writing
 from torchdec.training.tasks.task import Metrics
 
 _ACCURACIES = ("test_accuracy", "own_test_accuracy")

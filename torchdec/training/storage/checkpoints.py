@@ -14,12 +14,10 @@ Where `run` lists `changes` of members, only the agents that were then alive hav
 
 from __future__ import annotations
 
-import io
 import logging
 import re
 import time
 import warnings
-import zipfile
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -29,8 +27,8 @@ import torch
 from torch import Tensor
 
 from torchdec._utils.errors import InputError
+from torchdec._utils.stored import load_tensors, save_tensors
 from torchdec.network.internal import Session
-from torchdec.training.storage.files import save_tensors
 
 _log = logging.getLogger("torchdec.training")
 
@@ -48,11 +46,18 @@ class _File(NamedTuple):
 
     @classmethod
     def named(cls, name: str) -> _File:
-        step, first, last = map(int, _NAME.findall(name)[0])
+        if not (match := _NAME.fullmatch(name)):
+            raise InputError("another process has listed a file whose name is not that of a checkpoint")
+        step, first, last = map(int, match.groups())
         return cls(step, range(first, last + 1), name)
 
     def overlap(self, agents: range) -> range:
         return range(max(agents.start, self.agents.start), min(agents.stop, self.agents.stop))
+
+
+def checkpoint_names(folder: Path) -> list[str]:
+    """Of the whole files in a run's folder."""
+    return sorted(path.name for path in folder.glob("checkpoints/*.pt") if _NAME.fullmatch(path.name))
 
 
 class Checkpoints:
@@ -123,7 +128,7 @@ class Checkpoints:
         return None
 
     def _names(self) -> list[str]:
-        return sorted(path.name for path in self._folder.glob("*.pt") if _NAME.fullmatch(path.name))
+        return checkpoint_names(self._folder.parent)
 
     def _fetch(self, file: _File, holders: list[int]) -> bytes | None:
         """The file's bytes if it has local agents; from another disk, where ranks have moved."""
@@ -158,19 +163,18 @@ def _cover(files: Sequence[_File], first: int, agents: int) -> list[_File] | Non
 
 
 def _parsed(file: _File, content: bytes) -> Checkpoint | None:
-    """The state in a file, or None if it is damaged. Only tensors and containers are unpickled."""
+    """The state in a file, or None if it is damaged."""
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if archive.testzip() is not None:  # torch.load does not look at the checksums
-                return None
-        state = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
-        version = state["format"]
-    except Exception:  # damage can surface as nearly any error
+        state = load_tensors(content, file.name)
+    except InputError:
+        return None
+    if not (isinstance(state, dict) and isinstance(version := state.get("format"), int)):
         return None
     if version != FORMAT:
         raise InputError(f"{file.name} has checkpoint format {version}, and this torchdec reads {FORMAT}; upgrade it")
     named = file.step, [file.agents.start, file.agents.stop]
-    return dict(state) if (state.get("step"), state.get("agents")) == named else None
+    has_parts = all(isinstance(state.get(part), dict) for part in ("run", "model", "optimizer"))
+    return state if has_parts and (state.get("step"), state.get("agents")) == named else None
 
 
 def _joined(trees: list[Any], rows: list[slice]) -> Any:

@@ -7,24 +7,32 @@ import dataclasses
 import itertools
 import json
 import math
+import os
+import re
+import secrets
 import time
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 
-from torchdec._utils.errors import InputError
+from torchdec._utils.errors import InputError, integer, parsing
+from torchdec._utils.limits import MAX_AGENTS
+from torchdec._utils.stored import load_config, save_tensors
+from torchdec._utils.writing import check_not_read, write_atomically, writing
 from torchdec.data.internal import Recipe, format_of
 from torchdec.network.internal import Members, Session
-from torchdec.training.config.settings import LEGACY_READING, Config
+from torchdec.training.config.settings import LEGACY_READING, Config, input_files
 from torchdec.training.storage import torchrun
-from torchdec.training.storage.files import save_tensors, write_atomically, writing
+from torchdec.training.storage.checkpoints import checkpoint_names
+from torchdec.training.storage.lock import owning
 
 FORMAT = 1
-_CONTENTS = ("config.yaml", "metrics.csv", "result.json", "model.pt", "checkpoints")
 _OF_THE_END = ("result.json", "coefficients.csv", "sites.csv", "report.html")
+_FILES = ("config.yaml", "metrics.csv", "model.pt", "scaling.pt", "preprocessing.json", *_OF_THE_END)
+_DEFAULT_FOLDER = re.compile(r"runs/\d{4}-\d\d-\d\d_\d\d-\d\d-\d\d(_\d{1,9})?", re.ASCII)
 
 
 class Beginning(NamedTuple):
@@ -39,6 +47,8 @@ def default_path(members: Members) -> Path:
     """A new folder under runs/, the same on all processes, and after a restart by torchrun."""
     path = next((note for note in members.gather(torchrun.recall("default-folder")) if note), None)
     path = members.decide(lambda: path or _new_folder())
+    if not (isinstance(path, str) and _DEFAULT_FOLDER.fullmatch(path)):
+        raise InputError("another agent has named a folder that is not of the form runs/<date>_<time>; set out")
     torchrun.remember("default-folder", path)
     return Path(path)
 
@@ -62,34 +72,100 @@ def stored_result(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not a readable run: {error!r}") from error
 
 
+def holds_run(path: Path) -> bool:
+    """Whether a run has begun in this folder, so that files with a run's names are its own."""
+    try:
+        _beginning(path)
+    except InputError:
+        return bool(checkpoint_names(path))
+    return True
+
+
+def _beginning(path: Path) -> Beginning:
+    with parsing(lambda _: f"{path / 'config.yaml'} is damaged"):
+        stored = load_config(path / "config.yaml")
+        is_legacy = LEGACY_READING in stored["data"] or "class_weight" not in stored  # a key of the same age
+        return Beginning(integer("agents", stored["agents"], most=MAX_AGENTS), stored["algorithm"]["name"], is_legacy)
+
+
+@contextlib.contextmanager
+def claimed(path: Path, session: Session, settings: Mapping[str, object]) -> Iterator[None]:
+    """Keep other runs out of the folder. A collective of the cohort.
+
+    Agents that start singly know each other by their `settings`, which they have in common.
+    """
+    cohort = session.cohort
+    if cohort.size == session.setup.size:
+        run = cohort.decide(lambda: secrets.randbits(63))
+    else:
+        run = zlib.crc32(json.dumps(settings, sort_keys=True).encode())
+    with contextlib.ExitStack() as stack:
+        with cohort.refusing_together():
+            stack.enter_context(owning(path, run, session.setup.rank))
+        yield
+
+
 class Folder:
-    """Attributes:
-    resume: Whether any process was asked to resume.
-    restarted: Whether an earlier start of this launch began the run.
+    """Each process guards its own disk: nothing that another says lets it overwrite a file.
+
+    Attributes:
+        resume: Whether any process was asked to resume.
+        restarted: Whether an earlier start of this launch began the run.
     """
 
-    def __init__(self, path: Path, resume: bool, session: Session) -> None:
-        self.path = path
+    def __init__(self, path: Path, config: Config, session: Session) -> None:
+        self.path, self._session = path, session
+        self._is_asked_to_resume, self._inputs = config.resume, input_files(config)
         self._members = members = session.setup
         self._note = f"run-{zlib.crc32(str(path).encode()):08x}"
         self._writes = session.cohort.rank == 0 or torchrun.leads_host()
+        is_noted = any(session.cohort.gather(self._is_noted()))
+        refusal = None
+        try:
+            self._check(is_noted)
+        except InputError as error:
+            refusal = error
         # As things were at the start of the run, also for an agent that joins it later.
-        own = resume, bool(torchrun.recall(self._note)), self.holds(*_CONTENTS), self.holds("result.json")
-        everyone = members.gather(own)
-        self.resume, is_noted, is_taken, has_ended = map(any, zip(*everyone, strict=True))
+        everyone = members.gather((bool(refusal), config.resume, is_noted, holds_run(path), self.holds("result.json")))
+        is_refused, self.resume, is_noted, is_taken, has_ended = map(any, zip(*everyone, strict=True))
         self.restarted = is_noted or session.is_restart(is_taken and not has_ended)
         with members.refusing_together():
-            if path.exists() and not path.is_dir():
-                raise InputError(f"out={path} is a file, not a folder")
-            if is_taken and not (self.resume or self.restarted):
-                taken = [each[2] for each in everyone]
-                whose = "" if all(taken) else f"{members.name_of(taken.index(True))}: "
-                raise InputError(
-                    f"{whose}{path} already holds a run; add resume=true to carry on with it, or set another out"
-                )
+            if refusal:
+                raise refusal
+        if is_refused:
+            whose = members.name_of(next(rank for rank, each in enumerate(everyone) if each[0]))
+            raise InputError(
+                f"{whose}: its out already holds a run or other files; add resume=true, or set another out"
+            )
 
-    def holds(self, *names: str) -> bool:
-        return any((self.path / name).exists() for name in names)
+    @contextlib.contextmanager
+    def claimed(self, settings: Mapping[str, object]) -> Iterator[None]:
+        """As `claimed`. Another run may have come and gone since the first check."""
+        cohort = self._session.cohort
+        with claimed(self.path, self._session, settings):
+            is_noted = any(cohort.gather(self._is_noted()))
+            with cohort.refusing_together():
+                self._check(is_noted)
+            yield
+
+    def _is_noted(self) -> bool:
+        return bool(torchrun.recall(self._note))
+
+    def _check(self, is_noted: bool) -> None:
+        path = self.path
+        if path.exists() and not path.is_dir():
+            raise InputError(f"out={path} is a file, not a folder")
+        present = [path / name for name in _FILES if os.path.lexists(path / name)]
+        for file in present:
+            check_not_read(file, self._inputs)
+        if holds_run(path):
+            if not (self._is_asked_to_resume or is_noted or self._session.is_restart(not self.holds("result.json"))):
+                raise InputError(f"{path} already holds a run; add resume=true to carry on with it, or set another out")
+        elif present:
+            raise InputError(f"{present[0]} is not of a run, and would be overwritten; move it, or set another out")
+
+    def holds(self, name: str) -> bool:
+        return (self.path / name).exists()
 
     def beginning(self) -> Beginning | None:
         """Of the run that is here, on any host, if it is to go on."""
@@ -99,15 +175,13 @@ class Folder:
         with self._members.refusing_together():
             if self.holds("config.yaml"):
                 try:
-                    stored = cast(DictConfig, OmegaConf.load(self.path / "config.yaml"))
-                    is_legacy = LEGACY_READING in stored.data or "class_weight" not in stored  # a key of the same age
-                    own = Beginning(int(stored.agents), str(stored.algorithm.name), is_legacy)
-                except Exception as error:
+                    own = _beginning(self.path)
+                except InputError as error:
                     raise InputError(f"{self.path / 'config.yaml'} is damaged; remove it, and set agents") from error
         return next((Beginning(*each) for each in self._members.gather(own) if each), None)
 
     def begin(self, config: Config, chosen: Mapping[str, object]) -> None:
-        """Claim the folder, and store the settings with the values chosen for `auto`."""
+        """Store the settings with the values chosen for `auto`."""
         torchrun.remember(self._note, "begun")
         stored = dataclasses.asdict(config)
         stored["algorithm"] |= chosen

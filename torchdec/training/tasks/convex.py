@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -29,6 +30,7 @@ _MOST_STEPS = 200_000
 _MOST_GRAM_ENTRIES = 5e7
 _MOST_MODELS_CHECKED = 128  # at one evaluation; each costs a pass over the data
 _STRIKES = 8  # evaluations in a row that show a run to oscillate
+_LEAST_OF_PENALTY = 0.1  # the data's curvature, as a share of l2
 _MOST_SOLVED = 16
 _last_solved: dict[str, tuple[Tensor, float]] = {}
 
@@ -101,7 +103,7 @@ class ConvexTask(LinearTask):
         objective = loss / self.shards.rows + self._penalties(mean)
         excess = objective - least
         # Rounding can put a model just outside a constraint, or its objective below the minimum.
-        rounding = 100 * torch.finfo(self.dtype).eps * max(abs(least), 1.0)
+        rounding = 100 * torch.finfo(self.dtype).eps * self.loss_unit
         return {
             "objective": objective,
             "suboptimality": 0.0 if -rounding < excess < 0 else excess,
@@ -114,6 +116,7 @@ class ConvexTask(LinearTask):
     def agents_are_within(self, tol: float, row: Metrics) -> bool:
         """A smoothness bound clears most agents. The rest are evaluated, the worst first."""
         assert self.optimum is not None
+        tol *= self.loss_unit
         if not row["suboptimality"] < tol:  # by convexity, some agent is no better than their mean
             return False
         x, mean = self._evaluated
@@ -139,7 +142,7 @@ class ConvexTask(LinearTask):
         half = len(recent) // 2
         if history[-1]["step"] < 25 * _STRIKES or not half:
             return False
-        is_high = min(recent) > 2 * abs(history[0]["objective"]) + 1e-3
+        is_high = min(recent) > 2 * abs(history[0]["objective"]) + 1e-3 * self.loss_unit
         return is_high and min(recent[half:]) > 0.9 * min(recent[:half])
 
     @cached_property
@@ -150,6 +153,7 @@ class ConvexTask(LinearTask):
         whole, local = smoothness(lambda v: high * self._gram(v[:, None])[:, 0] + objective.l2 * v, like, members)
         if not whole:
             raise InputError("every feature is 0 in every row, so there is nothing to learn")
+        self._check_penalty(whole)
         counts, width = self.shards.counts, like.shape[1]
         squares = np.asarray((objective.features**2).sum(axis=1)).ravel()
         norms = squares * np.repeat(counts, counts) * objective.scale
@@ -170,7 +174,12 @@ class ConvexTask(LinearTask):
         """Find `optimum`."""
         if saved is not None and saved["optimum"] is not None:
             self.optimum = saved["optimum"][0].to(self.device), saved["optimum"][1]
-            return
+        else:
+            self.optimum = self._shared_minimum()
+        # Without an intercept the minimum can be so far above the labels' spread that its rounding exceeds tol.
+        self.loss_unit = max(self.loss_unit, self.optimum[1])
+
+    def _shared_minimum(self) -> tuple[Tensor, float]:
         config, shards, members = self.config, self.shards, self.members
         rows = shards.fingerprint, members.gather(shards.local_checksum), list(members.live)
         objective = config.model, config.prox, config.dtype, self.mean_l2, config.class_weight, not shards.scaling
@@ -181,12 +190,22 @@ class ConvexTask(LinearTask):
             best, least = _last_solved.pop(problem, (self._start, 0.0))
             both = torch.cat([best.to(self.device), self._start.new_tensor([least])])
             members.broadcast(both, known.index(True))
-            self.optimum = both[:-1].clone(), float(both[-1])
+            _last_solved[problem] = both[:-1].clone(), float(both[-1])
         else:
-            self.optimum = self._minimum()
-        _last_solved[problem] = self.optimum
+            _last_solved[problem] = self._minimum()
         if len(_last_solved) > _MOST_SOLVED:
             del _last_solved[next(iter(_last_solved))]
+        return _last_solved[problem]
+
+    def _check_penalty(self, smoothness: float) -> None:
+        """The usual l2 suits features of unit scale. Against far smaller ones it would hold every coefficient at 0."""
+        config = self.config
+        is_usual = config.l2 == usual_l2(dataclasses.replace(config, l2=None), self.single.has_odds)
+        if is_usual and not config.resume and smoothness < (1 + _LEAST_OF_PENALTY) * self.mean_l2:
+            raise InputError(
+                f"the features are so small that the usual l2={config.l2:g} would hold every coefficient near 0; "
+                "set data.standardize=true, or another l2"
+            )
 
     def _needs_for_errors(self) -> list[str]:
         return [*super()._needs_for_errors(), "they need the Hessian: set algorithm=newton"]
@@ -224,7 +243,7 @@ class ConvexTask(LinearTask):
             hook.apply([x[:size].view(shape)], [step])
             return x
 
-        whole = Problem(self._oracle, self._start, steps, prox if hook else None, self._hook_value)
+        whole = Problem(self._oracle, self._start, steps, prox if hook else None, self._hook_value, self.loss_unit)
         best = solve(whole, self.members)
         return best, float(self._oracle(best, True)[-1]) + self._hook_value(best)
 

@@ -24,6 +24,7 @@ class Problem(NamedTuple):
     steps: Tensor | float  # safe step sizes, one for all entries or one each
     prox: Callable[[Tensor], Tensor] | None  # at those steps
     penalty: Callable[[Tensor], float]
+    unit: float  # of the loss, so that no threshold depends on the labels' own
 
 
 def solve(problem: Problem, members: Members) -> Tensor:
@@ -48,10 +49,10 @@ def _quasi_newton(problem: Problem) -> Tensor:
     from scipy.optimize import minimize
 
     start = problem.start
-    scale = torch.as_tensor(problem.steps).to(start).sqrt()
+    scale = (torch.as_tensor(problem.steps).to(start) * problem.unit).sqrt()
 
     def scaled(u: np.ndarray) -> tuple[float, np.ndarray]:
-        answer = problem.oracle(torch.tensor(u).to(start) * scale, True)
+        answer = problem.oracle(torch.tensor(u).to(start) * scale, True) / problem.unit
         return float(answer[-1]), (answer[:-1] * scale).cpu().numpy()
 
     options = {"maxcor": 20, "maxiter": 5000, "ftol": 1e-16, "gtol": 1e-14}
@@ -62,7 +63,7 @@ def _quasi_newton(problem: Problem) -> Tensor:
 
 def _accelerated(problem: Problem) -> Tensor:
     """FISTA, restarted whenever the momentum points uphill. Without a prox, L-BFGS goes first."""
-    ask, start, steps, prox, penalty = problem
+    ask, start, steps, prox, penalty, unit = problem
     x = start if prox else _quasi_newton(problem)
     prox = prox or (lambda x: x)
 
@@ -79,7 +80,7 @@ def _accelerated(problem: Problem) -> Tensor:
         x, y = new, new + age / (age + 3) * (new - x)
         if step % _PATIENCE == 0:
             before, value = value, float(ask(x, True)[-1]) + penalty(x)
-            if abs(gain := before - value) <= 1e-15 * max(abs(value), 1e-1):
+            if abs(gain := before - value) <= 1e-15 * max(abs(value), 0.1 * unit):
                 return x
     warnings.warn(
         f"the centralised solve still moved by {abs(gain):.1e} in its last {_PATIENCE} steps, "
