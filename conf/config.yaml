@@ -18,7 +18,7 @@ l2: null                # adds l2/2 |x|^2 to each agent's loss; 0.01 for logisti
 l2_last: null           # another l2 for the last agent, which lets the others' be negative
 class_weight: null      # balanced gives every class the same total weight, for a rare outcome
 steps: null             # at most 200,000 for convex models; 1,000 for nets
-tol: null               # stop a convex run once every agent is this close; 0 for never; 1e-8 if steps is not set
+tol: null               # stop a convex run once every agent is this close, relative to the loss's unit; 0 for never; 1e-8 if steps is not set
 eval_every: null        # steps between evaluations; by default spaced to cost little
 batch_size: null        # rows an agent and step: all for convex models, 8 with an estimator, 64 for nets
 adapt_batches: false    # give slow agents smaller batches of a net's data, so that nobody waits
