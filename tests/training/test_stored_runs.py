@@ -1,7 +1,7 @@
 """Folders that earlier releases wrote go on as they would have there.
 
 Each fixture has the stored `run`, without its events and figures, and under `expected` what the same release
-made of the longer run. 1122454 wrote `tuning-format-1` and `deaths-format-1`, and 93c2f6b `earlier-presets`.
+made of the longer run. b3634ad wrote `runs-b3634ad`, 1122454 `tuning-format-1` and `deaths-format-1`, and 93c2f6b `earlier-presets`.
 """
 
 import json
@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.support import ROOT, metrics, train, weights
+from tests.support import ROOT, metrics, spawn, train, weights
 from torchdec import cli
 
 COUNTS = ("step", "rounds", "bytes_sent", "gradient_evaluations")
@@ -47,6 +47,24 @@ def test_a_run_that_has_had_deaths_and_a_return_resumes_through_the_next_return(
     assert_as_expected()
     assert result["changes"] == json.loads(Path("expected/result.json").read_text())["changes"]
     assert result["missing_agents"] == []
+
+
+def resumed(rank, name):
+    settings = json.loads(Path("settings.json").read_text())[name]
+    train(settings.format(rank=rank), f"run/{name}", steps=20, resume=True)
+
+
+@pytest.mark.parametrize("name", ["small-labels", "local-steps", "low-rank"])
+def test_a_run_of_the_third_release_resumes_with_the_same_iterates(name):
+    unpack("runs-b3634ad")
+    resumed(0, name)
+    assert_as_expected(name)
+
+
+def test_its_sites_go_on_with_the_rare_category_and_the_unshared_column_that_they_began_with():
+    unpack("runs-b3634ad")
+    spawn(2, resumed, "sites")
+    assert_as_expected("sites")
 
 
 PROBLEM = (
