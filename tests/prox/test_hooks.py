@@ -1,6 +1,5 @@
 import copy
 import io
-import warnings
 from functools import partial
 from types import SimpleNamespace
 
@@ -124,18 +123,6 @@ def test_nested_optimizers_apply_a_hook_once(nest):
     assert stepped(x, make=lambda params: nest(SGD(params, lr=1.0))) == 0.75
 
 
-@pytest.mark.parametrize(("local", "operator"), [(torch.optim.Adadelta, prox.L1(0.1)), (Adam, prox.GroupLasso(0.1))])
-def test_an_unknown_effective_step_warns_once(local, operator):
-    x = torch.ones(2, 2, requires_grad=True)
-    prox.register(x, operator)
-    optimizer, x.grad = local([x]), torch.ones(2, 2)
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
-        optimizer.step()
-        optimizer.step()
-    assert [local.__name__ in str(warning.message) for warning in seen] == [True]
-
-
 def test_a_second_hook_and_half_a_span_are_refused():
     model = torch.nn.Linear(3, 2)
     prox.register(model.parameters(), prox.L1Ball(1.0))
@@ -152,6 +139,8 @@ class KeepsAnother(SGD):
 
 
 class CallsItsBase(SGD):
+    effective_step = prox.effective_step
+
     def step(self):
         super().step()
 

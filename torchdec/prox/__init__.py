@@ -4,6 +4,7 @@ from torchdec.prox._constraints import Box, L1Ball, L2Ball, NonNegative, Simplex
 from torchdec.prox._hook import register
 from torchdec.prox._operator import Operator
 from torchdec.prox._penalties import L1, ElasticNet, GroupLasso, NuclearNorm, SquaredL2
+from torchdec.prox._steps import effective_step
 
 __all__ = [
     "L1",
@@ -17,5 +18,6 @@ __all__ = [
     "Operator",
     "Simplex",
     "SquaredL2",
+    "effective_step",
     "register",
 ]

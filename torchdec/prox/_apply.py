@@ -1,17 +1,16 @@
-"""Running the hooks at the end of an optimizer's step."""
+"""Running the hooks at the end of an optimizer's step, and refusing beforehand those that would not be exact."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-import torch
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim import SGD, Optimizer
 
-from torchdec._utils.errors import warn
-from torchdec.prox._operator import Batched, Step
-from torchdec.prox._span import Span, hook_of
-from torchdec.prox._steps import ParamGroup, effective_step
+from torchdec._utils.errors import InputError
+from torchdec.prox._operator import Step
+from torchdec.prox._span import Span, hook_of, hooks_of, is_one_step
+from torchdec.prox._steps import ParamGroup, has_known_step, has_own_rule, step_of, unknown_step
 
 
 def hooked(optimizer: Optimizer) -> dict[Tensor, ParamGroup]:
@@ -22,6 +21,22 @@ def hooked(optimizer: Optimizer) -> dict[Tensor, ParamGroup]:
         for param in group["params"]
         if param.requires_grad and hook_of(param) is not None
     }
+
+
+def check_hooks(optimizer: Optimizer, groups: dict[Tensor, ParamGroup]) -> None:
+    """Before a step, refuse what `apply_hooks` would refuse after it.
+
+    An optimizer's own `effective_step` may need the state of that step, and so is not asked yet.
+    """
+    if groups and not has_known_step(type(optimizer)):
+        raise unknown_step(optimizer)
+    for hook in hooks_of(groups):
+        params = [param for param in hook.params if param in groups]
+        hook.check_whole(len(params))
+        if hook.takes_steps_per_entry or has_own_rule(type(optimizer)):
+            continue
+        if not (isinstance(optimizer, SGD) and is_one_step(_steps(optimizer, groups, params))):
+            raise _several_steps(optimizer, hook)
 
 
 def apply_hooks(
@@ -41,40 +56,19 @@ def apply_hooks(
         if not params:
             continue
         hook.check_whole(len(params))
-        steps = [_step(optimizer, groups[param], param) for param in params]
-        if not hook.operator.separable:
-            steps = [_one_step(optimizer, hook, steps)] * len(steps)
+        steps = _steps(optimizer, groups, params)
+        if not (hook.takes_steps_per_entry or is_one_step(steps)):
+            raise _several_steps(optimizer, hook)
         hook.apply([stand_in(param) for param in params], steps)
 
 
-def _step(optimizer: Optimizer, group: ParamGroup, param: Tensor) -> Step:
-    if (step := effective_step(optimizer, group, param)) is not None:
-        return step
-    _warn_once(optimizer, f"the effective step of {type(optimizer).__name__} is not known, so the prox uses lr")
-    return float(group["lr"])
+def _steps(optimizer: Optimizer, groups: dict[Tensor, ParamGroup], params: list[Tensor]) -> list[Step]:
+    return [step_of(optimizer, groups[param], param) for param in params]
 
 
-def _one_step(optimizer: Optimizer, hook: Span, steps: list[Step]) -> Step:
-    tensors = [step for step in steps if isinstance(step, Tensor)]
-    numbers = [step for step in steps if not isinstance(step, Tensor)]
-    if not tensors and len(set(numbers)) == 1:
-        return numbers[0]
-    _warn_once(
-        optimizer,
-        f"{type(hook.operator).__name__} takes one step for all entries, but {type(optimizer).__name__} "
-        "has several here, so the prox uses their harmonic mean",
+def _several_steps(optimizer: Optimizer, hook: Span) -> InputError:
+    return InputError(
+        f"the prox of {type(hook.operator).__name__} takes one step for all entries, and {type(optimizer).__name__} "
+        "takes different ones here, so the run would settle away from the optimum. Train these parameters "
+        "with SGD at one rate, with or without momentum, or use an operator that has `diagonal_metric`"
     )
-    if 0 in numbers:
-        return 0.0
-    count = len(numbers) + sum(step.numel() for step in tensors)
-    inverses = sum(1 / step for step in numbers) + sum(
-        step.reciprocal().sum(dtype=torch.promote_types(step.dtype, torch.float32)) for step in tensors
-    )
-    # The built-in operators take a scalar tensor, which spares a GPU the wait for its value.
-    return count / inverses if isinstance(hook.operator, Batched) else float(count / inverses)
-
-
-def _warn_once(optimizer: Optimizer, cause: str) -> None:
-    if not vars(optimizer).get("_torchdec_warned"):
-        vars(optimizer)["_torchdec_warned"] = True
-        warn(f"{cause}; the run may settle away from the optimum of the penalised loss")

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchdec._utils.errors import InputError, number
-from torchdec.prox._operator import Batched, Step, indicator
+from torchdec.prox._metric import rows_and_relative_steps, secular_root, threshold
+from torchdec.prox._operator import Batched, Step, indicator, is_per_entry
 
 
 class Box(Batched):
@@ -37,7 +38,7 @@ class NonNegative(Box):
 
 
 class _Sized(Batched):
-    constraint = True
+    constraint = diagonal_metric = True
 
     def __init__(self, radius: float = 1.0) -> None:
         self.radius = number("radius", radius, above=0)
@@ -50,8 +51,13 @@ class L2Ball(_Sized):
         return indicator(torch.linalg.vector_norm(x) - self.radius, self.radius)
 
     def prox_in_place(self, x: Tensor, step: Step) -> None:
-        norms = torch.linalg.vector_norm(x.reshape(len(x), -1), dim=1)
-        x.mul_(_spread((self.radius / norms).clamp_max_(1), x))
+        if is_per_entry(step):  # x / (1 + ν t), with the least multiplier ν that brings it into the ball
+            rows, steps = rows_and_relative_steps(x, step)
+            multiplier = secular_root(rows / self.radius / steps, 1 / steps, x.dtype)
+            x.copy_((rows / (1 + multiplier * steps)).view(x.shape))
+        else:
+            norms = torch.linalg.vector_norm(x.reshape(len(x), -1), dim=1)
+            x.mul_(_spread((self.radius / norms).clamp_max_(1), x))
 
 
 class L1Ball(_Sized):
@@ -64,7 +70,7 @@ class L1Ball(_Sized):
         sizes = x.abs()
         # Inside the ball the sort can be saved, but a GPU would stall to find that out.
         if not x.is_cpu or bool((sizes.reshape(len(x), -1).sum(1) > self.radius).any()):
-            level = _level(sizes, self.radius).clamp_min_(0)
+            level = _level(sizes, step, self.radius).clamp_min_(0)
             x.sub_(x.clamp(-level, level))
 
 
@@ -75,11 +81,14 @@ class Simplex(_Sized):
         return indicator(torch.maximum((x.sum() - self.radius).abs(), -x.min()), self.radius)
 
     def prox_in_place(self, x: Tensor, step: Step) -> None:
-        x.sub_(_level(x, self.radius)).clamp_min_(0)
+        x.sub_(_level(x, step, self.radius)).clamp_min_(0)
 
 
-def _level(x: Tensor, total: float) -> Tensor:
-    """For each agent, the θ at which the positive parts of x − θ sum to `total`."""
+def _level(x: Tensor, step: Step, total: float) -> Tensor:
+    """For each agent, the multiple of the step above which the parts of x sum to `total`."""
+    if is_per_entry(step):
+        rows, steps = rows_and_relative_steps(x, step)
+        return (threshold(rows, steps, total) * steps).view(x.shape)
     ordered = x.reshape(len(x), -1).to(torch.promote_types(x.dtype, torch.float32)).sort(descending=True).values
     counts = torch.arange(1, ordered.shape[1] + 1, device=x.device)
     return _spread(((ordered.cumsum(1) - total) / counts).amax(1), x).to(x.dtype)

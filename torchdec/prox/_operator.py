@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import ClassVar
+from typing import ClassVar, TypeGuard
 
 import torch
 from torch import Tensor
@@ -11,6 +11,10 @@ from torch import Tensor
 from torchdec._utils.errors import InputError
 
 Step = float | Tensor
+
+
+def is_per_entry(step: Step) -> TypeGuard[Tensor]:
+    return isinstance(step, Tensor) and step.ndim > 0
 
 
 class Operator:
@@ -23,10 +27,13 @@ class Operator:
     Attributes:
         separable: Whether r is a sum over single entries. If so, `step` may be a tensor of one step
             an entry, which Adam needs, and `prox` may be given several agents at once.
+        diagonal_metric: Whether `prox` takes such a tensor although r is not separable. It must then
+            minimise r(u) + Σ (uᵢ − xᵢ)² / (2 · stepᵢ). Without either, Adam and its kin are refused.
         constraint: Whether r is 0 on a set and infinite outside, so that `prox` is a projection.
     """
 
     separable: ClassVar[bool] = False
+    diagonal_metric: ClassVar[bool] = False
     constraint: ClassVar[bool] = False
 
     def value(self, x: Tensor) -> Tensor:
@@ -43,8 +50,9 @@ class Operator:
 
     def prox_in_place(self, x: Tensor, step: Step) -> None:
         """Internal: replace each agent's entry of x, [agents, ...], by its proximal point."""
-        for part in [x] if self.separable else x:
-            result = self.prox(part, step)
+        steps = step.expand_as(x) if is_per_entry(step) else [step] * len(x)
+        for part, own in [(x, step)] if self.separable else zip(x, steps, strict=True):
+            result = self.prox(part, own)
             if not isinstance(result, Tensor) or result.shape != part.shape:
                 raise InputError(f"{type(self).__name__}.prox must return a tensor shaped as its input")
             part.copy_(result)

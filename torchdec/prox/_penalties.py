@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdec._utils.errors import InputError, integer, number
-from torchdec.prox._operator import Batched, Step
+from torchdec.prox._metric import LEAST_STEP, secular_root
+from torchdec.prox._operator import Batched, Step, is_per_entry
 
 
 def soft_threshold_(x: Tensor, threshold: Step) -> Tensor:
@@ -66,24 +67,36 @@ class GroupLasso(Batched):
     unit or filter, and dim=1 by input feature.
     """
 
+    diagonal_metric = True
+
     def __init__(self, weight: float, dim: int = 0, size: int = 1) -> None:
         self.weight = number("weight", weight, least=0)
         self.dim, self.size = integer("dim", dim, least=-64), integer("size", size)
 
     def value(self, x: Tensor) -> Tensor:
-        return self.weight * self._groups(x[None])[1].sum()
+        return self.weight * _norms(self._groups(x[None])).sum()
 
     def prox_in_place(self, x: Tensor, step: Step) -> None:
-        groups, norms = self._groups(x)
-        groups.mul_((1 - step * self.weight / norms.clamp_min(torch.finfo(x.dtype).tiny)).clamp_min_(0))
+        groups = self._groups(x)
+        if is_per_entry(step):  # x · s / (s + weight · t), where s is the norm of the group that results
+            entries = groups.flatten(2).double()
+            shrinkage = (self.weight * self._groups(step.expand_as(x)).flatten(2).double()).clamp_min_(LEAST_STEP)
+            norms = secular_root(entries, shrinkage, x.dtype)
+            groups.mul_((norms / (norms + shrinkage)).view(groups.shape))
+        else:
+            norms = _norms(groups).clamp_min(torch.finfo(x.dtype).tiny)
+            groups.mul_((1 - step * self.weight / norms).clamp_min_(0))
 
-    def _groups(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """A view of x as [agents, groups, ...], and each group's norm."""
+    def _groups(self, x: Tensor) -> Tensor:
+        """A view of x as [agents, groups, ...]."""
         shape = tuple(x.shape[1:])
         if not -len(shape) <= self.dim < len(shape) or shape[self.dim] % self.size:
             raise InputError(f"GroupLasso cannot cut shape {shape} into groups of {self.size} along dim {self.dim}")
-        groups = x.movedim(1 + self.dim % len(shape), 1).unflatten(1, (-1, self.size))
-        return groups, torch.linalg.vector_norm(groups, dim=tuple(range(2, groups.ndim)), keepdim=True)
+        return x.movedim(1 + self.dim % len(shape), 1).unflatten(1, (-1, self.size))
+
+
+def _norms(groups: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(groups, dim=tuple(range(2, groups.ndim)), keepdim=True)
 
 
 class NuclearNorm(_Weighted):
@@ -93,6 +106,8 @@ class NuclearNorm(_Weighted):
         return self.weight * torch.linalg.svdvals(self._matrices(x[None])).sum()
 
     def prox_in_place(self, x: Tensor, step: Step) -> None:
+        if is_per_entry(step):
+            raise InputError("the prox of NuclearNorm takes one step for all entries, and got a step for each")
         u, sigma, vh = torch.linalg.svd(self._matrices(x), full_matrices=False)
         x.copy_(((u * soft_threshold_(sigma, step * self.weight)[:, None]) @ vh).reshape(x.shape))
 

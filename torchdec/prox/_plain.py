@@ -18,10 +18,12 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 from torch.utils.hooks import RemovableHandle
 
-from torchdec._utils.torch_private import uncompiled, version_of
-from torchdec.prox._apply import apply_hooks, hooked
+from torchdec._utils.torch_private import tree_leaves, uncompiled, version_of
+from torchdec.prox._apply import apply_hooks, check_hooks, hooked
 from torchdec.prox._span import Span, hook_of, hooks_of, is_stacked
-from torchdec.prox._steps import KNOWN_OPTIMIZERS
+from torchdec.prox._steps import has_known_step
+
+_OWN_ATTRIBUTES = ("state", "param_groups", "defaults")
 
 
 class _Steps(threading.local):
@@ -65,9 +67,14 @@ def forget(hook: Span) -> None:
 
 
 def _before_step(optimizer: Optimizer, *_: object) -> None:
-    if not hasattr(type(optimizer), "_applies_prox_hooks"):  # those list them in `steps.claimed`
-        claimed = {hook for hooks in steps.claimed for hook in hooks}
-        steps.owed[optimizer] = {p: version_of(p) for p in hooked(optimizer) if hook_of(p) not in claimed}
+    """This is also where a torchdec wrapper's local optimizer is checked, before it moves a weight."""
+    if hasattr(type(optimizer), "_applies_prox_hooks"):  # those list them in `steps.claimed`
+        return
+    groups, claimed = hooked(optimizer), {hook for hooks in steps.claimed for hook in hooks}
+    owed = {p: version_of(p) for p in groups if hook_of(p) not in claimed}
+    left_to_inner = _delegated(optimizer) & owed.keys() if owed else set()
+    check_hooks(optimizer, {p: group for p, group in groups.items() if p not in left_to_inner})
+    steps.owed[optimizer] = owed
 
 
 def _after_step(optimizer: Optimizer, *_: object) -> None:
@@ -78,14 +85,17 @@ def _after_step(optimizer: Optimizer, *_: object) -> None:
             others.pop(param, None)
     if not owed or getattr(optimizer, "found_inf", False):
         return
-    groups = {p: group for p, group in groups.items() if p in owed and not _waits(optimizer, p, owed[p])}
+    # A wrapper that accumulates has left out its inner optimizer's step.
+    waiting = {p for p in _delegated(optimizer) if p in owed and version_of(p) == owed[p]}
+    groups = {p: group for p, group in groups.items() if p in owed and p not in waiting}
     used = hooks_of(param for param in groups if param.grad is not None)
     with torch.no_grad():
         apply_hooks(optimizer, used, groups, lambda param: param if is_stacked(param) else param[None])
 
 
-def _waits(optimizer: Optimizer, param: Tensor, version: object) -> bool:
-    """Whether this wrapper left out its inner optimizer's step, as one that accumulates does."""
-    if isinstance(optimizer, KNOWN_OPTIMIZERS) or version_of(param) != version:
-        return False
-    return any(isinstance(inner, Optimizer) and param in hooked(inner) for inner in vars(optimizer).values())
+def _delegated(optimizer: Optimizer) -> set[Tensor]:
+    """The hooked parameters of the optimizers that a wrapper holds, by themselves or in a container."""
+    if has_known_step(type(optimizer)):
+        return set()
+    held = tree_leaves([value for name, value in vars(optimizer).items() if name not in _OWN_ATTRIBUTES])
+    return {param for inner in held if isinstance(inner, Optimizer) for param in hooked(inner)}

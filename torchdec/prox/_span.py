@@ -21,6 +21,10 @@ class Span:
         self.params = params
         self.operator = operator
 
+    @property
+    def takes_steps_per_entry(self) -> bool:
+        return self.operator.separable or self.operator.diagonal_metric
+
     def apply(self, tensors: Sequence[Tensor], steps: Sequence[Step]) -> None:
         """Apply the prox in place to stand-ins for the parameters, each [agents, ...]."""
         if self.operator.separable or len(tensors) == 1:
@@ -29,7 +33,8 @@ class Span:
             return
         rows = [tensor.reshape(len(tensor), -1) for tensor in tensors]
         joined = torch.cat(rows, 1)
-        self.operator.prox_in_place(joined, steps[0])
+        step = steps[0] if is_one_step(steps) else torch.cat(list(map(_step_of_each_entry, tensors, steps)), 1)
+        self.operator.prox_in_place(joined, step)
         for tensor, part in zip(tensors, joined.split([row.shape[1] for row in rows], 1), strict=True):
             tensor.copy_(part.reshape(tensor.shape))
 
@@ -50,6 +55,17 @@ class Span:
                 f"{self.operator!r} spans {len(self.params)} parameters, but the optimizer trains "
                 f"only {trained} of them; give it all of them, unfrozen"
             )
+
+
+def is_one_step(steps: Sequence[Step]) -> bool:
+    return not any(isinstance(step, Tensor) for step in steps) and len(set(steps)) == 1
+
+
+def _step_of_each_entry(tensor: Tensor, step: Step) -> Tensor:
+    """As [agents, entries]."""
+    if not isinstance(step, Tensor):
+        step = tensor.new_full((), step, dtype=torch.promote_types(tensor.dtype, torch.float32))
+    return step.expand_as(tensor).reshape(len(tensor), -1)
 
 
 def hook_of(param: Tensor) -> Span | None:
