@@ -205,6 +205,12 @@ def test_half_precision_weights_take_steps_beyond_its_range():
     assert x.tolist() == pytest.approx([1, 3], abs=0.01)  # the entry without a gradient gives way
 
 
+def test_flexatc_does_not_claim_to_be_exact_around_adam():
+    network = torchdec.Network("ring", agents=4)
+    assert torchdec.FlexATC(optim.SGD(parameters((4,))), network).cause_of_bias(batches=False) is None
+    assert "only around SGD" in torchdec.FlexATC(optim.Adam(parameters((4,))), network).cause_of_bias(batches=False)
+
+
 def test_the_trainer_meets_sgds_optimum_under_adam_and_refuses_the_nuclear_norm():
     problem = "agents=4 data.rows=80 l2=0.1 prox=l1_ball partition=contiguous"
     train(f"{problem} algorithm=prox_mudag tol=1e-13", "sgd")

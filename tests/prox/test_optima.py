@@ -99,7 +99,11 @@ def test_skewed_agents_end_at_the_optimum(make):
 
 @pytest.mark.parametrize(
     "make",
-    [around(torchdec.Gossip), around(torchdec.FlexATC), around(torchdec.LocalSteps, period=2, outer_momentum=0, share_moments=False)],
+    [
+        around(torchdec.Gossip),
+        around(torchdec.FlexATC),
+        around(torchdec.LocalSteps, period=2, outer_momentum=0, share_moments=False),
+    ],
     ids=["gossip", "flexatc", "local steps"],
 )
 def test_agents_with_one_loss_end_at_the_optimum(make):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim import SGD, Optimizer
 
 from torchdec._utils.errors import InputError, number, one_of
 from torchdec.network import Network
@@ -37,7 +37,7 @@ class FlexATC(Wrapper):
     by the learning rate, so schedules work, as long as all agents follow the same one.
 
     Args:
-        optimizer: The optimizer whose step is x − η g.
+        optimizer: The optimizer whose step is x − η g. The method is exact around SGD, and not around Adam.
         network: The agents and their graph, which must be fixed and undirected.
         variant: "ed" or "gt".
         c: The weight of the neighbours in "ed", in (0, 1].
@@ -122,11 +122,16 @@ class FlexATC(Wrapper):
             sigma = max(float(least), 1e-300)
             share = min(1.0, math.sqrt(max(central, LEAST_CORRECTION) / sigma)) if p == "auto" else p
             work = 1 + ROUND_COST * mixes * mixing["rounds"] * share
-            if (cost := work / min(central, share**2 * sigma)) < best[0]:
+            if (cost := work / max(min(central, share**2 * sigma), 1e-300)) < best[0]:
                 best = cost, {"lr": lr, "p": share, **mixing}
             if share**2 * sigma >= 0.999 * central:
                 break
         return best[1]
+
+    def cause_of_bias(self, batches: bool) -> str | None:
+        if self.network.agents > 1 and not isinstance(self._replica.optimizer, SGD):
+            return "its correction is exact only around SGD, with which all agents take steps of one length"
+        return super().cause_of_bias(batches)
 
     def _fit_to_graph(self) -> None:
         super()._fit_to_graph()

@@ -23,7 +23,8 @@ class Gossip(Wrapper):
         x ← prox(P (x − η g))
 
     It sends the least of all methods, but with a constant step it stalls short of the optimum where
-    the agents' data differ. Where W is only column-stochastic it runs push-sum.
+    the agents' data differ, and around Adam it does so at any rate. Where W is only
+    column-stochastic it runs push-sum.
 
     Args:
         optimizer: The optimizer whose step is the local step.
