@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections import Counter
 from typing import TYPE_CHECKING
@@ -11,7 +10,7 @@ import numpy as np
 
 from torchdec._utils.errors import InputError, counted, one_of, parsing, switch, warn
 from torchdec._utils.files import File, PathLike, load_arrays, locate
-from torchdec._utils.limits import MAX_AGENTS, MAX_LINKS
+from torchdec._utils.limits import MAX_AGENTS, MAX_MATRIX_ROWS
 from torchdec._utils.sparse import Matrix
 from torchdec._utils.text import (
     Row,
@@ -194,8 +193,8 @@ def _stored_matrix(path: PathLike, arrays: dict[str, np.ndarray]) -> np.ndarray:
         from scipy.sparse import load_npz
 
         with parsing(lambda error: f"{path} is not a usable sparse matrix ({error}); save it again"):
-            if not arrays["shape"].max() <= (most := math.isqrt(MAX_LINKS)):
-                raise InputError(f"{path} is over the limit of {most:,} rows for a matrix; use an edge list")
+            if not arrays["shape"].max() <= MAX_MATRIX_ROWS:
+                raise InputError(f"{path} is over the limit of {MAX_MATRIX_ROWS:,} rows for a matrix; use an edge list")
             sparse = load_npz(locate(path))
             if hasattr(sparse, "check_format"):
                 sparse.check_format()

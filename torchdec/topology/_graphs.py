@@ -15,6 +15,7 @@ from torchdec.topology._spectrum import spectrum_of
 from torchdec.topology._weights import adjacency, column_stochastic, parts_of, undirected
 
 _DRAWS = 200
+_HOPELESS = 30  # agents that are expected to have no link; a draw is then connected with probability e⁻³⁰
 
 
 @resizable
@@ -68,6 +69,8 @@ def erdos_renyi(
         return _with_gap(agents, number("gap", gap, above=0, most=1), weights, seed)
     p = min(1.0, 2 * math.log(max(agents, 2)) / agents) if p is None else number("p", p, above=0, most=1)
     _check_links(2 * pairs * p)
+    if agents > 1 and (lonely := agents * (1 - p) ** (agents - 1)) > _HOPELESS:
+        raise InputError(f"with p={p:g}, some {lonely:,.0f} of {agents} agents would be disconnected; raise p")
     for draw in range(_DRAWS):
         rng = generator(seed, "erdos_renyi", draw)
         links = _numbered_pairs(agents, rng.choice(pairs, rng.binomial(pairs, p), replace=False))
@@ -106,7 +109,7 @@ def random_directed(agents: int, *, arcs: int | None = None, seed: int = 0) -> T
     i, strangers = _nodes(agents), max(agents - 3, 0)
     room = agents * strangers
     arcs = min(agents, room // 2) if arcs is None else integer("arcs", arcs, least=0, most=room)
-    _check_links(arcs)
+    _check_links(2 * agents + arcs)
     offsets, senders = np.divmod(generator(seed, "random_directed").choice(room, arcs, replace=False), agents)
     receivers = np.concatenate([i + 1, i - 1, senders + 2 + offsets])
     return Topology(_directed(agents, np.concatenate([i, i, senders]), receivers))
@@ -153,7 +156,7 @@ def _with_gap(agents: int, gap: float, weights: str, seed: int) -> Topology:
     pairs = agents * (agents - 1) // 2
     _check_links(2 * pairs)
     nearest = 1.0
-    for draw in range(_DRAWS):
+    for draw in range(min(_DRAWS, MAX_LINKS // max(2 * pairs, 1))):
         order = generator(seed, "erdos_renyi", draw).permutation(pairs)
         low, high = agents - 1, pairs
         while low <= high:

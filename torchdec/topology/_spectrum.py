@@ -45,12 +45,27 @@ def spectrum_of(matrix: Sparse, symmetric: bool) -> Spectrum:
     if agents <= _DENSE_AGENTS:
         solve = np.linalg.eigvalsh if symmetric else np.linalg.eigvals
         return Spectrum(_without_one(solve(matrix.toarray())))
+    known = circulant_eigenvalues(matrix)
     if not symmetric:
-        return Spectrum(np.append(_without_one(_extremes(matrix, "LM", 6, 1.0)), 0.0))
-    second = _extremes(matrix, "LA", 2, 1.0).min()
-    # Gershgorin's bound, which is tight on the ring-like graphs where Lanczos is slow.
-    least = _extremes(matrix, "SA", 1, 2 * matrix.diagonal().min() - 1).min()
+        largest = _extremes(matrix, "LM", 6, 1.0) if known is None else known[np.abs(known).argsort()[-6:]]
+        return Spectrum(np.append(_without_one(largest), 0.0))
+    if known is not None:
+        second, least = known[1:].real.max(), known[1:].real.min()
+    else:
+        second = _extremes(matrix, "LA", 2, 1.0).min()
+        # Gershgorin's bound, which is tight on the ring-like graphs where Lanczos is slow.
+        least = _extremes(matrix, "SA", 1, 2 * matrix.diagonal().min() - 1).min()
     return Spectrum(least + (second - least) * (1 + np.cos(np.linspace(0, np.pi, 257))) / 2)
+
+
+def circulant_eigenvalues(matrix: Sparse) -> np.ndarray | None:
+    """By frequency, if all agents have the same weights at the same offsets, as on a ring; else None."""
+    agents, entries = matrix.shape[0], matrix.tocoo()
+    column = matrix[:, [0]].toarray()[:, 0]
+    if np.count_nonzero(entries.data) != agents * np.count_nonzero(column):
+        return None
+    is_circulant = np.abs(entries.data - column[(entries.row - entries.col) % agents]).max() < 1e-15
+    return np.fft.fft(column) if is_circulant else None
 
 
 def largest_eigenvalue(laplacian: Sparse) -> float:

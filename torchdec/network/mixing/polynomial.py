@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchdec._utils.errors import InputError, integer, one_of
+from torchdec._utils.limits import MAX_ROUNDS
 from torchdec.topology import Topology
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 ACCELERATIONS = (None, "fastmix", "chebyshev")
+_TERMS_AN_ENTRY = 8  # up to which a sparse product is tried
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,15 @@ class Polynomial:
 
     def of(self, matrix: csr_array, most_entries: float) -> csr_array | np.ndarray | None:
         """The polynomial of a sparse matrix, or None if it fills up beyond `most_entries`."""
-        from scipy.sparse import eye_array
+        from scipy.sparse import eye_array, issparse
 
         before = x = eye_array(matrix.shape[0], format="csr")
         change = matrix - x
         if most_entries >= matrix.shape[0] ** 2:
             before = x = x.toarray()
         for momentum, gain in self.rounds:
+            if issparse(x) and np.diff(x.indptr)[change.indices].sum() > _TERMS_AN_ENTRY * most_entries:
+                return None  # through a hub, one round can fill the whole matrix
             before, x = x, x + momentum * (x - before) + gain * (change @ x)
             if x.size > most_entries:
                 return None
@@ -64,7 +68,7 @@ def polynomial(
     Two `bits` shift it halfway to I, as CHOCO-SGD's consensus step does. A message's error comes back in the next
     change to send, up to three times as large without that, and two bits remove only two thirds of it.
     """
-    rounds = integer("rounds", rounds)
+    rounds = integer("rounds", rounds, most=MAX_ROUNDS)
     one_of("acceleration", acceleration, ACCELERATIONS)
     shrink = shrinkage(topology.spectrum.least) if positive else 1.0
     if bits == 2:

@@ -9,14 +9,19 @@ import torch
 from torch import Tensor
 
 from torchdec._utils.devices import products_are_rounded, upload
-from torchdec._utils.sparse import csr_tensor
+from torchdec._utils.sparse import Sparse, csr_tensor
+from torchdec.network.mixing.polynomial import Polynomial
 from torchdec.network.transport.members import Members
-from torchdec.topology.internal import Links
+from torchdec.topology.internal import Links, circulant_eigenvalues, links_of
 
+#: A matrix of weights. A complex column stands for a circulant one, and holds its eigenvalues by frequency.
 Block = float | Tensor
 Rows = slice | Tensor
 
 _WIDENED_ENTRIES = 2**20  # that a product in float64 handles at a time
+_DENSE_AGENTS = 600
+_SQUARE_AGENTS = 2048  # up to which all rounds as one matrix may take memory for each pair of agents
+_FOURIER_COST = 32  # of a transform and its inverse, in links an agent
 
 
 class Route:
@@ -77,6 +82,25 @@ class Route:
         return upload(torch.from_numpy(dense), like.device, like.dtype)
 
 
+def single_product(polynomial: Polynomial, matrix: Sparse, members: Members, like: Tensor) -> Route | None:
+    """All rounds among one process's agents as one product, if that is no slower and takes no undue memory."""
+    agents, work = matrix.shape[0], len(polynomial.rounds) * matrix.nnz
+    if agents <= _DENSE_AGENTS:
+        most_entries = np.inf
+    elif work > _FOURIER_COST * agents and (eigenvalues := circulant_eigenvalues(matrix)) is not None:
+        change = polynomial.at(eigenvalues[: agents // 2 + 1]) - 1
+        change[0] = 0  # the network's sum is kept
+        route = Route(links_of(matrix), members, like)
+        route.own = upload(torch.from_numpy(change[:, None]), like.device, like.dtype.to_complex())
+        return route
+    elif agents <= _SQUARE_AGENTS:
+        most_entries = 2 * work
+    else:
+        most_entries = min(2 * work, like.numel() + 8 * matrix.nnz)
+    product = polynomial.of(matrix, most_entries)
+    return None if product is None else Route(links_of(product), members, like)
+
+
 def as_rows(numbers: np.ndarray, device: torch.device) -> Rows:
     """A slice if the numbers are consecutive, since that needs no copy."""
     if (np.diff(numbers) == 1).all():
@@ -100,7 +124,10 @@ def gathered(
 
 def accumulate(out: Tensor, keep: float, block: Block, message: Tensor, gain: float) -> None:
     """out ← keep · out + gain · block · message, for `keep` 0 or 1."""
-    if isinstance(block, Tensor):
+    if isinstance(block, Tensor) and block.is_complex():
+        product = torch.fft.irfft(torch.fft.rfft(message, dim=0).mul_(block), len(message), dim=0)
+        accumulate(out, keep, 1.0, product, gain)
+    elif isinstance(block, Tensor):
         if out.dtype == torch.float32 and not block.is_sparse_csr and products_are_rounded():
             _accumulate_in_float64(out, keep, block, message, gain)
         else:

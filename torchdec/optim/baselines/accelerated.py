@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchdec._utils.errors import number
+from torchdec._utils.limits import MAX_ROUNDS
 from torchdec.network import Network
 from torchdec.network.internal import polynomial, shrinkage
 from torchdec.optim.core.choices import Arguments, Curvature
@@ -85,7 +86,7 @@ class APMC(Nesterov):
         topology, k, theta = self.network.topology, self.steps + 1, contraction(self.lr, self.mu)
         gap = shrinkage(topology.spectrum.least) * (1 - topology.spectrum.second)
         rounds = max(self._mixer.options.rounds, math.ceil(min(self.inner * k * theta, 40) / math.sqrt(gap)))
-        self._mixer.polynomial = polynomial(topology, rounds, "fastmix", positive=True)
+        self._mixer.polynomial = polynomial(topology, min(rounds, MAX_ROUNDS), "fastmix", positive=True)
         z = y.sub_(g, alpha=self.lr)
         vartheta = (1 - theta) ** (k + 1)
         self._extrapolate(self.mix(g.copy_(z)).lerp_(z, vartheta / (vartheta + self.beta)), out=y)

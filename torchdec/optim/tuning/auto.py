@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, cast
 
 from torchdec._utils.errors import InputError, integer, number
+from torchdec._utils.limits import MAX_COUNT, MAX_RATE, MAX_ROUNDS, MIN_RATE, MIN_SHARE
 from torchdec.network import Network
 from torchdec.network.internal import check_bits
 from torchdec.optim.core.base import Decentralized, method_class
@@ -32,11 +33,7 @@ def auto(method: type[Decentralized], network: Network, curvature: Curvature, **
     method = method_class(method, "auto takes a method's class, such as torchdec.Mudag")
     if not isinstance(curvature, Curvature):
         raise InputError(f"auto takes a torchdec.Curvature, got {curvature!r}")
-    for name in ("lr", "mu", "c", "p", "alpha"):
-        if name in fixed and (name, fixed[name]) != ("p", "auto"):
-            number(name, fixed[name], least=0, above=None if name == "mu" else 0)
-    for name in {"rounds", "batch_size"} & set(fixed):
-        integer(name, fixed[name])
+    _check_numbers(fixed)
     check_bits(fixed.get("bits"))
     if method.supports.needs_mu and not fixed.get("mu", curvature.mu):
         raise InputError(f"{method.__name__} needs a strongly convex objective, but mu is 0")
@@ -49,3 +46,14 @@ def auto(method: type[Decentralized], network: Network, curvature: Curvature, **
     free = {name: value for name, value in chosen.items() if name not in kept}
     network.choices[method] = Choices(method.choose, curvature, fixed, free)
     return {**chosen, **kept}
+
+
+def _check_numbers(fixed: dict[str, Any]) -> None:
+    """Beyond these bounds the arithmetic of a method's `choose` overflows."""
+    for name, value in fixed.items():
+        if name in ("lr", "alpha") or (name == "mu" and value != 0):
+            number(name, value, least=MIN_RATE, most=MAX_RATE)
+        elif name == "c" or (name == "p" and value != "auto"):
+            number(name, value, least=MIN_SHARE, most=1)
+        elif name in ("rounds", "batch_size"):
+            integer(name, value, most=MAX_ROUNDS if name == "rounds" else MAX_COUNT)
