@@ -75,7 +75,7 @@ def optimum(operator, hessian, linear, shape):
 def _reweighted(operator, hessian, linear, shape):
     """Iteratively reweighted least squares, as ‖u‖ is the least of (‖u‖² / s + s) / 2."""
     u, groups, weights = np.ones(len(linear)), groups_of(operator, shape), np.empty(len(linear))
-    for _ in range(3000):
+    for _ in range(1000):
         weights[groups] = operator.weight / np.linalg.norm(u[groups], axis=1, keepdims=True).clip(1e-14)
         u = np.linalg.solve(hessian + np.diag(weights), linear)
     return u

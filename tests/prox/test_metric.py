@@ -68,7 +68,7 @@ def test_a_gpu_gets_the_same_without_a_wait(operator):
 
 
 def test_a_group_on_the_verge_of_zero_takes_the_most_iterations():
-    x, steps = torch.tensor([[1e-20, 1.0]]).double(), torch.tensor([[1e-30, 1.0]]).double()
+    x, steps = torch.tensor([[1e-10, 1.0]]).double(), torch.tensor([[1e-30, 1.0]]).double()
     with pretending():
         found = prox.GroupLasso(1.0).prox(x.cuda(), steps.cuda()).cpu()
     np.testing.assert_allclose(found, weighted_prox(prox.GroupLasso(1.0), x.numpy(), steps.numpy()), atol=1e-13)

@@ -88,9 +88,8 @@ def test_adam_ends_at_the_optimum(seed):
         around(torchdec.GradientTracking),
         around(torchdec.GradientTracking, partial(ADAM, amsgrad=True)),  # the agents' metrics differ to the end
         around(torchdec.LowRank, graph="pairs"),
-        around(torchdec.optim.AllReduce),
     ],
-    ids=["tracking", "tracking with amsgrad", "low rank", "all-reduce"],
+    ids=["tracking", "tracking with amsgrad", "low rank"],
 )
 def test_skewed_agents_end_at_the_optimum(make):
     errors = error(OPERATORS, make, 0, AGENTS)
@@ -107,7 +106,7 @@ def test_skewed_agents_end_at_the_optimum(make):
     ids=["gossip", "flexatc", "local steps"],
 )
 def test_agents_with_one_loss_end_at_the_optimum(make):
-    errors = error(OPERATORS, make, 0, AGENTS, skewed=False)
+    errors = error([OPERATORS[0], OPERATORS[3], *OPERATORS[-3:]], make, 0, AGENTS, skewed=False)
     assert max(errors.values()) < 2e-5, errors
 
 

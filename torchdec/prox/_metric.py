@@ -34,10 +34,10 @@ def secular_root(a: Tensor, d: Tensor, dtype: torch.dtype) -> Tensor:
     A GPU runs a fixed number, which is enough where d spans up to 30 orders of magnitude.
     """
     tolerance, iterations = (1e-15, 64) if dtype == torch.float64 else (1e-8, 32)
-    s = (a.abs() - d).amax(-1, keepdim=True).clamp_min_(0)  # from here on no ratio is above 1
+    squares, shifted = a.abs().sub_(d), torch.empty_like(a)
+    s = squares.amax(-1, keepdim=True).clamp_min_(0)  # from here on no ratio is above 1
     for _ in range(256 if a.is_cpu else iterations):
-        shifted = s + d
-        squares = (a / shifted).square_()
+        torch.div(a, torch.add(s, d, out=shifted), out=squares).square_()
         total = squares.sum(-1, keepdim=True)
         excess = total.sqrt() - 1
         is_short = excess > tolerance

@@ -140,7 +140,6 @@ def unknown_step(optimizer: Optimizer) -> InputError:
     )
 
 
-@functools.lru_cache(maxsize=64)
 def _known_base(kind: type) -> type[Optimizer] | None:
     return next((base for base in kind.__mro__ if base in _KNOWN), None)
 
