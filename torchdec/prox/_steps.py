@@ -76,7 +76,7 @@ _ADAPTIVE: dict[type[Optimizer], Callable[[float, ParamGroup, State, Step], Tens
     Adagrad: _adagrad,
     Adadelta: _adadelta,
 }
-_KNOWN = (SGD, *_ADAPTIVE)
+_KNOWN: tuple[type[Optimizer], ...] = (SGD, *_ADAPTIVE)
 
 
 def effective_step(optimizer: Optimizer, group: ParamGroup, param: Tensor) -> Step:
