@@ -4,6 +4,7 @@ path: ???
 label: null  # a column's name, or its number from 0; by default the last
 test_path: null
 format: null  # csv, tsv, parquet, xlsx, arff, libsvm or npz
+columns: null  # the only columns to use, besides the label and the group
 ignore: null  # columns that are not features, such as [id]
 header: null
 delimiter: null  # comma, semicolon, tab, space or bar
@@ -22,8 +23,9 @@ holdout: 0.0  # the share of test rows, unless there is a test file
 names: null  # of the columns, for a file without a header
 missing_values: null  # codes for a missing value: [999], or by column, {chol:[0]}
 positive: null  # the labels that count as 1, such as [1,2,3,4]
-group: null  # a column, such as a patient's id, whose rows are held out together and clustered
-min_count: 1  # a site tells no category or class that has fewer rows
+group: null  # a column, such as a patient's id, or several, whose rows are held out together and clustered
+min_count: null  # no category, class or sum that a site tells has fewer rows; 5 between sites, and else 1
+confirmed: null  # columns that are right as they are, though they look like ids, codes or other units
 standardize: false
 bias: false  # give a linear model one, as model.bias does
 pick_method: false  # take a method that is quick on the problem, unless you name one

@@ -1,4 +1,4 @@
-"""The two errors that torchdec raises on purpose, with argument checks and words for messages."""
+"""The errors that torchdec raises on purpose, with argument checks and words for messages."""
 
 import contextlib
 import math
@@ -18,6 +18,14 @@ class InputError(ValueError):
     """An argument, setting or file that cannot be used. The message names the cause."""
 
 
+class Refusal(InputError):
+    """A site's refusal of its own data. Other sites hear only the `cause`, which quotes nothing of them."""
+
+    def __init__(self, message: str, cause: str = "") -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
 class NetworkError(RuntimeError):
     """Another agent did not answer. The message names this agent, the peer and the step."""
 
@@ -29,15 +37,22 @@ def number(
     if (
         isinstance(value, Real)
         and not isinstance(value, bool)
-        and math.isfinite(result := float(value))
-        and (above is None or result > above)
-        and (least is None or result >= least)
-        and (most is None or result <= most)
+        and _is_finite(value)
+        and (above is None or float(value) > above)
+        and (least is None or float(value) >= least)
+        and (most is None or float(value) <= most)
     ):
-        return result
+        return float(value)
     bounds = {"above": above, "at least": least, "at most": most}
     wanted = " and".join(f" {word} {at:g}" for word, at in bounds.items() if at is not None)
     raise InputError(f"{name} must be a finite number{wanted}, got {value!r}")
+
+
+def _is_finite(value: Real) -> bool:
+    try:
+        return math.isfinite(value)
+    except OverflowError:  # a whole number that no float holds
+        return False
 
 
 def integer(name: str, value: object, *, least: int = 1, most: int | None = None) -> int:
@@ -94,7 +109,7 @@ def parsing(message: Callable[[Exception], str]) -> Iterator[None]:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def use_site_names(names: Sequence[str]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +17,8 @@ from torchdec.data._recipe import Recipe
 
 #: Gives every agent's value through JSON, this one's among them unless it has joined late.
 Gather = Callable[[object], list[Any]]
+#: Gives a block whose refusal at one agent is raised at all.
+Refusing = Callable[[], AbstractContextManager[None]]
 
 
 @dataclass(eq=False)
@@ -84,6 +87,7 @@ class Details:
         missing_elsewhere: By column, the missing values in the test rows and in those that were left out.
         rows_left_out: Of the training file, for their missing values.
         if_text_elsewhere: By column of numbers, the counts that are sent if another site has text in it.
+        doubts_to_tell: This site's doubts about its own table, as the other sites may hear them.
     """
 
     treatments: dict[str, str] = field(default_factory=dict)
@@ -92,6 +96,7 @@ class Details:
     missing_elsewhere: dict[str, int] = field(default_factory=dict)
     rows_left_out: int = 0
     if_text_elsewhere: Callable[[], dict[str, dict[str, int]]] = dict
+    doubts_to_tell: list[str] = field(default_factory=list)
 
     def only(self, rows: np.ndarray) -> Details:
         """Of these training rows."""
@@ -104,11 +109,14 @@ class Opened:
 
     can_agree = False  # whether it is a table
     needs_agreement = False  # whether its features depend on what all agents hold
+    has_header = False
+    labels_as_written: np.ndarray | None = None  # of a file, before `positive` turns them into 0 and 1
+    is_label_confirmed = False
 
     def __init__(self, data: Data, recipe: Recipe | None = None) -> None:
         self._data, self._recipe = data, recipe or Recipe()
 
-    def agree(self, gather: Gather, site: str | None = None) -> None:
+    def agree(self, gather: Gather, site: str | None = None, refusing: Refusing = nullcontext) -> None:
         """Settle the features with the other agents. What it refuses, it refuses on all.
 
         `site` is this one's name, if what it tells leaves it.

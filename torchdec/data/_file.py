@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 from collections.abc import Iterable, Mapping
 
@@ -36,8 +35,10 @@ def from_file(
     names: Iterable[str] | None = None,
     missing_values: Cells | Mapping[str | int, Cells] = None,
     positive: Cells = None,
-    group: str | int | None = None,
+    group: Columns = None,
     min_count: int = 1,
+    columns: Columns = None,
+    confirmed: Columns = None,
 ) -> Data:
     """Read a CSV, TSV, Parquet, xlsx, ARFF, LIBSVM or .npz file, by default as it is.
 
@@ -66,8 +67,11 @@ def from_file(
         names: the columns' names, for a table without a header; with `header`, in place of its own.
         missing_values: codes for a missing value, such as [999], or by column, as in {"chol": [0]}.
         positive: the labels that become 1. All others become 0.
-        group: a column, such as a patient's id, whose rows are held out together. It is no feature.
+        group: a column, such as a patient's id, whose rows are held out together. It is no feature. Of
+            several, as in ["centre", "patient"], all must be equal; one that is `categorical` is a feature too.
         min_count: categories with fewer rows share one feature, and their names appear nowhere.
+        columns: the only columns to use, besides the label and the group.
+        confirmed: columns that are right as they are, though they look like ids, codes or other units.
     """
     file = opened(**locals())
     with within_memory(path):
@@ -75,24 +79,13 @@ def from_file(
         return file.data()
 
 
-@functools.wraps(from_file, assigned=())
-def opened(**keys: object) -> Opened:
-    """The first half of `from_file`, with its arguments."""
-    return _opened(keys, is_legacy=False)
-
-
-@functools.wraps(from_file, assigned=())
-def opened_by_legacy_rules(**keys: object) -> Opened:
-    return _opened(keys, is_legacy=True)
-
-
-def _opened(keys: Mapping[str, object], is_legacy: bool) -> Opened:
-    """Only this loads the readers."""
+def opened(*, seed: int = 0, reader_version: int | None = None, **keys: object) -> Opened:
+    """The first half of `from_file`, with its arguments. Only this loads the readers."""
     from torchdec.data._opening import open_file
-    from torchdec.data.readers.options import Options
+    from torchdec.data.readers.options import READER_VERSION, Options
 
-    given = inspect.signature(from_file).bind(**keys)
+    given = inspect.signature(from_file).bind(seed=seed, **keys)
     given.apply_defaults()
-    options = Options(**given.arguments, is_legacy=is_legacy).checked()
+    options = Options(**given.arguments, reader_version=reader_version or READER_VERSION).checked()
     with within_memory(options.path):
         return open_file(options)

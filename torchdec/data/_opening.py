@@ -1,13 +1,15 @@
 """Reading a user's file up to the point where the agents must agree on its features."""
 
+from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from torchdec._utils.errors import InputError, counted, doubt
-from torchdec._utils.files import File
+from torchdec._utils.errors import InputError, Refusal, counted, doubt, warn
+from torchdec._utils.files import File, within_memory
 from torchdec._utils.text import Text, shown
-from torchdec.data._data import Data, Details, Gather, Opened, TableData
+from torchdec.data._data import Data, Details, Gather, Opened, Refusing, TableData
 from torchdec.data._recipe import Recipe, feature_names, used
 from torchdec.data.readers.formats import kind_of, sheet_of, wrong_format
 from torchdec.data.readers.labels import outcomes, question_positive, spelled_as
@@ -15,14 +17,17 @@ from torchdec.data.readers.libsvm import read_libsvm
 from torchdec.data.readers.npz import Archive
 from torchdec.data.readers.options import Options
 from torchdec.data.readers.sheet import Sheet
-from torchdec.data.tables.encoding import encoded, matched, word_counts
+from torchdec.data.tables import hints, rare_rows
+from torchdec.data.tables.common_columns import compare_names
+from torchdec.data.tables.encoding import encoded, matched, other_words, word_counts
 from torchdec.data.tables.holdout import row_hashes, split
 from torchdec.data.tables.identifiers import Identifiers, identifiers
-from torchdec.data.tables.labelled import Labelled, hint_at_codes, read_table
-from torchdec.data.tables.planning import plan_for, shareable
-from torchdec.data.tables.summaries import is_measurement, overview
+from torchdec.data.tables.labelled import Labelled, chosen_columns, read_table
+from torchdec.data.tables.planning import plan_for, reason_to_skip, shareable
+from torchdec.data.tables.summaries import Summary, described, is_measurement, overview
 
-_FOR_TABLES = ("ignore", "names", "missing_values", "group")
+_MOST_DOUBTS = 8
+_FOR_TABLES = ("ignore", "columns", "names", "missing_values", "group")
 
 
 def open_file(options: Options) -> Opened:
@@ -42,6 +47,7 @@ def open_file(options: Options) -> Opened:
         data = read_libsvm(texts, options.zero_based, options.text_labels)
     else:
         return _Tables(options, [sheet_of(file, kinds[file], options) for file in files])
+    as_written = data.labels
     if positive := list(options.positive):
         question_positive(data.labels, positive, data.source)
         data.labels = outcomes(data.labels, positive)
@@ -51,58 +57,150 @@ def open_file(options: Options) -> Opened:
         train, test = split(np.arange(len(y), dtype=np.uint64), y, options.holdout, options.seed)
         if len(test):
             data = Data(x[train], y[train], x[test], y[test], data.source, None, data.index_base)
-    return Opened(data, Recipe(positive=positive) if positive else None)
+    file = Opened(data, Recipe(positive=positive) if positive else None)
+    file.labels_as_written, file.is_label_confirmed = as_written, "label" in options.confirmed
+    return file
 
 
 class _Tables(Opened):
     can_agree = True
 
     def __init__(self, options: Options, sheets: list[Sheet]) -> None:
-        self._header = sheets[0].names if options.names else None
-        train, *tests = (read_table(_named(sheet, options), options) for sheet in sheets)
+        """The rows are read once it is known which columns are used."""
+        self._options, self._header = options, sheets[0].names if options.names else None
+        self._sheets = [_named(sheet, options) for sheet in sheets]
+        self._chosen = [chosen_columns(sheet, options) for sheet in self._sheets]
+        self.has_header = bool(self._sheets[0].names)
         self.needs_agreement = bool(
             options.encode or options.categorical or options.skip_ids or options.missing == "fill"
         )
+        self._not_common: dict[str, str] = {}  # what is done to those columns, in words
+        self._notes: list[str] = []
+
+    def agree(self, gather: Gather, site: str | None = None, refusing: Refusing = nullcontext) -> None:
+        options, sheet = self._options, self._sheets[0]
+        self._is_guarded = site is not None and options.reader_version > 2
+        widths = gather({"width_without_header": None if sheet.names else sheet.width})
+        if len({each["width_without_header"] for each in widths}) > 1:
+            fix = "a header or data.names for each lets them be matched by name"
+            raise InputError(f"the agents' files differ in their columns; {fix}")
+        has_common_label = True
+        if site is not None and self._is_guarded:
+            has_common_label = self._keep_common_columns(gather, site)
+        with refusing(), within_memory(sheet.path):
+            self._check_choice(has_common_label)
+            self._read()
+            told = described(self._train, self._ids, options, site)
+            if self._is_guarded:
+                self._check_counts(told)
+        self._everyone = overview(self._train, told, self._held_out, self._ids, options, gather, site)
+        self._plan = plan_for(self._train.table, self._everyone, gather, site, refusing)
+
+    def _keep_common_columns(self, gather: Gather, site: str) -> bool:
+        """Returns whether all sites have a column with the label's name."""
+        sheet, (label, features, _) = self._sheets[0], self._chosen[0]
+        lacking, further = compare_names([sheet.keys[column] for column in (*features, label)], gather, site)
+        for key in (sheet.keys[column] for column in features if sheet.keys[column] in lacking):
+            self._not_common[key] = f"left out, as {lacking[key]} lacks or withholds it"
+        for key, said in list(self._not_common.items())[:_MOST_DOUBTS]:
+            doubt(f"{shown(key)} is {said}")
+        if further:
+            counts = ", ".join(f"{count:,} at {other}" for other, count in further.items())
+            self._notes.append(f"columns that some other site lacks or withholds: {counts}")
+        for k, (each, chosen) in enumerate(zip(self._sheets, self._chosen, strict=True)):
+            keys = each.keys if each.names and sheet.names else sheet.keys
+            left_out = {column for column, key in enumerate(keys) if key in self._not_common}
+            self._chosen[k] = chosen._replace(features=[c for c in chosen.features if c not in left_out])
+        return sheet.keys[label] not in lacking
+
+    def _check_choice(self, has_common_label: bool) -> None:
+        sheet, chosen = self._sheets[0], self._chosen[0]
+        if not has_common_label and self._options.label is None:
+            raise Refusal(
+                f"{sheet.path}: not all sites have its last column, {shown(sheet.keys[chosen.label])}; set data.label",
+                "its last column is not one that all sites have, so it must set data.label",
+            )
+        if not chosen.features:
+            cause = "no column besides the label is at all sites; name them alike, as data.names can"
+            raise Refusal(f"{sheet.path}: {cause}", cause)
+
+    def _read(self) -> None:
+        options = self._options
+        train, *tests = (read_table(*each, options) for each in zip(self._sheets, self._chosen, strict=True))
+        self._hints = [hints.hint_at_groups(train)]
         if options.missing != "refuse":
-            hint_at_codes(train)
+            self._hints.append(hints.hint_at_missing_values(train))
+        self.labels_as_written, self.is_label_confirmed = train.labels, train.label in train.confirmed
         if options.positive:
             question_positive(train.labels, options.positive, train.source)
             train, *tests = (replace(each, labels=outcomes(each.labels, options.positive)) for each in (train, *tests))
-        self._notes = [note for rows in (train, *tests) for note in rows.notes]
-        self._ids = identifiers(train) if self.needs_agreement else Identifiers(set(), set())  # of all rows
+        self._notes += [note for rows in (train, *tests) for note in rows.notes]
+        self._ids = Identifiers(set(), set())
+        if self.needs_agreement:
+            self._ids = identifiers(train, options.reader_version)  # of all rows
+            self._hints.append(hints.hint_at_categories(train, self._ids.ids | self._ids.counters))
         self._held_out = 0
         if options.holdout:
             kept, held = split(row_hashes(train), train.labels, options.holdout, options.seed)
             if len(held):
                 train, tests, self._held_out = train.only(kept), [train.only(held)], len(held)
-        self._options, self._train, self._test = options, train, tests[0] if tests else None
+        self._train, self._test = train, tests[0] if tests else None
         self._test_columns = _matched(train, tests[0]) if tests else {}
 
-    def agree(self, gather: Gather, site: str | None = None) -> None:
-        self._everyone = overview(self._train, self._held_out, self._ids, self._options, gather, site)
-        self._plan = plan_for(self._train.table, self._everyone, gather, site)
+    def _check_counts(self, told: dict[int, dict[str, Any]]) -> None:
+        train, options = self._train, self._options
+        rare_rows.check_rows(len(train.table), "row", str(options.path), options.min_count)
+        if train.groups:
+            groups = len(np.unique(train.group_of_rows().codes))
+            rare_rows.check_rows(groups, "group", str(options.path), options.min_count)
+        summaries = {column: Summary("", **fields) for column, fields in told.items()}
+        offered = {
+            c: each.is_text for c, each in summaries.items() if not reason_to_skip([each], options, is_shared=True)
+        }
+        rare_rows.check_columns(train.table, offered, options.min_count)
 
     def data(self) -> Data:
         train, test, sheet, own = self._train, self._test, self._train.table.sheet, self._everyone.own
         plan = self._plan.columns
-        if absent := [each["name"] for each in used(plan) if each["name"] not in own]:
+        (x, surprises), test_x, test_y = encoded(train.table, plan, own), None, None
+        if self._is_guarded:
+            self._check_fit(surprises)
+        elif absent := [each["name"] for each in used(plan) if each["name"] not in own]:
             doubt(f"{sheet.path} lacks the columns {', '.join(absent)}, which count as missing values")
-        if train.group is None:
-            self._question_repeated_ids()
-        x, test_x, test_y = encoded(train.table, plan, own, tells=not absent), None, None
+        elif surprises:
+            warn(f"{sheet.path} ({len(x):,} rows): {'; '.join(surprises)}")
         names, report = sheet.names and [sheet.names[c] for c in train.features], list(self._notes)
         if held := self._everyone.held_out:
             whose = f", over {counted(self._everyone.sites, 'site')}" * (self._everyone.sites > 1)
             report.append(f"{held:,} of {held + self._everyone.rows:,} rows are held out for testing{whose}")
         if self.needs_agreement or self._everyone.sites > 1:
             names = feature_names(plan)
-            report[:0] = (f"  {name}: {said}" for name, said in self._plan.treatments.items())
+            report[:0] = (f"  {name}: {said}" for name, said in (self._plan.treatments | self._not_common).items())
         if test:
-            test_x, test_y = encoded(test.table, plan, matched(own, self._test_columns)), test.labels
+            test_x, test_y = encoded(test.table, plan, matched(own, self._test_columns)).features, test.labels
             if test_y.dtype.kind == train.labels.dtype.kind == "U":
                 test_y, notes = spelled_as(test_y, np.unique(train.labels).tolist())
                 report += notes
+        self._repeats_ids = not train.groups and self._question_repeated_ids()
         return TableData(x, train.labels, test_x, test_y, train.source, names, None, self.recipe(), report)
+
+    def _check_fit(self, surprises: list[str]) -> None:
+        """The plan may not provide for the table of a site that comes after it was made."""
+        table, own, faults = self._train.table, self._everyone.own, list(surprises)
+        for column in used(self._plan.columns):
+            name, summary = column["name"], self._everyone.own_summaries.get(column["name"])
+            if summary is None or summary.is_withheld:
+                faults.append(f"this site lacks or withholds {shown(name)}")
+            elif column.get("has_other") and not reason_to_skip([summary], self._options, is_shared=True):
+                others = other_words(table, own[name], column["categories"])
+                if shareable(table, own[name], self._options).keys() & others:
+                    faults.append(f"{shown(name)} has an unknown category")
+        if faults:
+            raise Refusal(
+                f"{table.sheet.path} does not fit the columns and categories that the run began with: "
+                f"{'; '.join(faults[:_MOST_DOUBTS])}. Start the run again at all sites, with min_agents set to all",
+                "its table does not fit the columns and categories that the run began with",
+            )
 
     def recipe(self) -> Recipe:
         train, sheet = self._train, self._train.table.sheet
@@ -122,9 +220,13 @@ class _Tables(Opened):
         details = Details(dict(self._plan.treatments), rows_left_out=train.rows_left_out)
         details.if_text_elsewhere, keys = self._counts_of_numbers, train.table.sheet.keys
         for column in sorted(set(range(len(keys))) - {*train.features, train.label}):
-            details.treatments[keys[column]] = "the group of each row" if column == train.group else "ignored"
-        if train.group is not None:
-            details.groups = train.table.words(train.group).codes
+            details.treatments[keys[column]] = "the group of each row" if column in train.groups else "ignored"
+        details.treatments |= self._not_common
+        if train.groups:
+            details.groups = train.group_of_rows().codes
+        details.doubts_to_tell = [f"{shown(keys[c])} {said}" for each in self._hints for c, said in each.items()]
+        if self._repeats_ids:
+            details.doubts_to_tell.append("it has ids that repeat, and no data.group")
         in_test = matched(own, self._test_columns)
         for name in (each["name"] for each in used(self._plan.columns)):
             rows = train.table.missing(own[name]) if name in own else np.ones(len(train.table), bool)
@@ -135,15 +237,18 @@ class _Tables(Opened):
                 details.missing[name], details.missing_elsewhere[name] = rows, elsewhere
         return details
 
-    def _question_repeated_ids(self) -> None:
+    def _question_repeated_ids(self) -> bool:
+        found = False
         for name in (each["name"] for each in self._plan.columns if each["kind"] == "unused"):
             if (column := self._everyone.own.get(name, -1)) in self._ids.ids:
                 counts = word_counts(self._train.table, column)
                 if len(counts) < 0.75 * counts.total():
+                    found = True
                     doubt(
                         f"{shown(name)} repeats. If it names people, set data.group to it, or test "
                         "scores can be too good, and standard errors too small"
                     )
+        return found
 
     def _counts_of_numbers(self) -> dict[str, dict[str, int]]:
         table, own = self._train.table, self._everyone.own

@@ -10,7 +10,6 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from torchdec._utils.errors import counted
 from torchdec.network.internal import Members
 from torchdec.training.config.settings import Config
 from torchdec.training.tasks.choice import classifies
@@ -23,10 +22,14 @@ T = TypeVar("T")
 _LATER = """
 Then, as sums over this site's rows:
   in each step, a model or a gradient; under algorithm=newton, the loss, its gradient and its Hessian
-  in each evaluation, the loss and the number of test rows that the model gets right
-  at the end, counts by class and by prediction, a histogram of the log odds, and its figures in sites.csv
-A sum over few rows reveals those rows. Settings, timings and a checksum of the rows are sent too.
+  once, for least squares under another method, the products of every two features
+  in each evaluation, the loss, and the numbers of test rows that the model gets right and wrong
+  at the end, counts by class and by prediction, a histogram of the log odds, sums of ranks, and its line of sites.csv
+Settings, timings and a checksum of the rows are sent too.
 Nothing was sent, and nobody was contacted."""
+_COLUMNS = """
+With partition=local, the sites first compare a few bits of their column names' hashes, and leave out the columns that
+not all have. If all have these, this site would send the others these messages:"""
 
 
 class _Rehearsal(Members):
@@ -57,9 +60,10 @@ def preview(config: Config) -> Iterator[str]:
     members, as_site = _Rehearsal(), dataclasses.replace(config, partition={"_target_": None})
     shards = load_shards(as_site, members, classification=classifies(config))
     yield from shards.report
-    yield "\nWith partition=local, this site would send the others these messages:"
+    yield _COLUMNS
     for message in members.messages:
-        yield from _lines(message) if isinstance(message, Mapping) else ()
+        for part in message if isinstance(message, list) else [message]:  # some follow the site's name
+            yield from _lines(part) if isinstance(part, Mapping) else ()
     if counts := shards.details.if_text_elsewhere():
         yield "\nOnly if another site has text in the same column:"
         yield from _lines({"counts_of_categories": counts})
@@ -75,9 +79,8 @@ def _sums(shards: Shards) -> Iterator[str]:
         means, scales = (shards.scaling[name].flatten().tolist() for name in ("mean", "scale"))
         for name, mean, scale in zip(Terms.of(shards).names, means, scales, strict=True):
             yield f"  {name}: {mean:.6g}, {scale:.6g}"
-    for name, lacks in shards.details.missing.items():
-        if 0 < (filled := int((~lacks).sum())) < shards.min_count:
-            yield f"Mind that {name} has only {counted(filled, 'value')} here, which its sums reveal."
+    if shards.min_count == 1:
+        yield "\ndata.min_count is 1, so a sum may rest on a single row, and then reveals it."
 
 
 def _lines(message: Mapping[str, object]) -> Iterator[str]:

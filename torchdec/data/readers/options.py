@@ -15,6 +15,10 @@ from torchdec.data.readers.sheet import Style
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "bar": "|"}
 DECIMALS = {"point": ".", "comma": ","}
+#: A stored run reads its file by the rules that it began with.
+#: 2 understands signs, letter case and repeated ids.
+#: 3 keeps the spelling of codes, knows more ids, and between sites uses the common columns and guards the sums.
+READER_VERSION = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,10 +40,11 @@ class Options(Style):
     names: Sequence[str]
     missing_values: Mapping[str | int | None, Sequence[str]]  # by column; None stands for all
     positive: Sequence[str]
-    group: str | int | None
+    group: Sequence[str | int]
     min_count: int
-    #: Whether a run resumes that began before signs, letter case and repeated ids were understood.
-    is_legacy: bool = False
+    columns: Sequence[str | int] | None
+    confirmed: Sequence[str | int]
+    reader_version: int = READER_VERSION
 
     def checked(self) -> Options:
         """With lists of columns, and with the delimiter and the decimal mark as characters."""
@@ -51,19 +56,22 @@ class Options(Style):
         delimiter = self.delimiter or ("tab" if self.format == "tsv" else None)
         label = None if self.label is None else _columns([self.label])[0]
         ignore, categorical = _columns(self.ignore), _columns(self.categorical)
-        group = None if self.group is None else _columns([self.group])[0]
+        group, columns = _columns(self.group), None if self.columns is None else _columns(self.columns)
         names, codes = _cells("names", self.names), _codes(self.missing_values)
+        chosen = (label, *group, *ignore, *categorical, *codes, *(columns or ()))
         return replace(
             self,
             label=label,
             ignore=ignore,
             categorical=categorical,
             group=group,
+            columns=columns,
+            confirmed=_columns(self.confirmed),
             names=names,
             missing_values=codes,
             positive=_cells("positive", self.positive),
             min_count=integer("min_count", self.min_count),
-            by_name=not names and any(isinstance(c, str) for c in (label, group, *ignore, *categorical, *codes)),
+            by_name=not names and any(isinstance(c, str) for c in chosen),
             sheets=[self.sheet],
             encode=switch("encode", self.encode),
             missing=one_of("missing", self.missing, ("refuse", "fill", "drop")),

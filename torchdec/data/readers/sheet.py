@@ -102,6 +102,7 @@ class Table:
     slots: dict[int, int]  # for each of those, its place in `numbers`
     others: dict[int, np.ndarray | Words]  # the label, and the columns that were read as words
     units: dict[int, str] = field(default_factory=dict)  # the signs, such as %, that numbers were written with
+    as_written: Collection[int] = ()  # the columns in which 030 and 30, or 2.10 and 2.1, are two categories
 
     def __len__(self) -> int:
         return len(self.lines)

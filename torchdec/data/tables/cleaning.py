@@ -84,10 +84,11 @@ def _refuse_units(table: Table, column: int, cells: list[str]) -> None:
 
 
 def _strays(values: np.ndarray) -> Iterator[float]:
-    """The least or largest value, if it is 0 or like 999, recurs, and lies far from all others."""
+    """The least or largest value, if it is 0, like 999 or alone negative, recurs, and lies far from the rest."""
     values = values[~np.isnan(values)]
     for code in {float(values.min()), float(values.max())} if len(values) else ():
-        if code and not _LIKELY_NUMBER.fullmatch(as_text(code)):
+        is_negative = code <= -9 and code.is_integer() and not ((values < 0) & (values != code)).any()
+        if code and not _LIKELY_NUMBER.fullmatch(as_text(code)) and not is_negative:
             continue
         rest = values[values != code]
         if len(values) - len(rest) < 2 or not len(rest) or rest.min() == rest.max():

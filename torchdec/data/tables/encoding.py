@@ -1,32 +1,38 @@
 """From a table's columns to features, by a plan."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from torchdec._utils.errors import InputError, warn
+from torchdec._utils.errors import InputError
 from torchdec._utils.files import check_memory
-from torchdec._utils.text import as_text, is_missing, respelled, shown
+from torchdec._utils.text import as_text, is_missing, respelled, shown, to_number
 from torchdec.data._recipe import Column, feature_names, is_plain, used
 from torchdec.data.readers.sheet import Table, Words
 
 T = TypeVar("T")
 
 FLAGS = dict.fromkeys(("true", "yes", "y", "1"), 1.0) | dict.fromkeys(("false", "no", "n", "0"), 0.0)
+_SPELT_AS_CODE = re.compile(r"0\d+(\.\d*)?|\d+\.\d+0", re.A)  # 1.0 is how many programs write 1
 
 
-def encoded(table: Table, plan: list[Column], columns: Mapping[str, int], *, tells: bool = False) -> np.ndarray:
-    """The features. A column that is not among `columns` is missing in every row.
+class Encoded(NamedTuple):
+    features: np.ndarray
+    surprises: list[str]  # the unseen categories and the unforeseen missing values, in words
 
-    An unseen category sets no feature, or that of the rare values. `tells` warns of the former, and of
-    unforeseen missing values.
+
+def encoded(table: Table, plan: list[Column], columns: Mapping[str, int]) -> Encoded:
+    """A column that is not among `columns` is missing in every row.
+
+    An unseen category sets no feature, or that of the rare values.
     """
     plan = used(plan)
     is_in_order = [columns.get(each["name"]) for each in plan] == list(table.slots)
     if is_plain(plan) and is_in_order and not np.isnan(table.sums).any():
-        return table.numbers
+        return Encoded(table.numbers, [])
     width = len(feature_names(plan))
     check_memory(table.sheet.path, 8 * len(table) * width)
     features, first, surprises = np.zeros((len(table), width)), 0, []
@@ -51,19 +57,24 @@ def encoded(table: Table, plan: list[Column], columns: Mapping[str, int], *, tel
             first += 1
         elif missing.any():
             surprises.append(f"{name} is missing in {missing.sum():,}, unlike in training, and is filled in")
-    if tells and surprises:
-        found = "; ".join(surprises[:8])
-        warn(f"{table.sheet.path} ({len(table):,} rows): {found}")
-    return features
+    return Encoded(features, surprises[:8])
 
 
 def as_words(table: Table, column: int) -> Words:
     """A column of any kind as categories."""
     values = table.others[column] if column in table.others else table[column]
     if isinstance(values, Words):
-        return Words(values.codes, [respelled(word, table.decimal) for word in values.values])
+        spell = _as_written if column in table.as_written else respelled
+        return Words(values.codes, [spell(word, table.decimal) for word in values.values])
     distinct, codes = np.unique(values, return_inverse=True)
     return Words(codes, [as_text(value) for value in distinct.tolist()])
+
+
+def _as_written(cell: str, decimal: str) -> str:
+    """As `respelled`, but leading and trailing zeros stay, since they tell codes apart."""
+    is_number, plain = to_number(cell, decimal) is not None, cell.replace(decimal, ".")
+    is_grouped = decimal == "," and "." in cell
+    return plain if is_number and not is_grouped and _SPELT_AS_CODE.fullmatch(plain) else respelled(cell, decimal)
 
 
 def word_counts(table: Table, column: int) -> Counter[str]:
@@ -74,9 +85,9 @@ def word_counts(table: Table, column: int) -> Counter[str]:
     return counts
 
 
-def has_other_words(table: Table, column: int, categories: list[str]) -> bool:
+def other_words(table: Table, column: int, categories: list[str]) -> list[str]:
     words = word_counts(table, column)
-    return len(_places(words, categories)) < len(words)
+    return sorted(words.keys() - _places(words, categories))
 
 
 def matched(wanted: Collection[str], own: Mapping[str, T]) -> dict[str, T]:
@@ -93,11 +104,23 @@ def _places(words: Collection[str], categories: list[str]) -> dict[str, int]:
     return {word: places.get(word, folded[word.casefold()]) for word in words if word.casefold() in folded}
 
 
+def _places_by_value(words: Collection[str], categories: list[str]) -> dict[str, int]:
+    """Where only one category is that number: a spreadsheet turns 030 into 30."""
+    numbers = [respelled(category) for category in categories]
+    counts = Counter(numbers)
+    places = {number: place for place, number in enumerate(numbers) if counts[number] == 1}
+    return {word: places[respelled(word)] for word in words if respelled(word) in places}
+
+
 def values_of(table: Table, column: int, plan: Column) -> np.ndarray:
     """Each row's number, flag or place among the categories, and NaN where it has none."""
     if plan["kind"] == "category":
         words = as_words(table, column)
-        return words.map(_places(words.values, plan["categories"]).get, float)
+        places = _places(words.values, plan["categories"])
+        has_lost_zeros = not isinstance(table.others.get(column), Words) or not plan.get("has_other")
+        if plan.get("as_written") and has_lost_zeros:
+            places = _places_by_value(words.values, plan["categories"]) | places
+        return words.map(places.get, float)
     if plan["kind"] == "flag":
         return as_words(table, column).map(lambda word: FLAGS.get(word.lower()), float)
     values = table[column]

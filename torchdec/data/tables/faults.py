@@ -17,14 +17,14 @@ _LEAVE_OUT = "data.ignore=[{}], which counts from 0, leaves the column out"
 
 def check_features(table: Table, features: list[int], options: Options, categorical: set[int]) -> None:
     """Refuse all columns that the options do not provide for, each by its first fault."""
-    found, parse = [], to_number if options.is_legacy else to_quantity
+    found, parse = [], to_number if options.reader_version == 1 else to_quantity
     for column in features:
         values = table[column]
         if isinstance(values, Words) and column not in categorical:
             is_value = np.array([parse(cell, table.decimal) is not None for cell in values.values])
             is_word = ~is_value & ~np.array([is_missing(cell) for cell in values.values])
             is_typo = _is_mostly_numbers(values, is_value, is_word)
-            is_typo |= not options.is_legacy and _has_limits(values, is_value, is_word)
+            is_typo |= options.reader_version > 1 and _has_limits(values, is_value, is_word)
             takes_words = options.encode or options.skip_ids
             if (is_typo or not takes_words) and is_word[values.codes].any():
                 row = int(np.argmax(is_word[values.codes]))

@@ -27,8 +27,8 @@ def split(hashes: np.ndarray, labels: np.ndarray, share: float, seed: int) -> li
 def row_hashes(rows: Labelled) -> np.ndarray:
     """A hash of each row's group, or else of the row, which does not depend on the order of named columns."""
     table = rows.table
-    if rows.group is not None:
-        return table.words(rows.group).map(partial(_bits_of, decimal=table.decimal), np.uint64)
+    if rows.groups:
+        return rows.group_of_rows().map(partial(_bits_of, decimal=table.decimal), np.uint64)
     hashes = np.zeros(len(table), np.uint64)
     for column in (*rows.features, rows.label):
         values = table[column]

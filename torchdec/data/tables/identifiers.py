@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdec.data.readers.sheet import Words
+from torchdec.data.readers.sheet import Table, Words
 from torchdec.data.tables.encoding import word_counts
 from torchdec.data.tables.labelled import Labelled
 
@@ -18,6 +18,13 @@ _PERSON_ID = re.compile(
     rf"({_PERSON}|pat|pt)[ _.-]?(id|no\.?|nr|number)|(patient|first|last|sur|full)[ _.-]?name|mrn|ssn", re.I
 )
 _MAYBE_PERSON = re.compile(rf"({_PERSON}|case|record)([ _.-]?(code|num|number|no\.?|nr))?|pid|uid", re.I)
+_PERSONAL = re.compile(
+    r"(.*[ _.-])?((tele)?phone|tel|mobile|fax|e-?mail|address|passport|iban|ssn|mrn|dob|date[ _.-]?of[ _.-]?birth"
+    r"|birth[ _.-]?(date|day)|(patient|pt|first|fore|given|middle|last|sur|family|maiden|full)[ _.-]?name)"
+    r"([ _.-]?(no\.?|nr|number|\d))?",
+    re.I,
+)
+_FEW_VALUES = 10
 _NUMBERING = re.compile(r".*[ _.-](number|no\.?|nr)", re.I)
 
 
@@ -28,10 +35,14 @@ class Identifiers(NamedTuple):
     ids: set[int]
 
 
-def identifiers(rows: Labelled) -> Identifiers:
+def identifiers(rows: Labelled, reader_version: int) -> Identifiers:
     table, found = rows.table, Identifiers(set(), set())
     for name, column in rows.columns.items():
         values = table[column]
+        if reader_version > 2 and column in rows.confirmed:
+            continue
+        if reader_version > 2 and _is_personal(table, column, name):
+            found.ids.add(column)
         if isinstance(values, Words) or column in rows.categorical:
             if _PERSON_ID.fullmatch(name) or is_scattered(np.array([*word_counts(table, column).values()])):
                 found.ids.add(column)
@@ -49,6 +60,22 @@ def is_scattered(counts: np.ndarray) -> bool:
     return bool(
         len(counts) > MANY_VALUES and rows <= _MOST_ROWS_A_VALUE * len(counts) and counts.max() <= _COMMON_SHARE * rows
     )
+
+
+def _is_personal(table: Table, column: int, name: str) -> bool:
+    """By its name, unless it has as few values as a flag; or by its form, as phone numbers and 19621020 have."""
+    if _PERSONAL.fullmatch(name):
+        counts = word_counts(table, column)
+        return len(counts) > min(_FEW_VALUES, counts.total() / 2)
+    values = table[column]
+    if isinstance(values, Words) or not (values[:100] >= 1e7).any():
+        return False
+    values = values[~np.isnan(values)]
+    if len(values) < _FEW_VALUES or values.min() < 1e7 or values.max() >= 1e15 or (values % 1).any():
+        return False
+    have_one_length = int(np.log10(values.min())) == int(np.log10(values.max()))
+    are_rounded = (values % 10 == 0).mean() > 0.3
+    return have_one_length and not are_rounded and len(np.unique(values)) > 0.9 * len(values)
 
 
 def _is_counter(values: np.ndarray, name: str) -> bool:

@@ -9,22 +9,30 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from torchdec._utils.errors import InputError, counted, doubt, warn
+from torchdec._utils.errors import InputError, counted, warn
 from torchdec._utils.text import is_missing, is_number, respelled, shown
 from torchdec.data.readers.delimited import Delimited
 from torchdec.data.readers.header import has_years
 from torchdec.data.readers.labels import parse_labels
 from torchdec.data.readers.options import Options
 from torchdec.data.readers.sheet import Sheet, Table, Words, collect
-from torchdec.data.tables.cleaning import likely_codes, with_quantities, without_codes
+from torchdec.data.tables.cleaning import with_quantities, without_codes
 from torchdec.data.tables.faults import check_features
 
 _LABEL_NAMES = ("label", "labels", "class", "target")
 _TOTAL = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt|all", re.I)
-_MOST_HINTS = 8
+
+
+class Chosen(NamedTuple):
+    """Columns by their numbers."""
+
+    label: int
+    features: list[int]
+    groups: list[int]
 
 
 @dataclass
@@ -35,7 +43,8 @@ class Labelled:
     features: list[int]
     categorical: set[int]  # the columns to be taken as categories in any case
     named: set[int]  # those of them that the user has named
-    group: int | None
+    confirmed: set[int]  # the columns that the user vouches for
+    groups: list[int]
     codes: dict[int, list[str]]  # for a missing value, by column
     notes: list[str]  # what was done to the rows
     dropped: Counter[int]  # the missing values in the rows that were left out, by column
@@ -53,20 +62,28 @@ class Labelled:
     def only(self, rows: np.ndarray) -> Labelled:
         return replace(self, table=self.table.only(rows), labels=self.labels[rows])
 
+    def group_of_rows(self) -> Words:
+        first, *others = (self.table.words(column) for column in self.groups)
+        for other in others:
+            pairs, codes = np.unique(np.column_stack([first.codes, other.codes]), axis=0, return_inverse=True)
+            first = Words(codes.ravel(), [f"{first.values[j]}\t{other.values[k]}" for j, k in pairs.tolist()])
+        return first
 
-def read_table(sheet: Sheet, options: Options) -> Labelled:
+
+def read_table(sheet: Sheet, chosen: Chosen, options: Options) -> Labelled:
     path, as_text = sheet.path, options.text_labels or bool(options.positive)
-    group = None if options.group is None else position(sheet, options.group)
-    label, features = _chosen_columns(sheet, options, group)
+    label, features, groups = chosen
     named = {position(sheet, column) for column in options.categorical}
     categorical = named | set(sheet.nominal if options.encode else ())
     numeric = [column for column in features if column not in categorical]
-    groups = [] if group is None else [group]
+    as_written = features if options.reader_version > 2 else []
+    texts = [*groups, *(column for column in as_written if column in named)]
     codes = _codes(sheet, options, [*features, label], groups)
 
     def read(before: float = math.inf) -> Table:
-        table = without_codes(collect(sheet, features, label, as_text, before, groups), codes)
-        return table if options.is_legacy else with_quantities(table, numeric, None if as_text else label)
+        table = without_codes(collect(sheet, features, label, as_text, before, texts), codes)
+        table.as_written = set(as_written)
+        return table if options.reader_version == 1 else with_quantities(table, numeric, None if as_text else label)
 
     if not len(table := read()):
         raise InputError(f"{path} holds no rows")
@@ -91,25 +108,21 @@ def read_table(sheet: Sheet, options: Options) -> Labelled:
             cause = counted(in_dropped.total(), "missing value") if drops else "no label"
             notes.append(f"{path}: {rows} are left out, with {cause}")
             table = table.only(np.flatnonzero(~dropped))
-    if group is not None and (lacks := table.missing(group)).any():
-        fix = "fill it in, or set data.missing=drop"
-        raise InputError(f"{table.place(int(np.argmax(lacks)), group)}: the row's group is missing; {fix}")
+    for group in groups:
+        if (lacks := table.missing(group)).any():
+            fix = "fill it in, or set data.missing=drop"
+            raise InputError(f"{table.place(int(np.argmax(lacks)), group)}: the row's group is missing; {fix}")
     labels = _labels(table, label, options, codes.get(label, ()))
+    confirmed, left_out = _confirmed(sheet, options, label), all_rows - len(table)
     return Labelled(
-        table, labels, label, features, categorical, named, group, codes, notes, in_dropped, all_rows - len(table)
+        table, labels, label, features, categorical, named, confirmed, groups, codes, notes, in_dropped, left_out
     )
 
 
-def hint_at_codes(rows: Labelled) -> None:
-    table, keys = rows.table, rows.table.sheet.keys
-    found: dict[int, list[str]] = {}
-    for column, code in likely_codes(table, [c for c in rows.features if c not in rows.categorical], rows.label):
-        found.setdefault(column, []).append(code)
-    if hints := list(found.items())[:_MOST_HINTS]:
-        places = ", ".join(f"{' and '.join(codes)} in {table.sheet.title(column)}" for column, codes in hints)
-        setting = ",".join(f"{keys[c] if table.sheet.names else c}:[{','.join(codes)}]" for c, codes in hints)
-        fix = f"if so, set 'data.missing_values={{{setting}}}'"
-        doubt(f"{table.sheet.path}: {places} may stand for a missing value; {fix}")
+def _confirmed(sheet: Sheet, options: Options, label: int) -> set[int]:
+    """By the names that messages give them, too."""
+    places = {"label": label} | {key: column for column, key in enumerate(sheet.keys)}
+    return {places[str(given)] if given in places else position(sheet, given) for given in options.confirmed}
 
 
 def _codes(sheet: Sheet, options: Options, columns: list[int], groups: list[int]) -> dict[int, list[str]]:
@@ -158,13 +171,19 @@ def position(sheet: Sheet, column: str | int) -> int:
     raise InputError(f"{path} has no column named {name!r}; it has {listed}{hint}")
 
 
-def _chosen_columns(sheet: Sheet, options: Options, group: int | None) -> tuple[int, list[int]]:
+def chosen_columns(sheet: Sheet, options: Options) -> Chosen:
     path, names = sheet.path, sheet.names or []
-    last = sheet.width - 1 - (0 if options.is_legacy else sheet.trailing_index)
+    last = sheet.width - 1 - (0 if options.reader_version == 1 else sheet.trailing_index)
     label = last if options.label is None else position(sheet, options.label)
-    if label == group:
+    groups = list(dict.fromkeys(position(sheet, column) for column in options.group))
+    if label in groups:
         raise InputError(f"{path}: {sheet.title(label)} is both the label and the group; check data.label")
-    left_out = {label, group, *(position(sheet, column) for column in options.ignore)}
+    left_out = set(groups)
+    if len(groups) > 1:
+        left_out -= {position(sheet, column) for column in options.categorical}
+    left_out |= {label, *(position(sheet, column) for column in options.ignore)}
+    if options.columns is not None:
+        left_out |= set(range(sheet.width)) - {position(sheet, column) for column in options.columns}
     for column, name in enumerate(names):  # pandas and R write row numbers under no name
         if name:
             break
@@ -178,7 +197,7 @@ def _chosen_columns(sheet: Sheet, options: Options, group: int | None) -> tuple[
         chosen = f"{path}: the label is the last column, {shown(names[label])}"
         for title in (sheet.title(c) for c in kept if names[c].casefold() in _LABEL_NAMES):
             warn(f"{chosen}, and {title} is a feature; set data.label to choose")
-    return label, kept
+    return Chosen(label, kept, groups)
 
 
 def _question_first_row(sheet: Delimited, table: Table, label: int, options: Options) -> None:

@@ -89,13 +89,15 @@ def _from_table(sheet: Sheet, recipe: Recipe, keep: Sequence[str] = ()) -> NewRo
     places = _places(sheet, recipe, needed)
     if absent := [name for name in needed if name not in places]:
         names = ", ".join(map(shown, absent[:12]))
-        if len(absent) == len(needed) or not recipe.get("fills"):
-            raise InputError(f"{path} lacks the column{'s' * (len(absent) > 1)} {names}, which the model needs")
-        warn(f"{path} lacks {names}, which counts as missing in every row")
-    columns = {name: places[name] for name in needed if name in places}
+        noun = "column" if len(absent) == 1 else "columns"
+        fix = "check the header, or add an empty column for values that are unknown"
+        raise InputError(f"{path} lacks the {noun} {names}, which the model needs; {fix}")
+    columns = {name: places[name] for name in needed}
+    as_written = [columns[each["name"]] for each in used(recipe["plan"]) if each.get("as_written")]
     label = places.get(recipe.get("label") or "")
     copied = dict(_kept_column(sheet, places, name) for name in keep)
-    table = collect(sheet, list(columns.values()), label, as_text=True, texts=list(copied.values()))
+    table = collect(sheet, list(columns.values()), label, as_text=True, texts=[*copied.values(), *as_written])
+    table.as_written = as_written
     if not len(table):
         raise InputError(f"{path} holds no rows")
     if (line := min(sheet.empty_rows, default=table.lines[-1])) < table.lines[-1]:
@@ -104,7 +106,9 @@ def _from_table(sheet: Sheet, recipe: Recipe, keep: Sequence[str] = ()) -> NewRo
     kept = {name: table.words(column) for name, column in copied.items()}
     codes = {places[name]: each for name, each in recipe.get("missing_values", {}).items() if name in places}
     table = without_codes(table, {c: each for c, each in codes.items() if c == label or c in columns.values()})
-    features = encoded(table, recipe["plan"], columns, tells=True)
+    features, surprises = encoded(table, recipe["plan"], columns)
+    if surprises:
+        warn(f"{path} ({len(table):,} rows): {'; '.join(surprises)}")
     if label is None:
         return NewRows(features, None, str(path), kept)
     labels = table.words(label).map(lambda w: "" if is_missing(w) else respelled(w, table.decimal))

@@ -7,10 +7,12 @@ from collections import Counter
 from collections.abc import Mapping
 
 from torchdec._utils.errors import InputError, doubt
-from torchdec._utils.text import shown, twins
+from torchdec._utils.text import respelled, shown, twins
+from torchdec.data.tables.scales import FEWEST_OF_A_CODE, check_codes, refuse_unless_confirmed
 from torchdec.data.tables.summaries import Summary
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
+_DIGIT = re.compile(r"[0-9]|-[1-9]")
 _LONGEST_CODE = 2  # in which the case may matter, as in the genotypes Aa and aa
 _FIX = "write it alike at all sites, or leave it out with data.ignore"
 
@@ -74,6 +76,18 @@ def check_categories(name: str, counts: Mapping[str, Mapping[str, int]]) -> None
             raise InputError(f"{shown(name)} is {contrast(one, other)}; {_FIX}")
     if apart:
         doubt(f"{shown(name)} is {contrast(*apart[0])}, which all count as different categories")
+
+
+def check_numbered_categories(name: str, counts: Mapping[str, Mapping[str, int]], is_confirmed: bool) -> None:
+    """0, 1 at one site and 1, 2 at another, or 030 and 30, are seldom different categories."""
+    pair = twins(sorted(set().union(*counts.values())), respelled)
+    if pair and not any(set(pair) <= words.keys() for words in counts.values()):
+        sites = [next(site for site in counts if word in counts[site]) for word in pair]
+        fault = f"{shown(name)} is {shown(pair[0])} at {sites[0]} but {shown(pair[1])} at {sites[1]}"
+        refuse_unless_confirmed(name, fault, "write it alike at all sites", is_confirmed)
+    if all(_DIGIT.fullmatch(word) for words in counts.values() for word in words):
+        common = {site: [int(w) for w in words if words[w] >= FEWEST_OF_A_CODE] for site, words in counts.items()}
+        check_codes(name, common, is_confirmed)
 
 
 def question_categories(name: str, words: list[str]) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -36,6 +35,8 @@ class Summary(NamedTuple):
     is_id: bool = False
     is_categorical: bool = False  # by the user's or the file's word
     is_named: bool = False  # whether its values may be sent even if they look like ids
+    is_confirmed: bool = False
+    is_withheld: bool = False  # for having too few values; nothing else is then told
 
 
 class Overview(NamedTuple):
@@ -51,27 +52,36 @@ class Overview(NamedTuple):
     is_late: bool  # whether this site has joined a run that is under way, and so is not among them
 
 
+def described(rows: Labelled, found: Identifiers, options: Options, site: str | None) -> dict[int, dict[str, Any]]:
+    """The fields of each feature column's `Summary`."""
+    told = {column: _told(rows, column, found, site) for column in rows.features}
+    if site is not None and options.reader_version > 2:
+        too_few = [column for column in told if 0 < told[column]["filled"] < options.min_count]
+        told |= {column: {"filled": 0, "is_withheld": True} for column in too_few}
+    return told
+
+
 def overview(
-    rows: Labelled, held_out: int, found: Identifiers, options: Options, gather: Gather, site: str | None
+    rows: Labelled,
+    told: dict[int, dict[str, Any]],
+    held_out: int,
+    found: Identifiers,
+    options: Options,
+    gather: Gather,
+    site: str | None,
 ) -> Overview:
+    """`told` is what `described` gives."""
     sheet = rows.table.sheet
-    named = rows.categorical if site is None else rows.named
     own: dict[str, object] = {"site": site, "rows": len(rows.table), "held_out": held_out}
     own["label"] = sheet.keys[rows.label]
     own |= {"fills": options.missing == "fill", "encodes_text": options.encode, "skips_ids": options.skip_ids}
-    own["width_without_header"] = None if sheet.names else sheet.width
-    told = {column: _told(rows, column, found, named) for column in rows.features}
     own["columns"] = {name: told[column] for name, column in rows.columns.items()}
     tables = gather(own)
-    if len({table["width_without_header"] for table in tables}) > 1:
-        raise InputError(
-            "the agents' files differ in their columns; a header or data.names for each lets them be matched by name"
-        )
     sites = [table["site"] or f"agent {k}" for k, table in enumerate(tables)]
     columns: dict[str, list[Summary]] = {}
     for its_site, table in zip(sites, tables, strict=True):
         names = {name: name for name in table["columns"]}
-        if not options.is_legacy:
+        if options.reader_version > 1:
             names |= {theirs: name for name, theirs in matched(columns, names).items()}
         for name, fields in table["columns"].items():
             columns.setdefault(names[name], []).append(Summary(its_site, **fields))
@@ -81,12 +91,13 @@ def overview(
     if len(labels) > 1:
         doubt("the label is " + " but ".join(f"{shown(name)} at {each}" for name, each in labels.values()))
     fills, encodes, skips = (any(table[key] for table in tables) for key in ("fills", "encodes_text", "skips_ids"))
-    if not options.is_legacy:
+    if options.reader_version > 1:
         options = replace(options, missing="fill" if fills else "drop", encode=encodes, skip_ids=skips)
     mine = matched(columns, rows.columns)
-    worded = [mine[name] for name in mine if any(each.is_text for each in columns[name])]
-    told |= {c: _told(rows, c, found, named, as_text=True) for c in worded if not told[c].get("is_text")}
-    if mixed := [name for name in columns if len({each.is_text for each in columns[name]}) > 1]:
+    offered = [name for name in columns if not any(each.is_withheld for each in columns[name])]
+    worded = [mine[name] for name in offered if name in mine and any(each.is_text for each in columns[name])]
+    told = told | {c: _told(rows, c, found, site, as_text=True) for c in worded if not told[c].get("is_text")}
+    if mixed := [name for name in offered if len({each.is_text for each in columns[name]}) > 1]:
         again = gather({"columns_with_text_at_some_site": {name: told[mine[name]] for name in mixed if name in mine}})
         for name in mixed:
             fields = (theirs[name] for each in again for theirs in each.values() if name in theirs)
@@ -103,15 +114,14 @@ def is_measurement(table: Table, column: int) -> bool:
     return count > MANY_VALUES or bool((values % 1).any() and count > min(MANY_VALUES, len(values)) / 2)
 
 
-def _told(
-    rows: Labelled, column: int, found: Identifiers, named: Collection[int], as_text: bool = False
-) -> dict[str, Any]:
+def _told(rows: Labelled, column: int, found: Identifiers, site: str | None, as_text: bool = False) -> dict[str, Any]:
+    named = rows.categorical if site is None else rows.named
     table, is_categorical = rows.table, column in rows.categorical
     values = table[column]
     is_text = isinstance(values, Words) or is_categorical
     fields: dict[str, object] = {"is_text": is_text, "unit": table.units.get(column)}
     fields |= {"is_counter": column in found.counters, "is_id": column in found.ids}
-    fields |= {"is_categorical": is_categorical, "is_named": column in named}
+    fields |= {"is_categorical": is_categorical, "is_named": column in named, "is_confirmed": column in rows.confirmed}
     if is_text or as_text:
         counts = word_counts(table, column)
         spellings = (name for name, words in FLAG_SPELLINGS.items() if all(word.lower() in words for word in counts))

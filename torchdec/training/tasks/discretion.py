@@ -6,33 +6,61 @@ import contextlib
 import os
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from torchdec._utils.errors import InputError, warn
-from torchdec._utils.text import as_text
+from torchdec._utils.errors import InputError, Refusal, doubt
 from torchdec.data import Data
-from torchdec.data.internal import is_scattered
+from torchdec.data.internal import Gather, check_design, check_outcomes, check_rows, is_scattered
 from torchdec.network.internal import Members
-from torchdec.training.tasks.schema import encoded
+
+_LONGEST_TEXT, _MOST_DOUBTS = 500, 20  # of another site
 
 
 @contextlib.contextmanager
 def refusing_discreetly(members: Members, is_site: bool) -> Iterator[None]:
-    """Of a fault in a site's file, other hosts learn only the place, as the message may quote a cell."""
-    own: list[InputError] = []
-    try:
+    """All sites stop at a fault in one's data. The others learn only its kind or place, as it may quote a cell."""
+    if not is_site:
         with members.refusing_together():
-            try:
-                yield
-            except InputError as error:
-                if not is_site or os.environ.get("LOCAL_WORLD_SIZE") == str(members.size):
-                    raise
-                own.append(error)
-                place = re.search(r", (line|row) \d+(, column \d+)?", str(error))
-                raise InputError(f"its data have a fault{place[0] if place else ''}; its own output names it") from None
+            yield
+        return
+    own = cause = None
+    try:
+        yield
     except InputError as error:
-        raise (own or [error])[0] from None
+        is_one_host = os.environ.get("LOCAL_WORLD_SIZE") == str(members.size)  # where any process may print for all
+        own, cause = error, str(error) if is_one_host else _cause_of(error)
+    heard = [each for each in members.gather(cause and [members.name_of(members.rank), cause]) if each]
+    if own or heard:
+        with contextlib.suppress(InputError), members.refusing_together():  # the way to be heard when one is late
+            if cause:
+                raise InputError(cause)
+        if own and not is_one_host:
+            raise own
+        raise InputError("\n".join(f"{site}: {said}" for site, said in heard))
+
+
+def _cause_of(error: InputError) -> str:
+    if isinstance(error, Refusal):
+        return f"it refused to take part, as {error.cause}; its own output says more"
+    place = re.search(r", (line|row) \d+(, column \d+)?", str(error))
+    return f"its data have a fault{place[0] if place else ''}; its own output names it"
+
+
+def among_first_sites(members: Members) -> Gather:
+    """A `gather` that hears each time from those who were there the first time, so that its answers fit together."""
+    first: list[str] = []
+
+    def gather(value: object) -> list[Any]:
+        told = dict(members.gather((members.name_of(members.rank), value)))
+        if not first:
+            first.extend(told)
+        if lost := [site for site in first if site not in told]:
+            raise InputError(f"{lost[0]} left while the sites agreed on their columns; start all sites again")
+        return [told[site] for site in first]
+
+    return gather
 
 
 def check_label(data: Data, classification: bool) -> None:
@@ -42,8 +70,21 @@ def check_label(data: Data, classification: bool) -> None:
         raise InputError(f"{data.source} looks like ids or a measurement, and not like classes; set data.label")
 
 
-def with_rare_classes(classes: list, data: Data) -> list:
-    """A preview takes it that other sites tell them."""
-    if rare := np.unique(data.labels[encoded(data.labels, classes).numpy() < 0]).tolist():
-        warn(f"{data.source}: {', '.join(map(as_text, rare[:8]))} stays here, so another site must have that label too")
-    return sorted([*classes, *rare])
+def check_sums(data: Data, parts: list[np.ndarray], classification: bool, min_count: int) -> None:
+    """Each agent sends sums of its own, so each of a site's `parts` must keep the rule."""
+    is_real = data.labels.dtype.kind == "f" and (data.labels % 1).any()
+    are_classes = data.labels.dtype.kind == "U" or (classification and not is_real)
+    for part in parts:
+        features = data.features if len(parts) == 1 else data.features[part]
+        check_rows(len(part), "row", data.source, min_count)
+        check_outcomes(data.labels[part], are_classes, data.source, min_count)
+        if features.ndim == 2:
+            check_design(features, data.columns, data.labels[part], are_classes, data.source, min_count)
+
+
+def share_doubts(own: list[str], members: Members) -> None:
+    """Each site's report has those of all."""
+    site = members.name_of(members.rank)
+    for theirs in members.gather({"site": site, "doubts": own}):
+        for said in theirs["doubts"][:_MOST_DOUBTS] if theirs["site"] != site else ():
+            doubt(f"{theirs['site']} has a doubt about its table: {said[:_LONGEST_TEXT]}")

@@ -10,10 +10,22 @@ import numpy as np
 import torch
 
 from torchdec._utils.errors import InputError, doubt, warn
-from torchdec._utils.text import as_text
+from torchdec._utils.text import as_text, shown
 from torchdec.data import Data
-from torchdec.data.internal import TableData
+from torchdec.data.internal import (
+    Opened,
+    Reading,
+    Scale,
+    TableData,
+    check_readings,
+    check_scales,
+    compare_names,
+    reading_of,
+    scale_of,
+)
 from torchdec.network.internal import Members
+from torchdec.training.tasks.discretion import among_first_sites
+from torchdec.training.tasks.reading import Rules
 
 MAX_CLASSES = 10_000
 _WHICH_COLUMN = "the right column (as a number, it counts from 0)"
@@ -21,11 +33,15 @@ _WHICH_COLUMN = "the right column (as a number, it counts from 0)"
 Classes = list[str] | list[float] | None
 
 
-def agree_on_features(data: Data, members: Members) -> None:
-    """Give every process the same columns. Those that its file lacks are zero."""
+def agree_on_features(data: Data, members: Members, is_agreed: bool, rules: Rules) -> None:
+    """Give every process the same columns: those that all have, or of sparse rows, those that any has."""
+    may_name = is_agreed or not rules.is_guarded
+    if not may_name and all(members.gather(bool(data.columns))):
+        _keep_common_columns(data, members)
+        may_name = True
     sparse = not isinstance(data.features, np.ndarray)
     shape = data.features.shape[1:]
-    own = {"sparse": sparse, "shape": shape, "columns": data.columns, "base": data.index_base}
+    own = {"sparse": sparse, "shape": shape, "columns": data.columns if may_name else None, "base": data.index_base}
     files = members.gather(own)  # without this agent's, if it joins a run that is under way
     if all(file["sparse"] for file in files):
         # A file that never uses feature 0 looks 1-based, until another one does use it.
@@ -40,12 +56,25 @@ def agree_on_features(data: Data, members: Members) -> None:
         if data.columns is None or not set(data.columns) <= set(names):
             raise InputError(f"{data.source}: the run began with the columns {', '.join(names)}, and takes no others")
         if absent := [name for name in names if name not in data.columns]:
+            if rules.is_guarded:
+                raise InputError(f"{data.source} lacks the columns {', '.join(absent)}, which the run began with")
             warn(f"{data.source} lacks the columns {', '.join(absent)}, which count as 0")
         _place(data, np.array([names.index(name) for name in data.columns]), len(names))
         data.columns = names
     else:
         form = f"{'sparse' if sparse else 'dense'} rows of shape {shape}"
         members.require_same({"their features (a header in each file would let them be matched by name)": form})
+
+
+def _keep_common_columns(data: Data, members: Members) -> None:
+    names = data.columns or []
+    lacking = compare_names(names, among_first_sites(members), members.name_of(members.rank)).lacking
+    if not (kept := [k for k, name in enumerate(names) if name not in lacking]):
+        raise InputError(f"{data.source}: no column is at all sites; name them alike")
+    if lacking:
+        doubt(f"{', '.join(map(shown, lacking))}: left out, as not all sites have such a column")
+        data.features, data.test_features = data.features[:, kept], data.test_features[:, kept]
+        data.columns = [names[k] for k in kept]
 
 
 def _place(data: Data, columns: np.ndarray, width: int) -> None:
@@ -61,23 +90,25 @@ def _place(data: Data, columns: np.ndarray, width: int) -> None:
         setattr(data, name, placed)
 
 
-def agree_on_classes(data: Data, members: Members, classification: bool, min_count: int, is_legacy: bool) -> Classes:
+def agree_on_classes(source: Opened, data: Data, members: Members, classification: bool, rules: Rules) -> Classes:
     """The sorted labels of all agents, or None for the real values of a regression."""
     own, counts = np.unique(data.labels, return_counts=True)
-    text, is_common = own.dtype.kind in "US", counts >= min_count
+    text, is_common = own.dtype.kind in "US", counts >= rules.min_count
     may_be_classes = text or (classification and (own == own.round()).all())
     is_real = not may_be_classes and (len(own) > 2 or not is_common.all())
     labels = None if is_real or len(own) > MAX_CLASSES else own[is_common].tolist()
     site: dict[str, Any] = {"site": members.name_of(members.rank), "rows": len(data.labels)}
-    site.update(has_text_labels=text, classes=labels)
+    site.update(has_text_labels=text, classes=labels, is_label_confirmed=source.is_label_confirmed)
     told = members.gather(site)
     has_text, rows = any(each["has_text_labels"] for each in told), max(each["rows"] for each in told)
     fix = f"set data.label to {_WHICH_COLUMN}, or use model=least_squares"
     if all(each["classes"] is not None for each in told):
         by_site = {each["site"]: {as_text(x) if has_text else x for x in each["classes"]} for each in told}
-        if isinstance(data, TableData) and not is_legacy:
+        if isinstance(data, TableData) and rules.version > 1:
             by_site = _in_one_case(by_site) if has_text else by_site
-            _compare_classes(by_site, len({each["has_text_labels"] for each in told}) > 1, classification)
+            has_both_kinds = len({each["has_text_labels"] for each in told}) > 1
+            is_confirmed = not rules.is_guarded or any(each["is_label_confirmed"] for each in told)
+            _compare_classes(by_site, has_both_kinds, classification, is_confirmed)
         classes = sorted(set().union(*by_site.values()))
         if classification and len(classes) > max(4, rows / 2):
             sizes = f"{data.source}: the label has {len(classes):,} classes in {rows:,} rows"
@@ -92,6 +123,23 @@ def agree_on_classes(data: Data, members: Members, classification: bool, min_cou
     if has_text:
         raise InputError(f"{data.source}: least squares needs numbers or two classes as labels; use model=logistic")
     return None
+
+
+def compare_labels(source: Opened, data: Data, members: Members, classes: Classes, min_count: int) -> None:
+    """Refuse labels that the sites read in different ways, or give in different units."""
+    positive = source.recipe().get("positive", [])
+    own: dict[str, Any] = {"site": members.name_of(members.rank), "is_label_confirmed": source.is_label_confirmed}
+    if classes is None:
+        own["scale_of_label"] = scale_of(data.labels.astype(np.float64), min_count)._asdict()
+    else:
+        labels = data.labels if source.labels_as_written is None else source.labels_as_written
+        own["label_codes"] = reading_of(labels, positive, min_count)._asdict()
+    told = {each["site"]: each for each in (*members.gather(own), own)}
+    is_confirmed = any(each["is_label_confirmed"] for each in told.values())
+    if classes is not None:
+        check_readings({site: Reading(**each["label_codes"]) for site, each in told.items()}, is_confirmed)
+    elif isinstance(data, TableData):
+        check_scales("label", {site: Scale(**each["scale_of_label"]) for site, each in told.items()}, is_confirmed)
 
 
 def check_classes(classes: Classes, source: str) -> None:
@@ -110,7 +158,9 @@ def _in_one_case(by_site: dict[str, set[str]]) -> dict[str, set[str]]:
     return {site: {first.setdefault(x.casefold(), x) for x in labels} for site, labels in by_site.items()}
 
 
-def _compare_classes(by_site: Mapping[str, set], has_both_kinds: bool, classification: bool) -> None:
+def _compare_classes(
+    by_site: Mapping[str, set], has_both_kinds: bool, classification: bool, is_confirmed: bool
+) -> None:
     """Where no site has all classes, two may have different codes for the same ones."""
     largest = max(by_site, key=lambda site: len(by_site[site]))
     for site, labels in by_site.items():
@@ -120,6 +170,9 @@ def _compare_classes(by_site: Mapping[str, set], has_both_kinds: bool, classific
             fix = "if those are codes for the same outcomes, have each site set data.positive to its own"
             if has_both_kinds and labels.isdisjoint(by_site[largest]):
                 raise InputError(f"the label is {contrast}; {fix}")
+            are_two_pairs = len(by_site[largest]) == 2 and len(set().union(*by_site.values())) <= 4
+            if are_two_pairs and not is_confirmed:
+                raise InputError(f"the label is {contrast}; {fix}, and if not, set 'data.confirmed=[label]'")
             if classification:
                 doubt(f"the label is {contrast}, and each counts as a class; {fix}")
             return

@@ -6,6 +6,7 @@ import dataclasses
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,22 @@ from torchdec._utils.random import key
 from torchdec._utils.sparse import Matrix
 from torchdec._utils.text import as_text, shown
 from torchdec.data import Data, from_file
-from torchdec.data.internal import Details, Opened, Recipe, TableData
+from torchdec.data.internal import Details, Opened, Recipe, TableData, check_rows
 from torchdec.network.internal import Members
-from torchdec.training.config.settings import LEGACY_READING, Config
+from torchdec.training.config.settings import Config
 from torchdec.training.config.targets import build, target
-from torchdec.training.tasks.discretion import check_label, refusing_discreetly, with_rare_classes
-from torchdec.training.tasks.schema import Classes, agree_on_classes, agree_on_features, encoded
+from torchdec.training.tasks.discretion import (
+    among_first_sites,
+    check_label,
+    check_sums,
+    refusing_discreetly,
+    share_doubts,
+)
+from torchdec.training.tasks.reading import Rules, rules_of
+from torchdec.training.tasks.schema import Classes, agree_on_classes, agree_on_features, compare_labels, encoded
 
-_TRAINERS_KEYS = ("rows", "standardize", "root", "bias", "pick_method", LEGACY_READING)  # and not the loader's
+#: Of `data`, which the loader does not get.
+_TRAINERS_KEYS = ("rows", "standardize", "root", "bias", "pick_method", "reader_version", "legacy_reading")
 
 
 @dataclass
@@ -71,42 +80,41 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
 
 
 def _raw_shards(config: Config, members: Members, classification: bool) -> Shards:
-    rows, local = config.data.get("rows"), config.partition.get("_target_") is None
-    if local and members.size == 1:
-        warn(
-            "partition=local is set, but this process is alone, so the model has no other site's "
-            "data; set TORCHDEC_SITES and TORCHDEC_KEY, or TORCHDEC_PEERS, or launch by torchrun"
+    rules = rules_of(config, members.size)
+    rows, local, is_site, min_count = config.data.get("rows"), rules.is_local, rules.is_site, rules.min_count
+    if local and not is_site and rules.version > 2:
+        raise InputError(
+            "partition=local is set, but this process is alone, so the model would have no other site's data; set "
+            "TORCHDEC_SITES and TORCHDEC_KEY, or TORCHDEC_PEERS, or launch by torchrun, or leave partition out"
         )
-    is_site, is_legacy = local and members.size > 1, LEGACY_READING in config.data
-    with members.unhurried(), refusing_discreetly(members, is_site):
-        source = _opened(config, members.agents)
-    is_agreed = local and _agree_on_columns(source, members, is_legacy)
-    site = members.name_of(members.rank) if is_site else None
-    source.agree(members.gather if is_agreed else lambda value: [value], site)
-    min_count = config.data.get("min_count", 1) if target("data", config.data) is from_file else 1
-    with refusing_discreetly(members, is_site), within_memory(config.data.get("path", "the data")):
+    with members.unhurried():
+        source, is_agreed = _agreed_source(config, members, rules)
+    with members.unhurried(), refusing_discreetly(members, is_site), within_memory(config.data.get("path", "the data")):
         data, details = source.data(), source.details()
         if rows is not None:
             rows = integer("data.rows", rows, most=len(data.labels))
             data.features, data.labels = data.features[:rows], data.labels[:rows]
-        if len(data.labels) < min_count:
-            raise InputError(f"{data.source} has fewer training rows than data.min_count={min_count}")
+        check_rows(len(data.labels), "row", data.source, min_count)
         parts = _parts(config, members, data, local)
-        if is_site and isinstance(data, TableData) and config.data.get("label") is None and not is_legacy:
+        if is_site and isinstance(data, TableData) and config.data.get("label") is None and rules.version > 1:
             check_label(data, classification)
+        if rules.is_guarded and min_count > 1:
+            check_sums(data, parts, classification, min_count)
+    if is_site:
+        share_doubts(details.doubts_to_tell, members)
     if data.test_labels is None:
         data.test_features, data.test_labels = data.features[:0], data.labels[:0]
     recipe = source.recipe() | {"fills": config.data.get("missing") == "fill"}
     if local:
         columns = data.columns
-        agree_on_features(data, members)
+        agree_on_features(data, members, is_agreed, rules)
         if not is_agreed and not all(members.gather(data.columns == columns)):
             recipe = {"label": recipe.get("label")}  # the model has columns that this file lacks
     else:
         members.require_same({"the data (use partition=local for a file each)": _checksum(data.features, data.labels)})
-    classes = agree_on_classes(data, members, classification, min_count, is_legacy)
-    if config.preview and classes is not None:
-        classes = with_rare_classes(classes, data)
+    classes = agree_on_classes(source, data, members, classification, rules)
+    if rules.is_guarded:
+        compare_labels(source, data, members, classes, min_count)
 
     mine, counts = np.concatenate(parts), np.array([len(part) for part in parts])
     labels, test_labels = encoded(data.labels[mine], classes), encoded(data.test_labels, classes)
@@ -141,17 +149,38 @@ def _raw_shards(config: Config, members: Members, classification: bool) -> Shard
     )
 
 
-def _agree_on_columns(source: Opened, members: Members, is_legacy: bool) -> bool:
-    sources = members.gather({"is_table": source.can_agree, "encodes": source.needs_agreement})
-    is_needed = (all if is_legacy else any)(each["encodes"] for each in sources)
+def _agreed_source(config: Config, members: Members, rules: Rules) -> tuple[Opened, bool]:
+    """The data with their features settled, and whether the processes have settled them together."""
+    refusing = partial(refusing_discreetly, members, rules.is_site)
+    with refusing():
+        source = _opened(config, members.agents, rules)
+    site = members.name_of(members.rank) if rules.is_site else None
+    if rules.is_local and _agree_on_columns(source, members, rules):
+        source.agree(among_first_sites(members), site, refusing)
+        return source, True
+    with refusing():
+        try:
+            source.agree(lambda value: [value], site)
+        except InputError as error:
+            error.args = (f"data: {error}",)
+            raise
+    return source, False
+
+
+def _agree_on_columns(source: Opened, members: Members, rules: Rules) -> bool:
+    own = {"is_table": source.can_agree, "encodes": source.needs_agreement, "has_header": source.has_header}
+    sources = members.gather(own)
+    is_needed = (all if rules.version == 1 else any)(each["encodes"] for each in sources)
+    is_needed |= rules.is_guarded and all(each["has_header"] for each in sources)
     return is_needed and all(each["is_table"] for each in sources)
 
 
-def _opened(config: Config, agents: int) -> Opened:
+def _opened(config: Config, agents: int, rules: Rules) -> Opened:
     """What the loader gives. A user's file is read only up to where the agents must agree."""
     keys = {name: value for name, value in config.data.items() if name not in _TRAINERS_KEYS}
     if target("data", keys) is from_file:
-        keys["_target_"] = "torchdec.data.internal.opened" + "_by_legacy_rules" * (LEGACY_READING in config.data)
+        keys["_target_"] = "torchdec.data.internal.opened"
+        keys |= {"min_count": rules.min_count, "reader_version": rules.version}
     data = build("data", keys, root=config.data.get("root"), seed=config.seed, agents=agents)
     if not isinstance(data, Data | Opened):
         raise InputError(f"data._target_ must return a torchdec.data.Data, got a {type(data).__name__}")
