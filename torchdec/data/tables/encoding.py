@@ -9,13 +9,14 @@ import numpy as np
 
 from torchdec._utils.errors import InputError
 from torchdec._utils.files import check_memory
-from torchdec._utils.text import as_text, is_missing, respelled, shown, to_number
+from torchdec._utils.text import as_text, is_missing, respelled, shown
 from torchdec.data._recipe import Column, feature_names, is_plain, used
 from torchdec.data.readers.sheet import Table, Words
 
 T = TypeVar("T")
 
 FLAGS = dict.fromkeys(("true", "yes", "y", "1"), 1.0) | dict.fromkeys(("false", "no", "n", "0"), 0.0)
+_LONGEST_CODE = 2  # in which the case may matter, as in the genotypes Aa and aa
 _SPELT_AS_CODE = re.compile(r"0\d+(\.\d*)?|\d+\.\d+0", re.A)  # 1.0 is how many programs write 1
 
 
@@ -72,9 +73,10 @@ def as_words(table: Table, column: int) -> Words:
 
 def _as_written(cell: str, decimal: str) -> str:
     """As `respelled`, but leading and trailing zeros stay, since they tell codes apart."""
-    is_number, plain = to_number(cell, decimal) is not None, cell.replace(decimal, ".")
-    is_grouped = decimal == "," and "." in cell
-    return plain if is_number and not is_grouped and _SPELT_AS_CODE.fullmatch(plain) else respelled(cell, decimal)
+    plain = cell.replace(decimal, ".")
+    if _SPELT_AS_CODE.fullmatch(plain) and (decimal == "." or "." not in cell):
+        return plain
+    return respelled(cell, decimal)
 
 
 def word_counts(table: Table, column: int) -> Counter[str]:
@@ -83,6 +85,19 @@ def word_counts(table: Table, column: int) -> Counter[str]:
         if count and not is_missing(word):
             counts[word] += count
     return counts
+
+
+def in_one_case(counts: Mapping[str, Mapping[str, int]]) -> Counter[str]:
+    """The sites' counts of words added up, each word in its commonest letter case."""
+    total = sum(map(Counter, counts.values()), Counter[str]())
+    at_one_site = (Counter(word.casefold() for word in theirs) for theirs in counts.values())
+    codes = {word for each in at_one_site for word in each if each[word] > 1 and len(word) <= _LONGEST_CODE}
+    spellings: dict[str, str] = {}
+    merged = Counter[str]()
+    for word in sorted(total, key=lambda word: (-total[word], word)):
+        plain = word.casefold()
+        merged[word if plain in codes else spellings.setdefault(plain, word)] += total[word]
+    return merged
 
 
 def other_words(table: Table, column: int, categories: list[str]) -> list[str]:

@@ -21,6 +21,7 @@ from torchdec.data.readers.labels import parse_labels
 from torchdec.data.readers.options import Options
 from torchdec.data.readers.sheet import Sheet, Table, Words, collect
 from torchdec.data.tables.cleaning import with_quantities, without_codes
+from torchdec.data.tables.encoding import in_one_case
 from torchdec.data.tables.faults import check_features
 
 _LABEL_NAMES = ("label", "labels", "class", "target")
@@ -144,7 +145,19 @@ def _labels(table: Table, label: int, options: Options, codes: Sequence[str]) ->
         values = without_codes(again, {label: codes}).words(label)
     elif options.positive and (options.text_labels or not table.missing(label).any()):
         return values.map(lambda word: respelled(word, table.decimal))  # numbers and words may be mixed
+    elif options.encode and not options.text_labels and options.reader_version > 2:
+        values = _in_one_case(values)
     return parse_labels(values, lambda row: table.place(row, label), table.decimal, options.text_labels)
+
+
+def _in_one_case(cells: Words) -> Words:
+    """Classes are matched as categories are."""
+    counts = Counter[str]()
+    for cell, count in zip(cells.values, cells.counts().tolist(), strict=True):
+        counts[cell] += count
+    kept = {word: place for place, word in enumerate(in_one_case({"": +counts}))}
+    folded = {word.casefold(): place for word, place in kept.items()}
+    return Words(cells.map(lambda cell: kept.get(cell, folded.get(cell.casefold(), 0)), np.int32), list(kept))
 
 
 def position(sheet: Sheet, column: str | int) -> int:
@@ -196,7 +209,10 @@ def chosen_columns(sheet: Sheet, options: Options) -> Chosen:
     if names and options.label is None and names[label].casefold() not in _LABEL_NAMES:
         chosen = f"{path}: the label is the last column, {shown(names[label])}"
         for title in (sheet.title(c) for c in kept if names[c].casefold() in _LABEL_NAMES):
-            warn(f"{chosen}, and {title} is a feature; set data.label to choose")
+            fault = f"{chosen}, and {title} is a feature; set data.label to choose"
+            if options.encode and options.reader_version > 2:
+                raise InputError(fault)
+            warn(fault)
     return Chosen(label, kept, groups)
 
 

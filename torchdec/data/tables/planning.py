@@ -12,7 +12,7 @@ from torchdec.data._recipe import Column, features_of, used
 from torchdec.data.readers.options import Options
 from torchdec.data.readers.sheet import Table
 from torchdec.data.tables import scales, spelling
-from torchdec.data.tables.encoding import other_words, values_of, word_counts
+from torchdec.data.tables.encoding import in_one_case, other_words, values_of, word_counts
 from torchdec.data.tables.identifiers import MANY_VALUES
 from torchdec.data.tables.summaries import Overview, Summary
 
@@ -70,7 +70,7 @@ def plan_for(table: Table, everyone: Overview, gather: Gather, site: str | None,
 def shareable(table: Table, column: int, options: Options) -> dict[str, int]:
     """The categories that this site may tell, with their counts. They are sorted, to hide the order of the rows."""
     counts = word_counts(table, column)
-    counts = counts if options.reader_version == 1 else spelling.in_one_case({"": counts})
+    counts = counts if options.reader_version == 1 else in_one_case({"": counts})
     return {word: counts[word] for word in sorted(counts) if counts[word] >= options.min_count}
 
 
@@ -167,7 +167,7 @@ def _column(name: str, kind: str, everyone: Overview, told: list[_Values]) -> Co
         column["fill"] = sum(each.sums.get(name, 0) for each in told) / filled
         return column
     counts = _by_site(name, summaries, (each.counts_of_categories for each in told))
-    words = set().union(*counts.values()) if options.reader_version == 1 else spelling.in_one_case(counts)
+    words = set().union(*counts.values()) if options.reader_version == 1 else in_one_case(counts)
     column["categories"] = sorted(words)
     if column["categories"]:
         spelling.question_categories(name, column["categories"])
@@ -210,8 +210,8 @@ def _tell_of_losses(
             doubt(f"{shown(name)} is left out, as {reasons[name]}")
         elif column.get("has_other"):
             doubt(
-                f"{shown(name)}: the values with fewer rows than data.min_count are merged, however unlike, into the "
-                f"one term {shown(_merged_term(column))}"
+                f"{shown(name)}: the values that are too rare to be told are merged, however unlike, into the one "
+                f"term {shown(_merged_term(column))}"
             )
             if name in everyone.own and (own := other_words(table, everyone.own[name], column["categories"])):
                 warn(f"{table.sheet.path}: here the merged values of {shown(name)} include {', '.join(own[:8])}")

@@ -12,8 +12,7 @@ from torchdec._utils.errors import Refusal, counted
 from torchdec._utils.sparse import Matrix
 from torchdec._utils.text import as_text, shown
 from torchdec.data.readers.sheet import Table
-from torchdec.data.tables.encoding import word_counts
-from torchdec.data.tables.spelling import in_one_case
+from torchdec.data.tables.encoding import in_one_case, word_counts
 
 _MOST_COMBINED = 2000  # features; no method sends a Hessian of more
 _MOST_CLASSES = 100
@@ -26,8 +25,8 @@ _MERGE = "merge values in the file, or leave the column out with data.ignore"
 def check_rows(rows: int, unit: str, source: str, min_count: int) -> None:
     if rows < min_count:
         raise Refusal(
-            f"{source} has fewer training {unit}s than data.min_count={min_count}; add rows, take this site "
-            "off the list, or lower data.min_count if the other sites may learn these rows",
+            f"{source} has fewer training {unit}s than data.min_count={min_count}; add rows, or lower "
+            "data.min_count if others may learn these",
             f"it has fewer training {unit}s than its data.min_count",
         )
 
@@ -103,10 +102,12 @@ def check_design(
 def _rows_apart(values: Matrix, min_count: int) -> np.ndarray:
     """For each column, the rows that lack its usual value. That is exact where they are fewer than `min_count`."""
     first = values[: 2 * min_count - 1]  # most of which then have the usual value
-    usual = np.sort(first if isinstance(first, np.ndarray) else first.toarray(), axis=0)[first.shape[0] // 2]
+    middle = first.shape[0] // 2
     if isinstance(values, np.ndarray):
-        return np.count_nonzero(values != usual, axis=0)
+        return np.count_nonzero(values != np.sort(first, axis=0)[middle], axis=0)
     rows, width = values.shape
+    usual, columns = np.zeros(width, values.dtype), np.unique(first.indices)
+    usual[columns] = np.sort(first[:, columns].toarray(), axis=0)[middle]
     stored = np.bincount(values.indices, minlength=width)
     unusual = np.bincount(values.indices[values.data != usual[values.indices]], minlength=width)
     return unusual + np.where(usual == 0, 0, rows - stored)

@@ -3,7 +3,6 @@
 import itertools
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Mapping
 
 from torchdec._utils.errors import InputError, doubt
@@ -13,7 +12,6 @@ from torchdec.data.tables.summaries import Summary
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
 _DIGIT = re.compile(r"[0-9]|-[1-9]")
-_LONGEST_CODE = 2  # in which the case may matter, as in the genotypes Aa and aa
 _FIX = "write it alike at all sites, or leave it out with data.ignore"
 
 
@@ -48,19 +46,6 @@ def check_units(name: str, summaries: list[Summary], sums: Mapping[str, float]) 
             )
         if one.unit == "%" and not other.unit and 0 < means[other] < min(1, means[one] / 20):
             raise InputError(f"{shown(name)} is in % at {one.site} but seems to be a fraction at {other.site}; {_FIX}")
-
-
-def in_one_case(counts: Mapping[str, Mapping[str, int]]) -> Counter[str]:
-    """The sites' counts of words added up, each word in its commonest letter case."""
-    total = sum(map(Counter, counts.values()), Counter[str]())
-    at_one_site = (Counter(word.casefold() for word in theirs) for theirs in counts.values())
-    codes = {word for each in at_one_site for word in each if each[word] > 1 and len(word) <= _LONGEST_CODE}
-    spellings: dict[str, str] = {}
-    merged = Counter[str]()
-    for word in sorted(total, key=lambda word: (-total[word], word)):
-        plain = word.casefold()
-        merged[word if plain in codes else spellings.setdefault(plain, word)] += total[word]
-    return merged
 
 
 def check_categories(name: str, counts: Mapping[str, Mapping[str, int]]) -> None:
