@@ -22,5 +22,14 @@ def agreed(paths, names=None, own=None, **options):
         file.agree(gather, names[k] if names else None)
         return file.data()
 
+    def wake_the_others(job):
+        if job.exception():
+            barrier.abort()
+
     with ThreadPoolExecutor(len(paths)) as pool:
-        return list(pool.map(site, range(len(paths)))), str(told)
+        jobs = [pool.submit(site, k) for k in range(len(paths))]
+        for job in jobs:
+            job.add_done_callback(wake_the_others)
+    if faults := [job.exception() for job in jobs if job.exception()]:
+        raise min(faults, key=lambda fault: isinstance(fault, threading.BrokenBarrierError))
+    return [job.result() for job in jobs], str(told)

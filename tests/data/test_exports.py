@@ -220,7 +220,8 @@ def test_ids_stay_at_a_small_site_and_at_one_that_has_not_named_them_and_without
 
 def test_what_a_site_would_leave_out_by_itself_stays_there_whatever_the_other_has(write):
     notes = ["none"] * 20 + [f"Mrs Smith{k} fell" for k in range(80)]
-    sites, told = at_sites(write, notes, ["none", "some"] * 100)
+    with pytest.warns(UserWarning, match="merged"):
+        sites, told = at_sites(write, notes, ["none", "some"] * 100)
     assert "Smith" not in told and sites[0].features[:, :3].sum(0).tolist() == [20, 0, 80]
 
 
@@ -251,9 +252,10 @@ def test_a_site_that_joins_late_is_held_to_the_others_spelling(write, running, o
 
 
 def test_a_value_that_is_rare_at_one_site_counts_if_another_tells_it(write):
-    sites, told = at_sites(write, [*"aaaaabbc", "Dee", "DEE", "dee"], [*"bbbaaac"], min_count=3)
+    with pytest.warns(UserWarning, match="merged"):
+        sites, told = at_sites(write, [*"aaaaabbc", "Dee", "DEE", "dee"], [*"bbbaaacce"], min_count=3)
     assert sites[0].columns[:4] == ["x=DEE", "x=a", "x=b", "x=(other)"] and "'c'" not in told
-    assert [site.features[:, :4].sum(0).tolist() for site in sites] == [[3, 5, 2, 1], [0, 3, 3, 1]]
+    assert [site.features[:, :4].sum(0).tolist() for site in sites] == [[3, 5, 2, 1], [0, 3, 3, 3]]
 
 
 def test_the_held_out_rows_of_all_sites_are_counted(write):

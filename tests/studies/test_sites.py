@@ -23,7 +23,6 @@ from tests.support import spawn, train
 from torchdec import InputError, cli
 from torchdec.network.transport.members import Members
 from torchdec.training._loop import Loop
-from torchdec.training.tasks.scores import scores
 
 
 class Hub(Named):
@@ -49,7 +48,7 @@ def exports(sites=4):
 
 
 def site(agent, label, extra):
-    return train(f"{study(label, f'{agent}.csv')} partition=local data.min_count=5 {extra}", NAMES[agent])
+    return train(f"{study(label, f'{agent}.csv')} partition=local {extra}", NAMES[agent])
 
 
 @pytest.mark.parametrize(
@@ -122,7 +121,7 @@ def test_a_site_that_comes_back_counts_again():
     assert_as_statsmodels(pooled, "ill", is_clustered=True, out="malmö")
 
 
-PRIVATE = "data=table partition=local data.label=outcome data.min_count=5"
+PRIVATE = "data=table partition=local data.label=outcome"
 
 
 def secrets(k):
@@ -132,11 +131,11 @@ def secrets(k):
     table["code"] = np.repeat(rng.choice(np.arange(1_000_001, 9_000_000, 10), 30), visits)
     table["mrn"] = np.repeat(4711 + np.arange(30), visits)
     table["sugar"] = [f"{value:.1f} mmol" for value in rng.normal(7, 2, len(table))]
-    table["town"] = [f"Hamlet{k}"] * 4 + ["Oslo", "Bergen"] * (len(table) // 2 - 2)
+    table["town"] = [f"Hamlet{k}", f"Farm{k}", f"Isle{k}"] * 4 + ["Oslo", "Bergen"] * (len(table) // 2 - 6)
     table["dose"], table["outcome"] = rng.normal(size=len(table)), rng.choice(["ill", "well"], len(table))
-    table.loc[7, "town"] = "Lonely" if k else "Bergen"
+    table.loc[17, "town"] = "Lonely" if k else "Bergen"
     table.to_csv(f"{k}.csv", index=False)
-    return table, {*table["ref"], *table["sugar"], f"Hamlet{k}", "Lonely", *map(str, table["code"])}
+    return table, {*table["ref"], *table["sugar"], f"Hamlet{k}", f"Isle{k}", "Lonely", *map(str, table["code"])}
 
 
 def recorded(rank, settings):
@@ -192,9 +191,11 @@ def test_the_preview_shows_the_messages_of_a_real_run_and_opens_no_socket(monkey
     cli.train()
     shown = capsys.readouterr().out
     assert not Path("runs").exists() and not [word for word in private if word in shown]
-    begin = messages.index({"is_table": True, "encodes": True})
-    about_the_table = [each for each in messages[begin:] if isinstance(each, dict)][:7]
-    assert "classes" in about_the_table[-1] and "Bergen" in str(about_the_table)
+    parts = [part for each in messages for part in (each if isinstance(each, list) else [each])]
+    named = [part for part in parts if isinstance(part, dict)]
+    first, last = (next(k for k, each in enumerate(named) if key in each) for key in ("is_table", "label_codes"))
+    about_the_table = named[first : last + 1]
+    assert "'classes'" in str(about_the_table) and "Bergen" in str(about_the_table)
     for key, value in (pair for message in about_the_table for pair in message.items() if pair[0] != "site"):
         is_nested = isinstance(value, dict) and any(isinstance(part, dict) for part in value.values())
         for name, part in value.items() if is_nested else [(key, value)]:
@@ -228,13 +229,13 @@ def test_sites_may_differ_in_how_they_read_and_the_report_says_where_that_matter
     assert "the label is 'outcome' at agent 0 but 'death' at agent 1" in page and "agent 1 has no data.group" in page
 
 
-def test_a_preview_works_with_a_rare_class_and_ids_do_not_become_the_label_by_chance(monkeypatch, capsys):
+def test_a_preview_refuses_a_rare_class_and_ids_do_not_become_the_label_by_chance(monkeypatch, capsys):
     table, _ = secrets(0)
     table.assign(outcome=["plague"] * 3 + ["well"] * 87).to_csv("0.csv", index=False)
     monkeypatch.setattr(sys, "argv", ["train", *PRIVATE.split(), "data.path=0.csv", "preview=true"])
-    cli.train()
-    shown, warned = capsys.readouterr()
-    assert 'classes: ["well"]' in shown and "outcome=well: null" in shown and "plague stays here" in warned
+    with pytest.raises(SystemExit):
+        cli.train()
+    assert "the label is 'plague' in only" in capsys.readouterr().err
     table[["dose", "code"]].to_csv("0.csv", index=False)
     monkeypatch.setattr(sys, "argv", ["train", "data=table", "data.path=0.csv", "preview=true"])
     for _ in range(2):
@@ -257,23 +258,6 @@ def test_ids_stay_at_a_site_whose_partner_has_only_numbers():
     assert result["columns"] == ["dose"] and "R0x0" not in as_text(sent)
 
 
-def test_a_site_keeps_small_counts_and_single_scores_to_itself():
-    (table, _), _ = secrets(0), secrets(1)
-    table.assign(outcome=["ill"] * 3 + ["well"] * 87).to_csv("0.csv", index=False)
-    spawn(2, recorded, f"{PRIVATE} data.holdout=0")
-    sites = pd.read_csv("run-0/sites.csv")
-    assert sites[["outcome=ill", "outcome=well", "train_auc"]].isna().to_numpy().tolist() == [[True] * 3, [False] * 3]
-
-    margins, labels, sent = torch.randn(400, 1), torch.arange(400) % 2, []
-    margins[:, 0] += labels
-    found = scores(margins, labels, 2, lambda tensor: sent.append(tensor) or tensor, min_count=5)
-    assert sent[1].shape[1] > 1e5 and sent[1][sent[1] > 0].min() == 5
-    # Only pairs of overlapping groups can be out of order: 79 times 25, which err by a half either way and so cancel.
-    assert found.figures["auc"] == pytest.approx(
-        scores(margins, labels, 2).figures["auc"], abs=(79 * 25) ** 0.5 / 40_000
-    )
-
-
 def labelled(rank, cases):
     found = []
     for number, (labels, extra) in enumerate(cases):
@@ -286,10 +270,11 @@ def labelled(rank, cases):
     return found
 
 
-def test_sites_with_other_codes_for_the_outcome_are_reconciled_warned_or_refused():
+def test_sites_with_other_codes_for_the_outcome_are_reconciled_or_refused():
     codes, cased, worded = [(0, 1), (1, 2)], [("no", "yes"), ("No", "Yes")], [("no", "yes"), (0, 1)]
     cases = [(codes, ""), (codes, "data.positive={}"), (cased, ""), (worded, ""), (worded, "data.positive={}")]
-    warned, *rest = spawn(2, labelled, cases)[1]
+    refused, warned, *rest = spawn(2, labelled, [cases[0], (codes, "data.confirmed=label"), *cases[1:]])[1]
+    assert refused[0].startswith("the label is 0, 1 at agent 0 but 1, 2 at agent 1") and "confirmed" in refused[0]
     assert warned[0] == [0, 1, 2] and warned[1][0].startswith("the label is 0, 1 at agent 0 but 1, 2 at agent 1")
     assert [classes for classes, _ in rest[:2] + rest[3:]] == [[0, 1], ["no", "yes"], [0, 1]]
     assert "no, yes at agent 0 but 0, 1 at agent 1" in rest[2][0] and not any(said for _, said in rest)

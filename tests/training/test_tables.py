@@ -89,7 +89,7 @@ PRIVATE = "data=table l2=0.05"
 
 
 def with_own_file(rank):
-    return train(f"{PRIVATE} partition=local data.path=site-{rank}.csv data.label=outcome")
+    return train(f"{PRIVATE} partition=local data.path=site-{rank}.csv data.label=outcome data.min_count=1")
 
 
 def test_sites_that_each_lack_some_categories_reach_the_model_of_the_pooled_file():

@@ -65,8 +65,8 @@ def checked_recipe(values: object, path: PathLike) -> Recipe:
         is_whole = column.get("kind") in _KEYS and {"name", *_KEYS[column["kind"]]} <= column.keys()
         if not is_whole or not math.isfinite(column.get("fill", 0.0)):
             raise InputError(f"{path} is damaged (column {number} of its plan)")
-    if "plan" in recipe and ("layout" not in recipe or [len(feature_names(plan))] != list(shape)):
-        raise InputError(f"{path} is damaged (its plan, layout and shape do not fit together)")
+    if "plan" in recipe and "layout" not in recipe:
+        raise InputError(f"{path} is damaged (its plan has no layout)")
     return recipe
 
 

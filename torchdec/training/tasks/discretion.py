@@ -15,7 +15,7 @@ from torchdec.data import Data
 from torchdec.data.internal import Gather, check_design, check_outcomes, check_rows, is_scattered
 from torchdec.network.internal import Members
 
-_LONGEST_TEXT, _MOST_DOUBTS = 500, 20  # of another site
+_LONGEST_CAUSE, _LONGEST_DOUBT, _MOST_DOUBTS = 10_000, 500, 20  # of another site
 
 
 @contextlib.contextmanager
@@ -31,14 +31,16 @@ def refusing_discreetly(members: Members, is_site: bool) -> Iterator[None]:
     except InputError as error:
         is_one_host = os.environ.get("LOCAL_WORLD_SIZE") == str(members.size)  # where any process may print for all
         own, cause = error, str(error) if is_one_host else _cause_of(error)
-    heard = [each for each in members.gather(cause and [members.name_of(members.rank), cause]) if each]
+    site = members.name_of(members.rank)
+    heard = dict(each for each in members.gather((site, cause) if cause else None) if each)
     if own or heard:
         with contextlib.suppress(InputError), members.refusing_together():  # the way to be heard when one is late
             if cause:
                 raise InputError(cause)
+        lines = {other: f"{other}: {said[:_LONGEST_CAUSE]}" for other, said in heard.items()}
         if own and not is_one_host:
-            raise own
-        raise InputError("\n".join(f"{site}: {said}" for site, said in heard))
+            lines[site] = str(own)
+        raise InputError("\n".join(lines.values()))
 
 
 def _cause_of(error: InputError) -> str:
@@ -87,4 +89,4 @@ def share_doubts(own: list[str], members: Members) -> None:
     site = members.name_of(members.rank)
     for theirs in members.gather({"site": site, "doubts": own}):
         for said in theirs["doubts"][:_MOST_DOUBTS] if theirs["site"] != site else ():
-            doubt(f"{theirs['site']} has a doubt about its table: {said[:_LONGEST_TEXT]}")
+            doubt(f"{theirs['site']} has a doubt about its table: {said[:_LONGEST_DOUBT]}")

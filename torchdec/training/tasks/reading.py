@@ -27,12 +27,11 @@ class Rules(NamedTuple):
 def rules_of(config: Config, processes: int) -> Rules:
     is_local = config.partition.get("_target_") is None
     is_site = is_local and processes > 1
-    version = 1 if "legacy_reading" in config.data else config.data.get("reader_version", READER_VERSION)
-    integer("data.reader_version", version, most=READER_VERSION)
+    version = integer("data.reader_version", config.data.get("reader_version", READER_VERSION), most=READER_VERSION)
     if target("data", config.data) is not from_file:  # a user's loader may mean anything by min_count
         return Rules(version, is_local, is_site, 1)
     if (min_count := config.data.get("min_count")) is None:
-        min_count = _MIN_COUNT_BETWEEN_SITES if is_site and version > 1 else 1
+        min_count = _MIN_COUNT_BETWEEN_SITES if is_site else 1
     return Rules(version, is_local, is_site, integer("data.min_count", min_count))
 
 
@@ -46,10 +45,20 @@ def reader_version_of(stored: Mapping[str, Any]) -> int:
     return int(version)
 
 
-def settle_reading(config: Config, processes: int, version: int | None, min_count: object) -> None:
-    """Write the rules into `config`. `version` and `min_count` are those of the stored run, if there is one."""
+def settle_reading(config: Config, processes: int, version: int | None, own: Mapping[str, Any] | None) -> None:
+    """Write the rules into `config`.
+
+    `version` is that of the run that goes on, by any host's word, and `own` this host's config.yaml of it.
+    """
+    accepted = config.data.get("reader_version") or (reader_version_of(own) if own else READER_VERSION)
     config.data = config.data | {"reader_version": version or READER_VERSION}
     if target("data", config.data) is from_file:
-        if config.data.get("min_count") is None:
-            config.data["min_count"] = min_count
+        if own and config.data.get("min_count") is None:
+            config.data["min_count"] = own["data"].get("min_count", 1)
         config.data["min_count"] = rules_of(config, processes).min_count
+    rules = rules_of(config, processes)
+    if rules.is_site and rules.version < integer("data.reader_version", accepted):
+        raise InputError(
+            "another site resumes a run of an earlier release, which keeps less at home, and this site has no part "
+            f"of that run; start a new one at all sites, or accept its rules with +data.reader_version={rules.version}"
+        )

@@ -33,7 +33,7 @@ from torchdec.training.tasks.reading import Rules, rules_of
 from torchdec.training.tasks.schema import Classes, agree_on_classes, agree_on_features, compare_labels, encoded
 
 #: Of `data`, which the loader does not get.
-_TRAINERS_KEYS = ("rows", "standardize", "root", "bias", "pick_method", "reader_version", "legacy_reading")
+_TRAINERS_KEYS = ("rows", "standardize", "root", "bias", "pick_method", "reader_version")
 
 
 @dataclass
