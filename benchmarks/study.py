@@ -2,6 +2,7 @@
 
     python -m benchmarks.study FOLDER [--out runs/heart]
 
+It first runs without data.min_count=1, which all four must refuse.
 FOLDER has the four processed.*.data files of UCI Heart Disease (Janosi, Steinbrunn, Pfisterer and Detrano).
 """
 
@@ -32,7 +33,9 @@ def settings() -> list[str]:
     return shlex.split(command.replace("\\\n", " "))
 
 
-def at_sites(folder: Path, out: Path) -> None:
+def at_sites(folder: Path, out: Path, settings: list[str]) -> list[int]:
+    """Their exit codes."""
+    out.mkdir(parents=True, exist_ok=True)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = ["--address", f"127.0.0.1:{probe.getsockname()[1]}"]
@@ -44,9 +47,9 @@ def at_sites(folder: Path, out: Path) -> None:
         own = [f"data.path={folder.resolve()}/processed.{site}.data", f"out={site}"]
         variables = {**os.environ, "TORCHDEC_SITES": "sites.txt", "TORCHDEC_KEY": f"{site}.key"}
         shown = None if site == SITES[0] else subprocess.DEVNULL
-        command = [sys.executable, "-m", "torchdec", *settings(), *own]
+        command = [sys.executable, "-m", "torchdec", *settings, *own]
         processes.append(subprocess.Popen(command, cwd=out, env=variables, stdout=shown))
-    assert [process.wait() for process in processes] == [0] * len(SITES)
+    return [process.wait() for process in processes]
 
 
 def pooled(folder: Path) -> pd.DataFrame:
@@ -59,8 +62,9 @@ def pooled(folder: Path) -> pd.DataFrame:
 
 
 def main(folder: Path, out: Path) -> None:
-    out.mkdir(parents=True)
-    at_sites(folder, out)
+    by_default = [each for each in settings() if not each.startswith("data.min_count=")]
+    assert at_sites(folder, out / "by-default", by_default) == [1] * len(SITES)
+    assert at_sites(folder, out, settings()) == [0] * len(SITES)
     theirs = pooled(folder)
 
     def row(site: str) -> list[object]:
