@@ -31,6 +31,7 @@ def in_folders(rank, settings):
     for name, own in settings.items():
         with pytest.MonkeyPatch.context() as patch:
             patch.chdir(name)
+            patch.setenv("LOCAL_RANK", "0")  # each is a host, with a folder of its own
             outcome, sent, *_ = recorded(rank, f"{STUDY} {own[rank]}")
             page = Path(f"run-{rank}/report.html")
             found[name] = outcome, as_text(sent), html.unescape(page.read_text()) if page.exists() else None

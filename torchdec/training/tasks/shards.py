@@ -160,7 +160,7 @@ def _agreed_source(config: Config, members: Members, rules: Rules) -> tuple[Open
         return source, True
     with refusing():
         try:
-            source.agree(lambda value: [value], site)
+            source.agree(lambda value: [value], site if source.needs_agreement else None)
         except InputError as error:
             error.args = (f"data: {error}",)
             raise
