@@ -63,6 +63,11 @@ def test_codes_keep_their_zeros_but_a_whole_number_has_one_spelling(write, furth
     assert data.features[:, :-1].sum(0).tolist() == [1, 1, 1, 1, 2, *[1] * len(further)]
 
 
+def test_codes_with_a_point_do_not_decide_the_decimal_mark(write):
+    data = from_file(write("icd;weight;y\n250.1;70,5;0\n250.10;81,5;1\n"), categorical="icd")
+    assert data.columns == ["icd=250.1", "icd=250.10", "weight"] and data.features[:, 2].tolist() == [70.5, 81.5]
+
+
 @pytest.mark.parametrize(
     ("columns", "hint"),
     [

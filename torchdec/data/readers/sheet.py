@@ -164,14 +164,16 @@ def collect(
     as_text: bool,
     before: float = math.inf,
     texts: Collection[int] = (),
+    coded: Collection[int] = (),
 ) -> Table:
     """These columns, up to the line `before`. Each is read as numbers until a word turns up.
 
-    With `as_text`, the label is read as words in any case, and so are the `texts`.
+    With `as_text`, the label is read as words in any case, and so are the `texts` and the `coded`. The last
+    say nothing of the decimal mark: a diagnosis is 250.1 in any country.
     """
     columns = [*features, *([] if label is None else [label])]
-    words = {*texts, label} if as_text else {*texts}
-    decimal = sheet.decimal_mark(columns)
+    words = {*texts, *coded, label} if as_text else {*texts, *coded}
+    decimal = sheet.decimal_mark([column for column in columns if column not in coded] or columns)
     first = enumerate(sheet.first_row())  # which mostly spares a second pass
     words |= {column for column, cell in first if not is_missing(cell) and to_number(cell, decimal) is None}
     columns = list(dict.fromkeys([*texts, *columns]))

@@ -74,9 +74,7 @@ def as_words(table: Table, column: int) -> Words:
 def _as_written(cell: str, decimal: str) -> str:
     """As `respelled`, but leading and trailing zeros stay, since they tell codes apart."""
     plain = cell.replace(decimal, ".")
-    if _SPELT_AS_CODE.fullmatch(plain) and (decimal == "." or "." not in cell):
-        return plain
-    return respelled(cell, decimal)
+    return plain if _SPELT_AS_CODE.fullmatch(plain) else respelled(cell, decimal)
 
 
 def word_counts(table: Table, column: int) -> Counter[str]:

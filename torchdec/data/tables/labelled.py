@@ -78,11 +78,11 @@ def read_table(sheet: Sheet, chosen: Chosen, options: Options) -> Labelled:
     categorical = named | set(sheet.nominal if options.encode else ())
     numeric = [column for column in features if column not in categorical]
     as_written = features if options.reader_version > 2 else []
-    texts = [*groups, *(column for column in as_written if column in named)]
+    coded = named.intersection(as_written)
     codes = _codes(sheet, options, [*features, label], groups)
 
     def read(before: float = math.inf) -> Table:
-        table = without_codes(collect(sheet, features, label, as_text, before, texts), codes)
+        table = without_codes(collect(sheet, features, label, as_text, before, groups, coded), codes)
         table.as_written = set(as_written)
         return table if options.reader_version == 1 else with_quantities(table, numeric, None if as_text else label)
 

@@ -96,7 +96,7 @@ def _from_table(sheet: Sheet, recipe: Recipe, keep: Sequence[str] = ()) -> NewRo
     as_written = [columns[each["name"]] for each in used(recipe["plan"]) if each.get("as_written")]
     label = places.get(recipe.get("label") or "")
     copied = dict(_kept_column(sheet, places, name) for name in keep)
-    table = collect(sheet, list(columns.values()), label, as_text=True, texts=[*copied.values(), *as_written])
+    table = collect(sheet, list(columns.values()), label, as_text=True, texts=list(copied.values()), coded=as_written)
     table.as_written = as_written
     if not len(table):
         raise InputError(f"{path} holds no rows")
