@@ -258,10 +258,9 @@ def test_a_value_that_is_rare_at_one_site_counts_if_another_tells_it(write):
     assert [site.features[:, :4].sum(0).tolist() for site in sites] == [[3, 5, 2, 1], [0, 3, 3, 3]]
 
 
-def test_the_held_out_rows_of_all_sites_are_counted(write):
-    sites, _ = at_sites(write, RNG.normal(size=100), RNG.normal(size=50), holdout=0.3)
-    held = sum(len(site.test_labels) for site in sites)
-    assert sites[1].report[-1] == f"{held} of 150 rows are held out for testing, over 2 sites"
+def test_the_set_up_does_not_count_a_site_s_test_rows(write):
+    sites, told = at_sites(write, RNG.normal(size=100), RNG.normal(size=50), holdout=0.3)
+    assert "held_out" not in told and sites[1].report[-1].endswith("sites.csv has their number at each")
 
 
 def test_a_named_index_is_not_the_label(tmp_path):

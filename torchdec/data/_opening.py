@@ -93,7 +93,7 @@ class _Tables(Opened):
             told = described(self._train, self._ids, options, site)
             if self._is_guarded:
                 self._check_counts(told)
-        self._everyone = overview(self._train, told, self._held_out, self._ids, options, gather, site)
+        self._everyone = overview(self._train, told, self._ids, options, gather, site)
         self._plan = plan_for(self._train.table, self._everyone, gather, site, refusing)
 
     def _keep_common_columns(self, gather: Gather, site: str) -> bool:
@@ -170,9 +170,10 @@ class _Tables(Opened):
         elif surprises:
             warn(f"{sheet.path} ({len(x):,} rows): {'; '.join(surprises)}")
         names, report = sheet.names and [sheet.names[c] for c in train.features], list(self._notes)
-        if held := self._everyone.held_out:
-            whose = f", over {counted(self._everyone.sites, 'site')}" * (self._everyone.sites > 1)
-            report.append(f"{held:,} of {held + self._everyone.rows:,} rows are held out for testing{whose}")
+        if self._held_out and self._everyone.sites > 1:  # the count may be one that is to stay here
+            report.append("this site holds out rows for testing; sites.csv has their number at each")
+        elif self._held_out:
+            report.append(f"{self._held_out:,} of {self._held_out + len(x):,} rows are held out for testing")
         if self.needs_agreement or self._everyone.sites > 1:
             names = feature_names(plan)
             report[:0] = (f"  {name}: {said}" for name, said in (self._plan.treatments | self._not_common).items())

@@ -5,6 +5,7 @@ combined. So a partner can read the sum of any rows that a combination of featur
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -84,7 +85,7 @@ def check_design(
             yield np.hstack([block, outcomes[start : start + step]], dtype=np.float64)
 
     apart = _rows_apart(features, min_count)
-    few = np.flatnonzero((apart > 0) & (apart < min_count))
+    few = np.flatnonzero((apart > 0) & (apart < min_count)).tolist()
     _refuse(source, (f"{title(k)} sets {counted(apart[k], 'row')} apart; {_MERGE}" for k in few), min_count)
     if width > _MOST_COMBINED:
         return
@@ -101,7 +102,7 @@ def check_design(
 
 def _rows_apart(values: Matrix, min_count: int) -> np.ndarray:
     """For each column, the rows that lack its usual value. That is exact where they are fewer than `min_count`."""
-    first = values[: 2 * min_count - 1]  # most of which then have the usual value
+    first: Any = values[: 2 * min_count - 1]  # most of which then have the usual value
     middle = first.shape[0] // 2
     if isinstance(values, np.ndarray):
         return np.count_nonzero(values != np.sort(first, axis=0)[middle], axis=0)

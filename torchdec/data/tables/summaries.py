@@ -43,7 +43,6 @@ class Overview(NamedTuple):
     """All sites' tables."""
 
     rows: int
-    held_out: int
     sites: int
     columns: dict[str, list[Summary]]  # from those that have the column
     own: dict[str, int]  # this site's columns by those names
@@ -64,7 +63,6 @@ def described(rows: Labelled, found: Identifiers, options: Options, site: str | 
 def overview(
     rows: Labelled,
     told: dict[int, dict[str, Any]],
-    held_out: int,
     found: Identifiers,
     options: Options,
     gather: Gather,
@@ -72,7 +70,7 @@ def overview(
 ) -> Overview:
     """`told` is what `described` gives."""
     sheet = rows.table.sheet
-    own: dict[str, object] = {"site": site, "rows": len(rows.table), "held_out": held_out}
+    own: dict[str, object] = {"site": site, "rows": len(rows.table)}
     own["label"] = sheet.keys[rows.label]
     own |= {"fills": options.missing == "fill", "encodes_text": options.encode, "skips_ids": options.skip_ids}
     own["columns"] = {name: told[column] for name, column in rows.columns.items()}
@@ -102,9 +100,9 @@ def overview(
         for name in mixed:
             fields = (theirs[name] for each in again for theirs in each.values() if name in theirs)
             columns[name] = [Summary(old.site, **new) for old, new in zip(columns[name], fields, strict=True)]
-    total, all_held_out = (sum(table[count] for table in tables) for count in ("rows", "held_out"))
+    total = sum(table["rows"] for table in tables)
     summaries = {name: Summary(site or "", **told[column]) for name, column in mine.items()}
-    return Overview(total, all_held_out, len(tables), columns, mine, summaries, options, site not in (None, *sites))
+    return Overview(total, len(tables), columns, mine, summaries, options, site not in (None, *sites))
 
 
 def is_measurement(table: Table, column: int) -> bool:
