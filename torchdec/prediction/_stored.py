@@ -13,10 +13,10 @@ from torch import nn
 from torchdec._utils.errors import InputError, parsing
 from torchdec._utils.files import PathLike
 from torchdec._utils.stored import load_config, load_tensors
-from torchdec.data.internal import DECIMALS, IMAGE_SHAPES, Column, Recipe, Style
+from torchdec.data.internal import DECIMALS, IMAGE_SHAPES, Column, Recipe, Style, checked_recipe
 from torchdec.prediction._building import Builder, built, model_builder
 
-_FORMATS = {"result.json": 1, "preprocessing.json": 2}
+_FORMATS = {"result.json": 1, "preprocessing.json": 3}
 _SHAPES = {**IMAGE_SHAPES, "digits": (1, 8, 8)}
 
 
@@ -46,7 +46,8 @@ class Stored:
         self.trained_on = [keys[name] for name in ("path", "test_path") if isinstance(keys.get(name), str)]
         self.data = keys["_target_"].removeprefix("torchdec.data.")
         has_recipe = (self.folder / "preprocessing.json").exists()
-        recipe: Recipe = self._read("preprocessing.json") if has_recipe else {}
+        stored = self._read("preprocessing.json") if has_recipe else {}
+        recipe = checked_recipe(stored, self.folder / "preprocessing.json")
         self.shape: Sequence[int] | None = recipe.get("shape") or _SHAPES.get(self.data)
         first = next(iter(self.weights.values()))
         if first.ndim == 2 and self.config["model"]["_target_"].startswith("torchdec."):

@@ -18,12 +18,13 @@ from torchdec.topology.internal import as_topology
 from torchdec.training import _methods
 from torchdec.training._picking import pick_method
 from torchdec.training._training import Training
-from torchdec.training.config.settings import LEGACY_READING, Config, settings
+from torchdec.training.config.settings import Config, settings
 from torchdec.training.config.targets import build, target
 from torchdec.training.reports.console import Display
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.folder import Folder
 from torchdec.training.tasks.choice import Loaded, shards_for, task_on
+from torchdec.training.tasks.reading import settle_reading
 from torchdec.training.tasks.shards import Shards
 from torchdec.training.tasks.task import Metrics, Task
 
@@ -73,8 +74,8 @@ def run(config: Config, path: Path, *, quiet: bool = False, loaded: Loaded | Non
     stored = folder.beginning()
     usual_agents = launch.size if torchrun.under_torchrun() or launch.size > 1 else _SIMULATED_AGENTS
     config.agents = config.agents or (stored.agents if stored else usual_agents)
-    if stored and stored.is_legacy:
-        config.data = config.data | {LEGACY_READING: True}
+    with launch.refusing_together():
+        settle_reading(config, launch.size, stored.reader_version if stored else None, folder.own_settings())
     common = {f"data.{key}": config.data.get(key, False) for key in ("standardize", "bias", "pick_method")}
     common = settings(config, but=("out", "device", "data", "topology.path")) | common
     launch.require_same(common)

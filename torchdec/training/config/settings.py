@@ -21,15 +21,13 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 CONF = (_PACKAGE if (_PACKAGE / "conf" / "config.yaml").exists() else _PACKAGE.parent) / "conf"
 
 AUTO = "auto"
-#: A key of `data` that only a resumed run has: its file is read as by the release that began it.
-LEGACY_READING = "legacy_reading"
 
 #: Settings that may change when a run resumes. Files are compared by content, not by path.
 FREE = (
     *("steps", "tol", "eval_every", "checkpoint_every", "out", "resume", "preview", "comparison"),
     *("device", "timeout", "min_agents", "patience", "bridge", "adapt_batches"),
     *("data.bias", "data.pick_method"),  # model.bias and the algorithm are compared
-    f"data.{LEGACY_READING}",  # and so are the data
+    *("data.reader_version", "data.confirmed"),  # and so are the data
     *("data.root", "data.path", "data.test_path", "topology.path"),
 )
 GROUPS = ("algorithm", "topology", "data", "partition", "model", "prox", "optimizer", "schedule")

@@ -24,10 +24,11 @@ from torchdec._utils.stored import load_config, save_tensors
 from torchdec._utils.writing import check_not_read, write_atomically, writing
 from torchdec.data.internal import Recipe, format_of
 from torchdec.network.internal import Members, Session
-from torchdec.training.config.settings import LEGACY_READING, Config, input_files
+from torchdec.training.config.settings import Config, input_files
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.checkpoints import checkpoint_names
 from torchdec.training.storage.lock import owning
+from torchdec.training.tasks.reading import reader_version_of
 
 FORMAT = 1
 _OF_THE_END = ("result.json", "coefficients.csv", "sites.csv", "report.html")
@@ -36,11 +37,11 @@ _DEFAULT_FOLDER = re.compile(r"runs/\d{4}-\d\d-\d\d_\d\d-\d\d-\d\d(_\d{1,9})?", 
 
 
 class Beginning(NamedTuple):
-    """What a run settled when it began. `is_legacy` says that it reads its file by earlier rules."""
+    """What a run settled when it began."""
 
     agents: int
     algorithm: str
-    is_legacy: bool
+    reader_version: int
 
 
 def default_path(members: Members) -> Path:
@@ -84,8 +85,8 @@ def holds_run(path: Path) -> bool:
 def _beginning(path: Path) -> Beginning:
     with parsing(lambda _: f"{path / 'config.yaml'} is damaged"):
         stored = load_config(path / "config.yaml")
-        is_legacy = LEGACY_READING in stored["data"] or "class_weight" not in stored  # a key of the same age
-        return Beginning(integer("agents", stored["agents"], most=MAX_AGENTS), stored["algorithm"]["name"], is_legacy)
+        agents = integer("agents", stored["agents"], most=MAX_AGENTS)
+        return Beginning(agents, stored["algorithm"]["name"], reader_version_of(stored))
 
 
 @contextlib.contextmanager
@@ -179,6 +180,11 @@ class Folder:
                 except InputError as error:
                     raise InputError(f"{self.path / 'config.yaml'} is damaged; remove it, and set agents") from error
         return next((Beginning(*each) for each in self._members.gather(own) if each), None)
+
+    def own_settings(self) -> dict[str, Any] | None:
+        """What this host has stored of the run, if it is to go on."""
+        goes_on = (self.resume or self.restarted) and self.holds("config.yaml")
+        return load_config(self.path / "config.yaml") if goes_on else None
 
     def begin(self, config: Config, chosen: Mapping[str, object]) -> None:
         """Store the settings with the values chosen for `auto`."""
