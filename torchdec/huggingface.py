@@ -163,6 +163,7 @@ class _Decentralized:
             if not _rebalances(loader.batch_sampler):
                 return original(loader, **options)
         loaders.check_batches(loader, self.network)
+        loaders.count_rows(loader, self.network, is_for_training=bool(self.own_data))
         return prepare_data_loader(
             loader,
             accelerator.device,

@@ -159,6 +159,7 @@ class Strategy(DDPStrategy):
                 loaders.warn_if_not_common(dataloader.dataset, self.network, "give Strategy own_data=True")
             limit = self._trainer.limit_train_batches
             loaders.check_batches(dataloader, self.network, limit if isinstance(limit, int) else None)
+            loaders.count_rows(dataloader, self.network, is_for_training=True)
         return dataloader
 
     # Training and validation

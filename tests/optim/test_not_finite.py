@@ -106,11 +106,11 @@ def test_a_step_of_lbfgs_that_meets_one_is_undone(search):
 def test_a_script_that_truly_diverges_is_told_so():
     x = torch.ones(2, 3, requires_grad=True)
     optimizer = GradientTracking(SGD([x], 1e3), Network(agents=2))
-    with our_warnings() as warned:
+    with our_warnings() as warned, pytest.raises(torchdec.InputError, match="agents 0, 1 had no finite gradient"):
         for _ in range(60):
             x.grad = x.detach() * 1e3
             optimizer.step()
-    assert len(warned) == 2 and warned[1].startswith("the run has diverged: agents 0, 1 had no finite gradient")
+    assert len(warned) == 1
 
 
 class NoGradient(nn.Linear):

@@ -14,6 +14,7 @@ from torch.utils.data import IterableDataset
 
 from torchdec._integrations.checksums import crcs_of
 from torchdec._utils.errors import InputError
+from torchdec.data import Sampler
 from torchdec.network import Network
 
 
@@ -32,6 +33,19 @@ def check_batches(loader: Sized, network: Network, limit: int | None = None) -> 
             f"the agents have {counts} batches an epoch, and must take equally many steps; cut or "
             "repeat their rows to one length, or give each a RandomSampler with the same num_samples"
         )
+
+
+def count_rows(loader: object, network: Network, is_for_training: bool) -> None:
+    """Have the agents weighed by the rows behind a loader, or as its `Sampler` says, whichever network that has."""
+    sampler, rows = sampler_of(loader), 0
+    with contextlib.suppress(TypeError, NotImplementedError):
+        rows = len(getattr(loader, "dataset", ()))
+    sizes = network.members.gather(rows)
+    shares = vars(sampler).get("_sizes") if isinstance(sampler, Sampler) else network.weighting.add(sizes, all(sizes))
+    if shares is not None and is_for_training:
+        network.weighting.train_on(shares)
+    elif shares is not None:
+        network.weighting.watch(shares)
 
 
 def warn_if_not_common(dataset: object, network: Network, remedy: str) -> None:

@@ -10,20 +10,17 @@ from torch import Tensor, nn
 
 from torchdec._integrations.checksums import bytes_of, differing_tensors
 from torchdec.network import Network
+from torchdec.optim.internal import common_names, merged
 
 
 def means_of(state: Mapping[str, object], network: Network) -> dict[str, Tensor]:
     """The mean of each entry in which the agents differ; of integers, the maximum."""
-    means: dict[tuple[int, torch.Size], Tensor] = {}  # tied weights stay tied
-    result = {}
-    for name, tensor in differing_tensors(state, network).items():
-        place = tensor.data_ptr(), tensor.shape
-        if place not in means:
-            is_half = tensor.dtype in (torch.float16, torch.bfloat16)
-            rows = (tensor.float() if is_half else tensor)[None]
-            means[place] = network.members.merge(rows).to(tensor.dtype)
-        result[name] = means[place]
-    return result
+    tensors = dict(sorted(differing_tensors(state, network).items()))
+    firsts: dict[tuple[int, torch.Size], str] = {}  # tied weights stay tied
+    tied_to = {name: firsts.setdefault((each.data_ptr(), each.shape), name) for name, each in tensors.items()}
+    weights = network.weighting.weights(network.weighting.training)
+    means = merged(network.members, {name: tensors[name][None] for name in firsts.values()}, weights)
+    return {name: means[first] for name, first in tied_to.items() if first in means}
 
 
 @contextlib.contextmanager
@@ -42,7 +39,9 @@ def holding_mean(model: nn.Module, network: Network) -> Iterator[None]:
 
 
 def copy_from_first_agent(model: nn.Module, network: Network) -> None:
-    for tensor in differing_tensors(model.state_dict(), network).values():
+    tensors = differing_tensors(model.state_dict(), network)
+    for name in common_names(network.members, tensors):
+        tensor = tensors[name]
         first = network.members.broadcast(bytes_of(tensor).clone())
         tensor.copy_(first.view(tensor.dtype).view(tensor.shape))
 

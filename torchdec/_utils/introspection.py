@@ -3,7 +3,7 @@
 import gc
 import inspect
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -34,3 +34,13 @@ def is_called_from(modules: tuple[str, ...], depth: int) -> bool:
         if distance and frame and frame.f_globals.get("__name__", "").startswith(modules):
             return True
     return False
+
+
+def caller_in(package: str, depth: int) -> Any:
+    """The nearest object, among so many callers, one of whose methods in this package is running; or None."""
+    frame = inspect.currentframe()
+    for _ in range(depth + 1):
+        frame = frame and frame.f_back
+        if frame and frame.f_globals.get("__name__", "").startswith(package) and "self" in frame.f_locals:
+            return frame.f_locals["self"]
+    return None

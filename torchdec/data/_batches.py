@@ -41,6 +41,9 @@ class AdaptiveBatches(data.Sampler[list[int]]):
         return -(-len(self.sampler) // self.batch_size)
 
     def __iter__(self) -> Iterator[list[int]]:
+        return self.sampler._reading(self._batches())  # noqa: SLF001
+
+    def _batches(self) -> Iterator[list[int]]:
         pace, agents = self._pace, self._agents
         full, began, lag = self.batch_size // agents, pace.steps, 0
         for start in range(0, len(self.sampler), self.batch_size):

@@ -1,7 +1,7 @@
 """A sampler that gives each agent its share of a user's Dataset."""
 
-from collections.abc import Callable, Iterator, Sized
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -11,6 +11,16 @@ from torchdec._utils.errors import InputError, integer, one_of, switch
 from torchdec._utils.random import generator
 from torchdec.data import _partitions
 from torchdec.data._data import as_labels
+
+T = TypeVar("T")
+
+
+class _Shares(Protocol):
+    def reading(self, items: Iterable[T]) -> Iterator[T]: ...
+
+
+class _Weighting(Protocol):
+    def add(self, rows: Sequence[int], counts_rows: bool, own_rows: int | None) -> _Shares: ...
 
 
 class _Pace(Protocol):
@@ -31,21 +41,26 @@ class _Agents(Protocol):
     @property
     def pace(self) -> _Pace: ...
 
-    def agree(self, kind: str, collective: Callable[[Any], list[int]]) -> list[int]: ...
+    @property
+    def weighting(self) -> _Weighting: ...
+
+    def agree(self, kind: str, collective: Callable[[Any], T]) -> T: ...
 
 
 class Sampler(data.Sampler[int]):
     """This process's share of a map-style Dataset, equally long on every agent.
 
     Agents with fewer rows than the largest share repeat some, so all take the same number of steps
-    and no row is dropped. With n local agents, index k of the stream belongs to local agent k % n:
-    load batches of `b * n` and pass them through `stack`.
+    and no row is dropped. The optimizers on the same network weigh each agent by its rows, so take
+    the plain mean of a batch's losses. With n local agents, index k of the stream belongs to local
+    agent k % n: load batches of `b * n` and pass them through `stack`.
 
     Args:
         dataset: the whole data set, the same everywhere; with partition="local", this agent's own.
         network: the agents among which to divide it.
         partition: "iid", "dirichlet" or "shards". "local" only evens the epochs of agents that
             each have a data set of their own, and all of them must build it together.
+        weight: what counts equally in the objective: "rows", as in central training, or "agents".
         labels: one a row. By default `dataset.targets`, `.labels`, or each item's second element.
         alpha: the Dirichlet concentration; the smaller, the stronger the skew.
         shards: the number of label-sorted shards an agent gets.
@@ -57,6 +72,7 @@ class Sampler(data.Sampler[int]):
 
     _turn, _processes = 0, 1  # for pickles of the first release
     _pace: _Pace | None = None
+    _sizes: _Shares | None = None
 
     def __init__(
         self,
@@ -64,6 +80,7 @@ class Sampler(data.Sampler[int]):
         network: _Agents,
         *,
         partition: str = "iid",
+        weight: str = "rows",
         labels: Sized | None = None,
         alpha: float = 0.5,
         shards: int = 2,
@@ -72,6 +89,7 @@ class Sampler(data.Sampler[int]):
         within: object = None,
     ) -> None:
         one_of("partition", partition, ("iid", "dirichlet", "shards", "local"))
+        one_of("weight", weight, ("rows", "agents"))
         if isinstance(dataset, data.IterableDataset) or not hasattr(dataset, "__len__"):
             raise InputError(f"Sampler needs a map-style Dataset with a length, got {type(dataset).__name__}")
         self._seed = integer("seed", seed, least=0)
@@ -90,13 +108,16 @@ class Sampler(data.Sampler[int]):
         self._turn, self._processes = _place_in(within)
         if self._processes > 1 and len(network.local_agents) > 1:
             raise InputError("within= divides one agent among processes, but this process holds several agents")
-        longest = _largest_size(len(dataset), network) if partition == "local" else max(map(len, shares))
-        self._length = -(-longest // self._processes) * self._processes
+        own_rows = len(dataset) if partition == "local" else None
+        sizes = list(map(len, shares)) if own_rows is None else _sizes_of_own_data(own_rows, weight, network)
+        self._length = -(-max(sizes) // self._processes) * self._processes
         self._shares = {agent: shares[agent] for agent in network.local_agents}
         self._pace = getattr(network, "pace", None)
+        if hasattr(network, "weighting"):
+            self._sizes = network.weighting.add(sizes, weight == "rows", own_rows)
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_pace": None}  # which belongs to this process's network
+        return vars(self) | {"_pace": None, "_sizes": None}  # which belong to this process's network
 
     def __len__(self) -> int:
         return self._length // self._processes * len(self._shares)
@@ -108,11 +129,15 @@ class Sampler(data.Sampler[int]):
             if self._shuffle:
                 passes = generator(self._seed, "sampler", agent, self._epoch).permuted(passes, axis=1)
             streams.append(passes.ravel()[self._turn : self._length : self._processes])
-        return iter(np.stack(streams, axis=1).ravel().tolist())
+        return self._reading(np.stack(streams, axis=1).ravel().tolist())
 
     def set_epoch(self, epoch: int) -> None:
         """Choose the order for this epoch. The rows that an agent holds never change."""
         self._epoch = integer("epoch", epoch, least=0)
+
+    def _reading(self, items: Iterable[T]) -> Iterator[T]:
+        """The network sees the pass, and so knows which of several samplers it trains on."""
+        return iter(items) if self._sizes is None else self._sizes.reading(items)
 
     def _pace_and_agents(self) -> tuple[_Pace, int]:
         if self._pace is None:
@@ -132,14 +157,18 @@ class Sampler(data.Sampler[int]):
         return batch.unflatten(0, (-1, agents)).transpose(0, 1).contiguous()
 
 
-def _largest_size(rows: int, network: _Agents) -> int:
-    """Of the agents' own data sets. An agent that joins later is told the agreed size."""
+def _sizes_of_own_data(rows: int, weight: str, network: _Agents) -> list[int]:
+    """By agent, with 0 for one that is not there. An agent that joins later is told the agreed sizes."""
     if len(network.local_agents) > 1:
         raise InputError("partition='local' takes one agent's rows, but this process holds several agents")
-    sizes = network.agree("the sizes of the data sets", lambda members: members.gather(rows))
-    if not min(rows, *sizes):
+    own = network.local_agents[0], rows, weight
+    everyone = [own, *network.agree("the sizes of the data sets", lambda members: members.gather(own))]
+    if not all(size for _, size, _ in everyone):
         raise InputError("an agent's data set is empty")
-    return max(sizes)
+    if any(theirs != weight for _, _, theirs in everyone):
+        raise InputError("the agents differ in the Sampler's weight: some count rows, and others agents")
+    sizes = {agent: size for agent, size, _ in everyone[1:]}
+    return [sizes.get(agent, 0) for agent in range(network.agents)]
 
 
 def _place_in(within: object) -> tuple[int, int]:

@@ -24,6 +24,7 @@ from torchdec.network.mixing.exact_mean import ExactMean
 from torchdec.network.mixing.lean_mean import LeanMean
 from torchdec.network.mixing.polynomial import Polynomial, polynomial
 from torchdec.network.pace import Pace
+from torchdec.network.shares import Weighting
 from torchdec.network.transport.errors import ContactLost
 from torchdec.network.transport.members import Members
 from torchdec.network.transport.torchrun import default_group
@@ -132,8 +133,9 @@ class Network:
         fingerprint = self.whole.fingerprint() if everyone.size > 1 else None
         settings = {"agents": agents, "the topology": fingerprint, "bridge": self._bridge}
         self.session.admit(settings | {"min_agents": rules.min_agents, "patience": rules.patience})
-        note = partial(_note, self._counts, self.traffic)
-        self._participant = Participant(self._regroup, self._counts, self.obstacle, note)
+        self._participant = Participant(self._regroup, self._counts, self.obstacle)
+        self.weighting = Weighting(self.members, announce=partial(self.session.join, self._participant))
+        self._participant.note = partial(_note, self._counts, self.traffic, self.weighting.note)
         self.session.join(self._participant)
 
     @property
@@ -211,19 +213,20 @@ class Network:
                 f"{tuple(tensor.shape)}; torchdec.replicate(model, network) gives a model that axis"
             )
 
-    def _enter(self, members: Members) -> None:
+    def _enter(self, members: Members, rows: Sequence[list[int]] = ()) -> None:
         self.members = members
         self.topology = among(self.whole, members.live, bridge=self._bridge)
         self._channels.clear()
         self.pace.begin(members)
+        self.weighting.begin(members, rows)
 
     def _regroup(self, change: Change) -> None:
         counts = self._counts
         counts.resumes_at, counts.turn = max(change.notes[rank][:2] for rank in change.sides[0])
         if change.jumps:
             counts.steps = counts.resumes_at
-        self.traffic.rounds, self.traffic.bytes_sent = max(note[2:] for note in change.notes)
-        self._enter(change.members)
+        self.traffic.rounds, self.traffic.bytes_sent = max(note[2:4] for note in change.notes)
+        self._enter(change.members, [note[4:] for note in change.notes])
 
     def _mix(self, rows: Tensor, turns: list[Polynomial]) -> None:
         if self._counts.steps >= self._counts.resumes_at and (channel := self._channel_for(rows)):
@@ -279,8 +282,8 @@ def launched(rules: Rules) -> Session:
     return open_session(rules, identity_of())
 
 
-def _note(counts: _MixCount, traffic: Traffic) -> list[int]:
-    return [counts.steps, counts.turn, traffic.rounds, traffic.bytes_sent]
+def _note(counts: _MixCount, traffic: Traffic, rows: list[int]) -> list[int]:
+    return [counts.steps, counts.turn, traffic.rounds, traffic.bytes_sent, *rows]
 
 
 def _obstacle(whole: Topology, bridge: bool, live: list[int]) -> str | None:

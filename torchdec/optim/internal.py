@@ -7,6 +7,7 @@ from torchdec.optim.checks.other_tools import layers_of
 from torchdec.optim.core.base import Decentralized, method_class
 from torchdec.optim.core.choices import Arguments, Curvature
 from torchdec.optim.core.log import log
+from torchdec.optim.core.merging import common_names, merged
 from torchdec.optim.core.plain import PlainSGD
 from torchdec.optim.core.supports import refusal
 from torchdec.optim.methods.newton import Newton, expansion_size, solve, unpacked  # stored configs name Newton here

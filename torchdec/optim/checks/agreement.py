@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchdec._utils.devices import check_device
 from torchdec._utils.errors import InputError
-from torchdec._utils.tensors import checksums, is_sharded, local, memory_order
+from torchdec._utils.tensors import is_sharded, local, memory_order
 from torchdec.network import Network
-from torchdec.network.internal import Members
-from torchdec.optim.checks.other_tools import unshared_tensors
 from torchdec.prox.internal import hook_of
 
 if TYPE_CHECKING:
     from torch.distributed.tensor import DTensor
 
 KERNEL_CHOICES = {"params", "param_names", "foreach", "fused", "capturable", "differentiable"}
+#: What torch.compile, DDP, Opacus and activation checkpointing add to a name, perhaps on some agents only.
+_WRAPPERS = {"_orig_mod", "module", "_module", "_checkpoint_wrapped_module"}
 
 
-def facts(network: Network, optimizer: Optimizer, others: Sequence[Tensor]) -> dict[str, object]:
+def facts(
+    network: Network, optimizer: Optimizer, module: nn.Module | None, others: Mapping[str, Tensor]
+) -> dict[str, object]:
     """Those of an optimizer and of a module's other tensors. Refuses what cannot be mixed."""
     params = [p for group in optimizer.param_groups for p in group["params"]]
     with network.session.setup.refusing_together():
@@ -37,9 +38,11 @@ def facts(network: Network, optimizer: Optimizer, others: Sequence[Tensor]) -> d
     found: dict[str, object] = {"the optimizer": type(optimizer).__name__, "the number of parameters": len(params)}
     for k, p in enumerate(params):
         found[f"parameter {k}"] = _described(p, network.stacked and p.ndim > 0)
-    for k, tensor in enumerate(others):
+    for k, name in enumerate(_names_of(params, module)):
+        found[f"the order of the parameters, at number {k}"] = name
+    for name, tensor in others.items():
         shape = tuple(tensor.shape[network.stacked :])
-        found[f"buffer or frozen weight {k}"] = f"shape {shape} {tensor.dtype}"
+        found[f"the buffer or frozen weight {name}"] = f"shape {shape} {tensor.dtype}"
     for k, group in enumerate(optimizer.param_groups):
         for name, value in group.items():
             if name not in KERNEL_CHOICES and isinstance(value, int | float | str | tuple | None):
@@ -47,18 +50,26 @@ def facts(network: Network, optimizer: Optimizer, others: Sequence[Tensor]) -> d
     return found
 
 
-def warn_of_unshared_tensors(params: Sequence[Tensor], members: Members, method: str) -> None:
-    """Without `model=`, only the parameters are shared."""
-    tensors = unshared_tensors(params)
-    first, *others = members.gather(dict(zip(tensors, checksums(tensors.values()), strict=True)))
-    names = [name for name, own in first.items() if any(each.get(name, own) != own for each in others)]
-    if names:
-        warnings.warn(
-            f"the agents start from different values of {', '.join(names[:3])}, which {method} does "
-            "not train and so never shares; give a wrapper model=model, or build the model from one "
-            "seed on all agents",
-            stacklevel=1,
-        )
+def plain_name(name: str) -> str:
+    return ".".join(part for part in name.split(".") if part not in _WRAPPERS)
+
+
+def unwrapped(named: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:
+    """By their plain names, unless two would then have the same."""
+    tensors = dict(named)
+    plain = {plain_name(name): tensor for name, tensor in tensors.items()}
+    return plain if len(plain) == len(tensors) else tensors
+
+
+def _names_of(params: Sequence[Tensor], module: nn.Module | None) -> list[str]:
+    """If the module has them all. What they all begin with is left out, as that depends on the module found."""
+    names: dict[Tensor, str] = {} if module is None else {p: name for name, p in module.named_parameters()}
+    if not params or not all(p in names for p in params):
+        return []
+    paths = [plain_name(names[p]).split(".") for p in params]
+    while all(len(path) > 1 and path[0] == paths[0][0] for path in paths):
+        paths = [path[1:] for path in paths]
+    return [".".join(path) for path in paths]
 
 
 def _check_trained(param: Tensor, name: str, network: Network) -> None:

@@ -18,9 +18,11 @@ from torch.optim import Optimizer
 from torchdec._utils.tensors import local
 from torchdec.network import Network
 from torchdec.network.internal import WINDOW_STEPS, Channel, Traffic, waiting
+from torchdec.optim.checks.rates import Leaps, readable_rates
 
 STEPS_BETWEEN_CHECKS = 32
 _STEPS_BETWEEN_PACES = 16
+_FAR_HIGHER = 10  # than a neighbour's rate, for a leap to be refused
 
 
 class _Comparison:
@@ -66,14 +68,22 @@ class _Paces:
 
 
 class NeighbourChecks:
-    """Compares the sum of all `rates` so far every 32 steps, and the norm of the first `gradients`."""
+    """Compares the rates every 32 steps, and the norm of the first `gradients`.
 
-    def __init__(self, network: Network, device: torch.device, rates: bool, gradients: bool) -> None:
-        self._members = network.members
-        self._rates = _Comparison(network, device) if rates else None
+    Attributes:
+        refusal: Why this agent cannot go on, if the last step has shown that.
+    """
+
+    def __init__(
+        self, network: Network, device: torch.device, leaps: Leaps, needs_equal_rates: bool, gradients: bool
+    ) -> None:
+        self._members, self._leaps, self._needs_equal_rates = network.members, leaps, needs_equal_rates
+        self._rates = _Comparison(network, device, width=2)
+        self.refusal: str | None = None
         self._gradients = _Comparison(network, device) if gradients else None
         self._paces = _Paces(network, device)
-        self._total, self._sent_total, self._unchecked_steps = 0.0, 0.0, 0
+        self._total, self._unchecked_steps = 0.0, 0
+        self._sent_total, self._sent_rate, self._has_sent_leap = 0.0, 0.0, False
         self._norm: float | None = None
 
     def before_step(self, params: Sequence[Tensor]) -> None:
@@ -85,7 +95,12 @@ class NeighbourChecks:
         """What there is to warn of."""
         members, name = self._members, type(method).__name__
         self._paces.after_step(exchanged)
-        if self._rates and (others := self._other_rates(self._rates, method, exchanged)):
+        if self._leaps.held:
+            yield (
+                f"the learning rate of {members.name_of(members.rank)} has leapt far above any before, and is held "
+                "back until a neighbour has confirmed it; to warm up, build the optimizer with the highest rate"
+            )
+        if (others := self._other_rates(method, exchanged)) and self._needs_equal_rates:
             yield (
                 f"{members.name_of(members.rank)} and {members.name_of(others[0])} have used "
                 f"different learning rates, so {name} will miss the optimum. Give all agents one "
@@ -98,20 +113,37 @@ class NeighbourChecks:
                 "and gain nothing from each other; give each its own data, or its share with torchdec.Sampler"
             )
 
-    def _other_rates(self, rates: _Comparison, method: Optimizer, exchanged: bool) -> list[int]:
-        """The processes that are now known to have used other rates."""
-        for k, group in enumerate(method.param_groups, start=1):
-            lr = group.get("lr", 0.0)
-            if not isinstance(lr, Tensor) or lr.is_cpu:  # reading it from a GPU would stall that
-                self._total += k * float(lr)
+    def _other_rates(self, method: Optimizer, exchanged: bool) -> list[int]:
+        """The processes that are now known to have set other rates. A message is read at the next exchange."""
+        rate = sum(k * each for k, each in enumerate(readable_rates(method.param_groups), start=1))
+        self._total += rate
         self._unchecked_steps += 1
-        if not exchanged or self._unchecked_steps < STEPS_BETWEEN_CHECKS:
+        self.refusal = None
+        if not exchanged:
             return []
+        theirs = self._rates.receive()
+        if theirs and self._has_sent_leap:
+            self._judge_leap(method, {peer: their_rate for peer, (_, their_rate) in theirs.items()})
         rounding = 1e-9 * abs(self._sent_total)  # hosts may round a schedule's cosine differently
-        others = [peer for peer, (total,) in rates.receive().items() if abs(total - self._sent_total) > rounding]
-        rates.send([self._total])
-        self._sent_total, self._unchecked_steps = self._total, 0
+        others = [peer for peer, (total, _) in theirs.items() if abs(total - self._sent_total) > rounding]
+        if self._unchecked_steps >= STEPS_BETWEEN_CHECKS:
+            self._rates.send([self._total, rate])
+            self._sent_total, self._sent_rate, self._unchecked_steps = self._total, rate, 0
+            self._has_sent_leap = self._leaps.held is not None
         return others
+
+    def _judge_leap(self, method: Optimizer, rates: dict[int, float]) -> None:
+        members, lowest = self._members, min(rates, key=rates.__getitem__)
+        if self._leaps.held is None:
+            return
+        if self._sent_rate <= _FAR_HIGHER * rates[lowest]:
+            self._leaps.accept(method.param_groups)
+            return
+        asked, used = self._leaps.held
+        self.refusal = (
+            f"{members.name_of(members.rank)} has raised its learning rate from {used:g} to {asked:g}, and "
+            f"{members.name_of(lowest)} has not; no step was taken at that rate. Give all agents one schedule"
+        )
 
     def _has_same_gradient(self, gradients: _Comparison) -> bool:
         """The norm is sent at the first exchange, and the neighbours' are read at the second."""

@@ -50,17 +50,11 @@ def agents_under_ddp(params: Sequence[Tensor], members: Members) -> int:
     return max(map(members.count_among, groups), default=1)
 
 
-def unshared_tensors(params: Sequence[Tensor]) -> dict[str, Tensor]:
-    """The buffers and frozen weights of the largest module that holds some of these parameters."""
+def module_of(params: Sequence[Tensor]) -> nn.Module | None:
+    """The largest module that holds some of these parameters."""
     if not any(isinstance(p, nn.Parameter) for p in params):
-        return {}
-    module = max(_holders_of(params, nn.Module), key=lambda each: len(list(each.modules())), default=None)
-    if module is None:
-        return {}
-    known = set(params)
-    tensors = (*module.named_parameters(), *module.named_buffers())
-    real = {name: t for name, t in tensors if not (t.is_meta or nn.parameter.is_lazy(t))}
-    return {name: t for name, t in real.items() if not (t in known or t.requires_grad)}
+        return None
+    return max(_holders_of(params, nn.Module), key=lambda each: len(list(each.modules())), default=None)
 
 
 def copy_of_a_parameter(optimizer: Optimizer, params: Sequence[Tensor]) -> str | None:

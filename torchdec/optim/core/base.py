@@ -17,22 +17,25 @@ from torch.optim import Optimizer
 
 from torchdec._utils.errors import InputError, switch
 from torchdec._utils.introspection import is_called_from, subclasses_of
-from torchdec._utils.tensors import holding
 from torchdec._utils.torch_private import HOOK_TABLES, has_step_hooks, uncompiled
 from torchdec.network import Network
 from torchdec.network.internal import Change, Members, Participant, check_packing
-from torchdec.optim.checks.agreement import facts, warn_of_unshared_tensors
+from torchdec.optim.checks.agreement import facts
 from torchdec.optim.checks.neighbours import NeighbourChecks
 from torchdec.optim.checks.other_tools import agents_under_ddp
+from torchdec.optim.checks.privacy import OpacusWatch
+from torchdec.optim.checks.rates import Leaps
 from torchdec.optim.core.choices import Arguments, Choices, Curvature, may_accelerate
 from torchdec.optim.core.flat import Flat
 from torchdec.optim.core.formats import DISTRIBUTED_CHECKPOINT, State
+from torchdec.optim.core.merging import holding_mean_model
 from torchdec.optim.core.mixer import Mixer, Mixing
 from torchdec.optim.core.recovery import Recovery
-from torchdec.optim.core.replica import Replica, mergeable_buffers
+from torchdec.optim.core.replica import Replica
 from torchdec.optim.core.saving import Saving, live_agents
 from torchdec.optim.core.state import BROKEN, ByParameter, Kind, MethodState, Vectors, restore
 from torchdec.optim.core.supports import Supports, refusal
+from torchdec.optim.core.weights import Weights, weights_of_step
 from torchdec.prox import internal as prox
 from torchdec.topology import Topology
 
@@ -88,8 +91,9 @@ class Decentralized(Optimizer):
     _layout: ClassVar[type[Flat]] = Flat
     _pads: ClassVar[bool] = False  # to align large parameters; off where users see flat vectors
     _applies_prox_hooks = True
+    _overwrites_gradients: ClassVar[bool] = False  # it leaves the mean gradient in `grad`
 
-    param_groups, state, defaults = map(_of_wrapped, ("param_groups", "state", "defaults"))
+    state, defaults = map(_of_wrapped, ("state", "defaults"))
 
     def __init__(
         self,
@@ -106,7 +110,7 @@ class Decentralized(Optimizer):
         if not isinstance(model, nn.Module | None):
             raise InputError(f"model must be the nn.Module that holds the parameters, got a {type(model).__name__}")
         check_packing(network.whole, mixing.message_dtype, mixing.bits)
-        self.optimizer, self.network = optimizer, network
+        self.optimizer, self.network, self._opacus = optimizer, network, OpacusWatch()
         super().__setstate__({})  # Optimizer's hook tables, without groups of its own
         vars(self).update({name: getattr(optimizer, name) for name in HOOK_TABLES if hasattr(optimizer, name)})
         self._settings: dict[str, Any] = dict(settings)
@@ -125,10 +129,12 @@ class Decentralized(Optimizer):
 
         self.v = self._method_state.vectors  # another name for `vector`
         self._hooks: list[prox.Span] = []
-        self._skips_local_step = self._has_stepped = False
+        self._skips_local_step = self._has_stepped = self._is_driven = False
+        self._weights: Weights | None = None  # of this step, unless all agents count the same
+        self._leaps = Leaps(self.param_groups)
         self._warned: set[str] = set()
         self._overrides_step = inspect.unwrap(type(self).step) is not inspect.unwrap(Decentralized.step)
-        self._admit(self._replica.tensors(), is_start=True)
+        self._admit([*self._replica.parameters(), *self._replica.other_tensors().values()], is_start=True)
         with network.unjoined():
             self._check_support()
             self._fit_to_graph()
@@ -144,6 +150,17 @@ class Decentralized(Optimizer):
     def choose(cls, curvature: Curvature, topology: Topology, given: Arguments) -> Arguments:
         """The constructor's arguments for a convex problem, with the `given` ones fixed."""
         return {"lr": 1 / curvature.L if cls._is_replicated else 0.5 / curvature.L_local}
+
+    @property
+    def param_groups(self) -> list[State]:
+        """Those of the optimizer inside."""
+        if self.network.agents > 1:
+            self._opacus.on_groups_read()
+        return self.optimizer.param_groups
+
+    @param_groups.setter
+    def param_groups(self, groups: list[State]) -> None:
+        self.optimizer.param_groups = groups
 
     @property
     def steps(self) -> int:
@@ -170,32 +187,29 @@ class Decentralized(Optimizer):
             return self.optimizer.step() if self.takes_optimizer else None
         self.network.members.step = self._method_state.steps + 1
         self._refresh()
-        return self._step_with_hooks(functools.partial(self._evaluate, closure))
+        self._opacus.before_step(self.steps)
+        result = self._step_with_hooks(functools.partial(self._evaluate, closure))
+        self._raise_refusal()
+        return result
 
     @contextlib.contextmanager
     def solution(self, average: bool = False, model: nn.Module | None = None) -> Iterator[None]:
         """Have the parameters hold the method's output inside the block, and then restore them.
 
         Args:
-            average: Hold the mean output of all agents, which must all enter the block.
+            average: Hold the mean output of all agents, which must all enter the block. Each counts
+                as it does in training.
             model: With `average`, the module whose buffers are merged too; by default the
-                constructor's. Floating-point ones, such as BatchNorm's statistics, are averaged,
-                and integer ones take their maximum.
+                constructor's. Floating-point ones are averaged, and integer ones take their maximum.
+                Without either, only the running statistics of BatchNorm and its kin are.
         """
-        self._refresh()  # which may talk, and so must not happen inside the collective
         if switch("average", average):
-            buffers = mergeable_buffers(self._replica.module if model is None else model, self.network)
-
-            @torch.no_grad()
-            def merge(members: Members) -> tuple[Tensor, list[Tensor]]:
-                precise = (each.double() if each.is_floating_point() else each for each in buffers)
-                return members.mean(self._flat_output()), list(map(members.merge, precise))
-
-            sizes = f"{self._flat.x.shape[1]} parameters and {len(buffers)} buffers"
-            values, merged = self.network.session.meet(f"solution(average=True) of {sizes}", merge)
+            self._refresh()  # which may talk, and so must not happen inside the collective
+            block = holding_mean_model(self.network, self._replica, self._flat_output, model)
         else:
-            values, buffers, merged = self._flat_output().clone(), [], []
-        with self._replica.holding(values), holding(buffers, merged):
+            self._refresh_alone()
+            block = self._replica.holding(self._flat_output().clone())
+        with block:
             yield
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -213,7 +227,7 @@ class Decentralized(Optimizer):
 
     def state_dict(self) -> State:
         """The wrapped optimizer's state, with the method's under "torchdec". It sends nothing."""
-        self._refresh()
+        self._refresh_alone()
         return self._saving.save(self._extra_state())
 
     def load_state_dict(self, state_dict: State) -> None:
@@ -222,6 +236,7 @@ class Decentralized(Optimizer):
         self._refresh()
         self._saving.load(ours)
         self._load_extra_state(ours["extra"])
+        self._leaps.accept(self.param_groups)
 
     def __getstate__(self) -> State:
         raise InputError(f"{type(self).__name__} is tied to its network and cannot be copied; use state_dict()")
@@ -263,6 +278,7 @@ class Decentralized(Optimizer):
         On a small problem, `step` spends a tenth of its time looking for what a script may have
         changed. The trainer changes nothing, so that is left out, unless a subclass adds to it.
         """
+        self._is_driven = True  # the trainer asks `is_finite`, and ends the run on all agents
         backward()
         if self._overrides_step or has_step_hooks(self):
             self.step()
@@ -323,6 +339,17 @@ class Decentralized(Optimizer):
     def _after_step(self, communicated: bool) -> None:
         """The parameters now hold x, and the step has been counted."""
 
+    def _weighs_gradients(self) -> bool:
+        """Whether `_iterate` is to find gradients times `_weights`. Otherwise it applies those itself."""
+        return True
+
+    def _after_regrouping(self) -> None:
+        """The method is connected to the new group."""
+
+    def _refusal(self) -> str | None:
+        """Why a script must not go on, if the last step has shown that."""
+        return self._neighbour_checks.refusal if self._neighbour_checks else None
+
     def _output(self, x: Tensor) -> Tensor:
         return x
 
@@ -358,7 +385,7 @@ class Decentralized(Optimizer):
         if is_start and members.size > 1:
             self._replica.share_optimizer_state(members, may_share=self._broadcasts)
             if self._broadcasts and self._replica.module is None and not self.network.stacked:
-                warn_of_unshared_tensors(tensors, members, type(self).__name__)
+                self._replica.share_frozen_weights(members)
         if self._broadcasts:
             self._replica.broadcast(tensors, members)
 
@@ -403,7 +430,7 @@ class Decentralized(Optimizer):
         self._has_missed_mean = False  # `_iterate` sets it, and the exchange then does not count
         if checks := self._neighbour_checks:
             checks.before_step(self._flat.params)
-        result = self._iterate()
+        result = self._iterate_with_weights_and_safe_rates()
         self._flat.scatter()
         state.steps += 1
         self._mixer.exchanges += communicates and not self._has_missed_mean
@@ -417,6 +444,28 @@ class Decentralized(Optimizer):
         if self.network.members.cut_off:
             state.start = BROKEN
         return result
+
+    def _iterate_with_weights_and_safe_rates(self) -> object:
+        is_outermost = not self._recovery.is_nested
+        if is_outermost:
+            weighting, state = self.network.weighting, self._method_state
+            weighting.before_step(is_first=not self._has_stepped and not (state.steps and weighting.training))
+            self._weights = weights_of_step(self.network, state.scalars, self._flat.x, self._weights)
+        weighs_gradients = self._weights is not None and self._weighs_gradients()
+        checks_rates = self._neighbour_checks is not None and is_outermost and not self._is_driven
+        if not (weighs_gradients or checks_rates):
+            return self._iterate()
+        with contextlib.ExitStack() as stack:
+            if self._weights is not None and weighs_gradients:
+                stack.enter_context(self._weights.on_gradients(self._flat.params, not self._overwrites_gradients))
+            if checks_rates:
+                stack.enter_context(self._leaps.holding_back(self.param_groups))
+            return self._iterate()
+
+    def _raise_refusal(self) -> None:
+        """Only once a step has ended, so that no neighbour is left waiting within it."""
+        if not (self._is_driven or self._recovery.is_nested) and (reason := self._refusal()):
+            raise InputError(reason)
 
     def _prepare_gradients(self) -> None:
         """Do what GradScaler leaves to an optimizer that it calls on overflows too."""
@@ -465,7 +514,7 @@ class Decentralized(Optimizer):
         self._neighbour_checks: NeighbourChecks | None = None
         if self.network.members.size > 1:
             self._neighbour_checks = NeighbourChecks(
-                self.network, self._flat.x.device, self._needs_equal_rates, is_start
+                self.network, self._flat.x.device, self._leaps, self._needs_equal_rates, is_start
             )
 
     def _check_support(self) -> None:
@@ -494,7 +543,8 @@ class Decentralized(Optimizer):
     def _admit(self, tensors: list[Tensor], is_start: bool = False) -> None:
         """Check the settings and the model against the others', and share the new tensors."""
         network = self.network
-        found = facts(network, self.optimizer, self._replica.other_tensors())
+        module = self._replica.any_module() if network.session.setup.size > 1 else None
+        found = facts(network, self.optimizer, module, self._replica.other_tensors() if is_start else {})
         found = {"the method": type(self).__name__, **self._arguments(), **found}
         share = functools.partial(self._share_start, tensors, is_start=is_start)
         took_part = network.session.admit({name: str(value) for name, value in found.items()}, share)
@@ -519,12 +569,17 @@ class Decentralized(Optimizer):
         if prox.hooks_of(params) != self._hooks:
             self._check_support()
 
+    def _refresh_alone(self) -> None:
+        """For what one agent may do by itself. Laying out anew is a collective, so that waits for the next step."""
+        if self.network.agents == len(self.network.local_agents) or not self._flat.has_its_shapes():
+            self._refresh()
+
     def _lay_out(self, params: list[Tensor], earlier: ByParameter, is_start: bool = True) -> None:
         """Build the buffers and the channels, and carry the `earlier` vectors over."""
         network = self.network
         pads = self._pads and self._mixer.options.bits is None  # quantizing would fill the padding
         self._flat: Flat = self._layout(params, len(network.members.local), network.stacked, pads)
-        self._replica.flat = self._flat
+        self._replica.flat, self._weights = self._flat, None
         self._method_state.allocate(self._flat.x)
         restore(self._saving.vectors(), earlier)
         self._connect()
@@ -549,6 +604,7 @@ class Decentralized(Optimizer):
                 self._load_extra_state(extra)
             self._mixer.set_references(references if is_intact else {}, self._flat.gather())
             self._method_state.start = start
+            self._after_regrouping()
 
 
 def method_class(value: object, refusal: str) -> type[Decentralized]:

@@ -121,6 +121,10 @@ class Flat:
         """Whether the parameters' shapes, dtypes and devices are still those of the layout."""
         return self._kinds == [(p.shape, p.dtype, p.device) for p in self.params]
 
+    def has_its_shapes(self) -> bool:
+        """Whether values can still be copied to and from the parameters, wherever those are."""
+        return all(p.shape == shape for p, (shape, _, _) in zip(self.params, self._kinds, strict=True))
+
     def gather(self) -> Tensor:
         """Bring `x` up to date with the parameters."""
         for p, view, address in zip(self.params, self._own, self._addresses, strict=False):

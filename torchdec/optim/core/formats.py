@@ -6,7 +6,8 @@ Format 2, under the key "torchdec":
     method      the class's name
     agents      [first, one past the last] of the agents that the state belongs to
     shared      the numbers that all agents have: `steps`, `exchanges`, the method's `scalars`,
-                push-sum `weights`, and the last `start` if the members have changed
+                push-sum `weights`, the last `start` if the members have changed, and each agent's
+                `rows`, or None if agents count equally
     traffic     the network's counts
     vectors     {name: {parameter number: [agents, *parameter shape]}}
     extra       {name: [agents, ...]}: an estimator's tables, a sketch's factors, a message under way
@@ -18,6 +19,9 @@ Format 2, under the key "torchdec":
 
 torch.distributed.checkpoint drops all keys but "state" and "param_groups". It therefore gets this
 state in the first group too, inside a tuple, which it stores whole.
+
+A state without `rows` is of a run that counted agents equally whatever its Sampler. It goes on so:
+the scalar `counts_agents` is set when it is loaded.
 
 Format 1 has `draws` for `exchanges`, and the scalars beside it. PG-EXTRA, P2D2 and DDA had other
 vectors, which their `_upgrade` converts.
@@ -33,6 +37,7 @@ import torch
 from torchdec._utils.errors import InputError, named
 
 FORMAT = 2
+COUNTS_AGENTS = "counts_agents"
 KEY = "torchdec"
 DISTRIBUTED_CHECKPOINT = ("torch.distributed.checkpoint.state_dict",)
 

@@ -104,6 +104,7 @@ class Recovery:
         has_state: Whether this agent took part when the agents shared their start.
         is_nested: Whether its method is inside another, which takes the group's steps for both.
         choices: What `auto` chose for the method, if it did.
+        took_anchor: Whether the last transfer set the parameters to an anchor that this agent had missed.
     """
 
     def __init__(
@@ -111,7 +112,7 @@ class Recovery:
     ) -> None:
         self._network, self._replica, self._state, self._mixer = network, replica, state, mixer
         self._is_replicated = is_replicated
-        self.has_state, self.is_nested = True, False
+        self.has_state, self.is_nested, self.took_anchor = True, False, False
         self.choices: Choices | None = None
         self._schedule = Schedule(replica.optimizer)
         self._jumped = self._idle_calls = 0
@@ -232,11 +233,13 @@ class Recovery:
             theirs = share_tree(members, own, plan.donor, self._replica.flat.x.device, plan.stale)
             for name in own if members.rank in plan.stale else ():
                 own[name].copy_(theirs[name])
+        self.took_anchor = False
         for anchor in self._state.of_kind("anchor").values():
             if merged is not None:  # the way to the sides' mean is no step of theirs
                 anchor.copy_(merged)
             elif members.rank in plan.stale and members.rank not in plan.receivers:
                 self._replica.flat.assign(anchor)  # which has its steps, in a mean that it missed
+                self.took_anchor = True
 
     def _mean_of(self, members: Members, ranks: list[int]) -> Tensor:
         values = self._replica.flat.values()
@@ -248,12 +251,12 @@ class Recovery:
     def _transfer_replica(self, plan: _Plan, members: Members) -> None:
         """Send the donor's model and local optimizer to the receivers."""
         replica, optimizer = self._replica, self._replica.optimizer
-        own = (replica.tensors(), optimizer.state_dict()) if members.rank == plan.donor else None
+        is_donor = members.rank == plan.donor
+        own = (replica.parameters(), replica.other_tensors(), optimizer.state_dict()) if is_donor else None
         received = share_tree(members, own, plan.donor, replica.flat.x.device, plan.receivers)
         if members.rank in plan.receivers:
-            tensors, theirs = received
-            for tensor, values in zip(replica.tensors(), tensors, strict=False):
-                tensor.data.copy_(values)  # a graph may await its backward pass
+            params, others, theirs = received
+            replica.take(params, others)
             groups = optimizer.state_dict()["param_groups"]
             if members.rank in plan.jumping:  # one that counts up keeps its scheduler's rates
                 groups = [a | b for a, b in zip(groups, theirs["param_groups"], strict=True)]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import functools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -11,8 +13,9 @@ from torch.optim import Optimizer
 
 from torchdec._utils.errors import InputError
 from torchdec._utils.tensors import checksum, checksums, is_dense, is_sharded, local
-from torchdec.network import Network
 from torchdec.network.internal import Members, share_tree
+from torchdec.optim.checks.agreement import unwrapped
+from torchdec.optim.checks.other_tools import module_of
 from torchdec.optim.core.flat import Flat
 
 
@@ -33,19 +36,44 @@ class Replica:
         self.is_inside_ddp = False
         self.set_aside: list[Tensor] = []
         self._overwritten: dict[Tensor, Tensor] = {}
+        self._adopted: set[str] = set()  # the names of frozen weights that are shared without a `module`
 
     def parameters(self) -> list[Tensor]:
         return [p for group in self.optimizer.param_groups for p in group["params"]]
 
-    def other_tensors(self) -> list[Tensor]:
-        """The module's buffers, and those of its weights that the optimizer does not have."""
-        if self.module is None:
-            return []
-        known, tensors = set(self.parameters()), (*self.module.parameters(), *self.module.buffers())
-        return [tensor for tensor in tensors if tensor not in known and is_dense(tensor)]
+    @functools.cached_property
+    def _found_module(self) -> nn.Module | None:
+        return module_of(self.parameters())
+
+    def any_module(self) -> nn.Module | None:
+        """The one that was given, or else one that is found to hold the parameters."""
+        return self._found_module if self.module is None else self.module
+
+    def other_tensors(self) -> dict[str, Tensor]:
+        """The buffers and weights that go with the optimizer's parameters, in the order of their names."""
+        others = {} if self.module is None and not self._adopted else self._others()
+        return {name: others[name] for name in sorted(others) if self.module is not None or name in self._adopted}
 
     def tensors(self) -> list[Tensor]:
-        return [*self.parameters(), *self.other_tensors()]
+        """In the module's own order, which a saved state's checksums have."""
+        shared = self.other_tensors()
+        return [*self.parameters(), *(shared[name] for name in (self._others() if shared else ()) if name in shared)]
+
+    def _others(self) -> dict[str, Tensor]:
+        if (module := self.any_module()) is None:
+            return {}
+        known, named = set(self.parameters()), (*module.named_parameters(), *module.named_buffers())
+        return unwrapped((name, tensor) for name, tensor in named if tensor not in known and is_dense(tensor))
+
+    @torch.no_grad()
+    def take(self, params: Sequence[Tensor], others: Mapping[str, Tensor]) -> None:
+        """Another agent's values. A buffer that has another size there, as a cache may, stays as it is."""
+        if self.module is None:
+            self._adopted.update(others)
+        own = self.other_tensors()
+        fitting = [(own[name], each) for name, each in others.items() if name in own and own[name].shape == each.shape]
+        for tensor, values in (*zip(self.parameters(), params, strict=True), *fitting):
+            tensor.data.copy_(values)  # a graph may await its backward pass
 
     def checksum(self) -> int:
         """Of the first local agent's trained parameters."""
@@ -82,6 +110,26 @@ class Replica:
             if not self._stacked and members.rank and not torch.equal(first, local(tensor)):
                 self._overwritten.setdefault(tensor, local(tensor.detach()).to("cpu", copy=True))
             local(tensor).copy_(first)
+
+    def share_frozen_weights(self, members: Members) -> None:
+        """Without a `module`, compare what is not trained. Buffers that differ may be meant to, and stay."""
+        real = {name: t for name, t in self._others().items() if not (t.is_meta or nn.parameter.is_lazy(t))}
+        tensors = {name: tensor for name, tensor in real.items() if not tensor.requires_grad}
+        layouts = [f"{tuple(local(each).shape)} {each.dtype}" for each in tensors.values()]
+        own = dict(zip(tensors, zip(layouts, checksums(tensors.values()), strict=True), strict=True))
+        everyone = members.gather(own)
+        common = [name for name in everyone[0] if all(name in theirs for theirs in everyone)]
+        differing = [name for name in common if any(theirs[name] != everyone[0][name] for theirs in everyone)]
+        alike = [name for name in differing if all(theirs[name][0] == own[name][0] for theirs in everyone)]
+        self._adopted = {name for name in alike if isinstance(tensors[name], nn.Parameter)}
+        if differing:
+            self.broadcast(list(self.other_tensors().values()), members)
+            warnings.warn(
+                f"the agents start from different values of {', '.join(differing[:3])}; frozen weights are taken "
+                f"from {members.name_of(0)}, and buffers stay each agent's own. To share those too, give a wrapper "
+                "model=model, or build the model from one seed on all agents",
+                stacklevel=1,
+            )
 
     @torch.no_grad()
     def undo_broadcast(self, saved: Sequence[int]) -> None:
@@ -126,12 +174,3 @@ class Replica:
         own = [t[0].clone() if axis else local(t) for t, axis in zip(sent, has_axis, strict=True)]
         firsts = share_tree(members, own, 0, torch.device("cpu"))
         return ((t, first.to(t.device)) for t, first in zip(sent, firsts, strict=True))
-
-
-def mergeable_buffers(model: nn.Module | None, network: Network) -> list[Tensor]:
-    """Views of those that can be merged, each with an axis of local agents."""
-    buffers = [] if model is None else model.buffers()
-    buffers = [each for each in buffers if is_dense(each) and each.numel() and not each.is_complex()]
-    for buffer in buffers:
-        network.check_axis(buffer, "each buffer")
-    return [buffer if network.stacked else buffer[None] for buffer in buffers]

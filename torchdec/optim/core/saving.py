@@ -43,6 +43,7 @@ class Saving:
             shared["weights"] = self.mixer.all_weights
         if state.start != Start():
             shared["start"] = state.start._asdict()
+        shared["rows"] = network.weighting.rows_of(network.weighting.training)
         tensors = {"vectors": self.vectors(), "extra": extra, "references": self.mixer.references()}
         ours = {
             "format": formats.FORMAT,
@@ -87,6 +88,10 @@ class Saving:
         if shared["steps"]:
             self.replica.undo_broadcast(ours.get("checksums", ()))
         self._load_counters(ours)
+        if "rows" not in shared:
+            self.state.scalars[formats.COUNTS_AGENTS] = True
+        if len(shared.get("rows") or ()) == self.network.agents:
+            self.network.weighting.resume(shared["rows"])
         self.state.start = Start(**shared.get("start", {}))
         self.mixer.all_weights = shared["weights"].cpu().clone() if "weights" in shared else None
         if self.state.start.agents != live_agents(self.network):

@@ -6,6 +6,7 @@ Defazio and others, "The Road Less Scheduled": https://arxiv.org/abs/2405.15682
 from __future__ import annotations
 
 import torch
+from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec._utils.tensors import local
@@ -23,12 +24,19 @@ class SecondIterate:
         self._rows = torch.zeros_like(flat.x)
         self._views = flat.split(self._rows)
 
-    def mix(self, optimizer: Optimizer, polynomial: Polynomial, turn: int) -> None:
-        """A parameter that has had no gradient yet has no z, and stands in for it."""
-        iterates = [optimizer.state.get(p, {}).get("z") for p in self._flat.params]
-        for p, z, view in zip(self._flat.params, iterates, self._views, strict=True):
-            view.copy_(local(p if z is None else z))
-        self._channel.mix(self._rows, polynomial, turn)
-        for z, view in zip(iterates, self._views, strict=True):
-            if z is not None:
+    def gather(self, optimizer: Optimizer) -> Tensor:
+        """As [local agents, size]. A parameter that has had no gradient yet has no z, and stands in for it."""
+        for p, view in zip(self._flat.params, self._views, strict=True):
+            view.copy_(local(optimizer.state.get(p, {}).get("z", p)))
+        return self._rows
+
+    def scatter(self, optimizer: Optimizer) -> None:
+        for p, view in zip(self._flat.params, self._views, strict=True):
+            if (z := optimizer.state.get(p, {}).get("z")) is not None:
                 local(z).copy_(view)
+
+    def mix(self, optimizer: Optimizer, polynomial: Polynomial, turn: int) -> None:
+        z = self.gather(optimizer)
+        torch.where(z.isfinite(), z, self._flat.x, out=z)
+        self._channel.mix(z, polynomial, turn)
+        self.scatter(optimizer)

@@ -13,13 +13,15 @@ from torch.optim import LBFGS, Optimizer, SparseAdam
 from torchdec._utils.errors import InputError
 from torchdec._utils.tensors import local
 from torchdec.network import Network
-from torchdec.optim.checks.finite import FiniteGradients
+from torchdec.optim.checks.finite import Finite
+from torchdec.optim.checks.neighbours import STEPS_BETWEEN_CHECKS
 from torchdec.optim.checks.other_tools import copy_of_a_parameter, refuse_outer_wrappers
 from torchdec.optim.core.base import Closure, Decentralized, Ingredients
 from torchdec.optim.core.choices import Arguments
 from torchdec.optim.core.flat import interchangeable
 from torchdec.optim.core.mixer import Mixing
 from torchdec.optim.core.second_iterate import SecondIterate, is_schedule_free
+from torchdec.optim.core.weights import Weights
 from torchdec.prox import internal as prox
 from torchdec.topology import Topology
 
@@ -35,6 +37,8 @@ class Wrapper(Decentralized):
     _mixes_second_iterate: ClassVar[bool] = True
     #: Whether it hands the optimizer one dense gradient of its own making.
     _replaces_gradients: ClassVar[bool] = False
+    #: The most steps that it takes to replace one agent's weights, if it does that by itself.
+    _steps_to_repair = 0
 
     def __init__(
         self,
@@ -49,9 +53,10 @@ class Wrapper(Decentralized):
         self._has_second_iterate = is_schedule_free(optimizer) and not self._is_replicated
         if isinstance(network, Network):  # else it is refused below
             self._check_optimizer(optimizer, network)
-            self._finite = FiniteGradients(network.stacked)
+            self._finite = Finite(optimizer, network.stacked)
         self._closure: Closure | None = None
         self._staged: dict[Tensor, Tensor] = {}
+        self._before: Tensor | None = None  # x before a step that is to be scaled
         super().__init__(optimizer, network, settings, mixing, broadcast, model, force)
 
     def __getattr__(self, name: str) -> Callable[[], None]:
@@ -63,6 +68,7 @@ class Wrapper(Decentralized):
     @contextlib.contextmanager
     def solution(self, average: bool = False, model: nn.Module | None = None) -> Iterator[None]:
         self._finite.report()
+        self._raise_refusal()
         with super().solution(average, model):
             yield
 
@@ -101,19 +107,46 @@ class Wrapper(Decentralized):
 
     def _connect(self) -> None:
         super()._connect()
+        self._before, self._earlier = None, self._open_earlier_weights()
         if self._has_second_iterate:
             channel = self.network.open_channel(self._flat.x, 1, self._mixer.options.message_dtype)
             self._second_iterate = SecondIterate(self._flat, channel)
 
+    def _weighs_gradients(self) -> bool:
+        return self._replaces_gradients or isinstance(self.optimizer, Decentralized)
+
+    def _step_weights(self) -> Weights | None:
+        """Those by which the local step is scaled."""
+        return None if self._weighs_gradients() else self._weights
+
+    def _refusal(self) -> str | None:
+        reason, self._finite.refusal = self._finite.refusal, None
+        return reason or super()._refusal()
+
     def _prepare_gradients(self) -> None:
         super()._prepare_gradients()
+        agents, step = self.network.members.numbers, self._method_state.steps + 1
+        self._finite.begin_step(agents, step, self._skips_local_step, self._steps_to_repair)
         if not self._skips_local_step and self._closure is None:
-            self._clean_gradients()
+            self._finite.clean(self._flat.params)
+        is_push_sum = not self.network.whole.doubly_stochastic  # which reads the weights before the local step
+        if self._earlier is not None and (is_push_sum or not self._has_stepped):
+            self._flat.gather()
+            self._mend_weights()
 
-    def _clean_gradients(self) -> None:
-        self._finite.clean(self._flat.params, self.network.members.numbers, self._method_state.steps + 1)
+    def _open_earlier_weights(self) -> Tensor | None:
+        """What replaces a weight that is not finite; None if weights are never sent. Half precision will do."""
+        if self._is_replicated or self.network.agents == 1:
+            return None
+        return self._flat.values().to(torch.bfloat16).nan_to_num_(0, 0, 0)
+
+    def _renew_earlier_weights(self, earlier: Tensor) -> None:
+        earlier.copy_(self._flat.values()).nan_to_num_(0, 0, 0)
 
     def _after_step(self, communicated: bool) -> None:
+        is_due = not self._has_stepped or self._method_state.steps % STEPS_BETWEEN_CHECKS == 0
+        if self._earlier is not None and is_due:  # a script may have loaded weights before its first step
+            self._renew_earlier_weights(self._earlier)
         if self._has_second_iterate and communicated:
             self._second_iterate.mix(self.optimizer, self._mixer.polynomial, self._mixer.exchanges - 1)
 
@@ -140,11 +173,32 @@ class Wrapper(Decentralized):
         if not self._flat.gather().isfinite().all():
             self._flat.assign(before)
             self.optimizer.state.clear()
-        self._clean_gradients()
+        self._finite.clean(self._flat.params)
         return loss
 
     def _local_step(self) -> object:
-        """The wrapped optimizer's step, unless that is skipped. Afterwards x is up to date."""
+        """The wrapped optimizer's step, unless that is skipped. Afterwards x is up to date, and finite."""
+        weights = self._step_weights()
+        loss = self._plain_step() if weights is None else self._weighted_step(weights)
+        self._mend_weights()
+        return loss
+
+    def _weighted_step(self, weights: Weights) -> object:
+        x = self._flat.gather()
+        self._before = x.clone() if self._before is None else self._before.copy_(x)
+        z = self._second_iterate.gather(self.optimizer).clone() if self._has_second_iterate else None
+        loss = self._plain_step()
+        weights.scale_step(self._before, x)
+        if z is not None:
+            weights.scale_step(z, self._second_iterate.gather(self.optimizer))
+            self._second_iterate.scatter(self.optimizer)
+        return loss
+
+    def _mend_weights(self) -> None:
+        if self._earlier is not None:
+            self._finite.mend(self._flat.x, self._earlier)
+
+    def _plain_step(self) -> object:
         loss = None
         if not self._skips_local_step:
             loss = self._step_with_closure(self._closure) if self._closure else self.optimizer.step()
@@ -200,3 +254,5 @@ class Wrapper(Decentralized):
         hooks = [hook for hook in hooks if not (resting and all(p in resting for p in hook.params))]
         inner = self._replica.optimizer
         prox.apply_hooks(inner, hooks, prox.hooked(inner), self._flat.stand_in)
+        if not self._flat.x.is_cpu:  # where a moment that is not finite stays until the next report
+            self._mend_weights()

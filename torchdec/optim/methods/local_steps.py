@@ -5,17 +5,25 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 from torch.optim import Optimizer
 
-from torchdec._utils.errors import integer, number, switch
+from torchdec._utils.errors import NetworkError, integer, number, switch
 from torchdec._utils.tensors import checksum
 from torchdec.network import Network
 from torchdec.network.internal import ContactLost, Members
 from torchdec.optim.core.mixer import Mixing
 from torchdec.optim.core.supports import SupportsSums
+from torchdec.optim.core.weights import Weights
 from torchdec.optim.core.wrapper import Wrapper
 from torchdec.optim.parts.moments import SecondMoments
 from torchdec.optim.parts.repair import CHECKSUM_BITS, are_alike, write_bits
+from torchdec.prox import internal as prox
+
+_INTERRUPTED = (
+    "an error broke off the last exchange of LocalSteps, so the agents' messages are out of step; "
+    "save the state, and start all agents again"
+)
 
 
 class LocalSteps(Wrapper):
@@ -25,9 +33,10 @@ class LocalSteps(Wrapper):
 
         D = the mean of a − x,    m ← β m + D,    a ← a − η (D + β m),    x ← prox(a)
 
-    The mean is exact, and uses only the graph's links. With `outer_lr=0.7`, `outer_momentum=0.9`
-    and `share_moments=False` this is DiLoCo. Between exchanges the agents' models differ, and
-    `solution(average=True)` gives their mean, with all steps so far.
+    The mean is exact, weighs the agents as a `Sampler` says, and uses only the graph's links.
+    With `outer_lr=0.7`, `outer_momentum=0.9` and `share_moments=False` this is DiLoCo. Between
+    exchanges the agents' models differ, and `solution(average=True)` gives their mean, with all
+    steps so far.
 
     Args:
         optimizer: The optimizer that takes the local steps.
@@ -39,7 +48,8 @@ class LocalSteps(Wrapper):
             agent's own is tiny for what it never sees, so it would move those weights at full speed.
         bits: 8, 4 or 2, to send so many bits a number. What that leaves out is sent later.
         broadcast: Start from agent 0's parameters. Without it they meet at the first exchange.
-        model: Your module. Its buffers and frozen weights are then shared along with the parameters.
+        model: Your module. All start with agent 0's buffers and frozen weights. An exchange leaves the
+            buffers each agent's own, and `solution(average=True)` merges them.
         force: On other links that change, use any that can occur.
 
     Example:
@@ -54,6 +64,7 @@ class LocalSteps(Wrapper):
     supports = SupportsSums(prox=True, directed=True, stochastic=True, exact=False, survives=True)
     _mixes_second_iterate = False
     _streams = ()
+    _was_interrupted: bool  # the last exchange was, by an error
 
     def __init__(
         self,
@@ -88,6 +99,15 @@ class LocalSteps(Wrapper):
     def _communicates(self) -> bool:
         return self._local_steps + 1 >= self._settings["period"]
 
+    def _step_weights(self) -> Weights | None:
+        return None  # it weighs a whole period's change, so that a large agent's local steps stay stable
+
+    def _open_earlier_weights(self) -> Tensor | None:
+        return self.vector.anchor if self.network.agents > 1 else None
+
+    def _renew_earlier_weights(self, earlier: Tensor) -> None:
+        """Each exchange does."""
+
     def _iterate(self) -> object:
         if not self.steps:  # the script may have loaded weights since the constructor
             self._method_state.begin_at(self._flat.gather())
@@ -101,16 +121,25 @@ class LocalSteps(Wrapper):
     def _outer_step(self) -> None:
         x, anchor, m = self._flat.x, self.vector.anchor, self.vector.momentum
         lr, beta = self._settings["outer_lr"], self._settings["outer_momentum"]
-        change, error = torch.sub(anchor, x, out=x), getattr(self.vector, "error", None)
+        error = getattr(self.vector, "error", None)
+        if self._was_interrupted:
+            self.network.members.lose_contact(NetworkError(_INTERRUPTED))
+        weights = None if self._weighs_gradients() else self._weights
+        own = None if weights is None else x.clone()
+        change = torch.sub(anchor, x, out=x)
+        if weights is not None:
+            change.mul_(weights.column)
         if error is not None:
             change.add_(error)
             error.zero_()
         has_mean = False
+        self._was_interrupted = self.network.members.size > 1
         try:
             has_mean = self._average(change, error, beside=self._share_summary())
+            self._was_interrupted = False
         finally:
             if not has_mean:  # keep the steps, also for a script that catches the error and saves
-                torch.sub(anchor, change, out=x)
+                self._keep_steps(change, own, error)
         if not has_mean:  # exchange again after the next step
             self._has_missed_mean = True
             return
@@ -119,6 +148,22 @@ class LocalSteps(Wrapper):
         x.copy_(anchor)
         self.scalars["local_steps"] = 0
         self._skips_local_step = False  # x needs its prox even after an overflow
+
+    def _keep_steps(self, change: Tensor, own: Tensor | None, error: Tensor | None) -> None:
+        """Go on from the mean of those heard; or from this agent's `own` x, if that mean is a weighted one."""
+        if own is None:
+            torch.sub(self.vector.anchor, change, out=self._flat.x)
+            return
+        self._flat.x.copy_(own)
+        if error is not None:
+            error.zero_()
+
+    def _after_regrouping(self) -> None:
+        if self._recovery.took_anchor:
+            self._skips_local_step = False
+            with prox.claiming(self._hooks):
+                self._prox()
+            self._flat.scatter()
 
     def _share_summary(self) -> Iterator[None]:
         """A small message with the second moments and, between processes, the anchor's checksum."""
@@ -149,7 +194,9 @@ class LocalSteps(Wrapper):
             members.lose_contact(error)
 
     def _connect(self) -> None:
+        super()._connect()
         network, x = self.network, self._flat.x
+        self._was_interrupted = False
         is_shared = self._settings["share_moments"] and network.members.agents > 1
         self._moments = SecondMoments(self._replica.optimizer, self._flat) if is_shared else None
         sizes = [self._moments.size if self._moments else 0, CHECKSUM_BITS * (network.members.size > 1)]

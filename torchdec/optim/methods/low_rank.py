@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import torch
@@ -19,7 +20,7 @@ from torchdec.optim.core.flat import LayoutOnly
 from torchdec.optim.core.mixer import Mixing
 from torchdec.optim.core.supports import SupportsSums
 from torchdec.optim.core.wrapper import Wrapper
-from torchdec.optim.parts.repair import CHECKSUM_BITS, ReplicaCheck
+from torchdec.optim.parts.repair import CHECKSUM_BITS, LONGEST_PERIOD, ReplicaCheck
 from torchdec.optim.parts.sketch import Sketch, Whole, lag, parts_for
 from torchdec.prox import internal as prox
 
@@ -79,7 +80,7 @@ class LowRank(Wrapper):
     vectors = {"error": "zeros"}
     _layout = LayoutOnly
     _pads = False
-    _is_replicated = _replaces_gradients = True
+    _is_replicated = _replaces_gradients = _overwrites_gradients = True
     _streams = ()
 
     def __init__(
@@ -129,6 +130,9 @@ class LowRank(Wrapper):
         self._prox()
         if len(flat.x) > 1:  # a fused optimizer rounds the last few numbers of a tensor in another way
             for p in filter(lambda p: p.requires_grad, flat.params):
+                is_sound = p.is_cpu and math.isfinite(p[0].sum())  # a GPU is not asked
+                if not is_sound:
+                    torch.where(p[0].isfinite(), p[0], p[-1], out=p[0])
                 p[1:] = p[0]
 
     def _means_of(self, gradients: list[Tensor | None]) -> list[Tensor | None]:
@@ -214,8 +218,10 @@ class LowRank(Wrapper):
         return grad
 
     def _connect(self) -> None:
+        super()._connect()
         flat, earlier = self._flat, self._factors()
         self._check = ReplicaCheck(self._replica, self.network.members)
+        self._steps_to_repair = LONGEST_PERIOD if self.network.members.size > 1 else 0
         errors = flat.views(self.vector.error)
         self._parts = parts_for(list(map(flat.in_memory_order, flat.params, errors)), self._rank)
         self._errors = [[errors[k] for k in part.numbers] for part in self._parts]

@@ -17,7 +17,7 @@ from torchdec.optim.checks.neighbours import STEPS_BETWEEN_CHECKS
 from torchdec.optim.core.replica import Replica
 
 CHECKSUM_BITS = 24
-_LONGEST_PERIOD = 1024
+LONGEST_PERIOD = 1024
 
 
 class ReplicaCheck:
@@ -36,7 +36,7 @@ class ReplicaCheck:
         """To be called once a step."""
         self._steps += 1
         period = STEPS_BETWEEN_CHECKS * 2 ** max(0, self._repairs_in_a_row - 1)
-        return self._members.size > 1 and self._steps % min(period, _LONGEST_PERIOD) == 0
+        return self._members.size > 1 and self._steps % min(period, LONGEST_PERIOD) == 0
 
     def write(self, bits: Tensor) -> None:
         self._checksum = self._replica.checksum()
