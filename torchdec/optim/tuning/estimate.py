@@ -23,7 +23,8 @@ def estimate_curvature(
     """The `Curvature` of a model's loss at the parameters' current values, from Hessian-vector products.
 
     That bounds the curvature everywhere for least squares, and for logistic regression at zero weights.
-    Agents exchange vectors of the model's size and no data. All processes call this together.
+    Agents exchange vectors of the model's size and no data. All processes call this together,
+    after they have built any `Sampler`, by which the agents are weighed.
 
     Args:
         loss: Returns this agent's loss over all its rows, or the sum of the local agents' losses.
@@ -47,6 +48,10 @@ def estimate_curvature(
     def estimate(members: Members) -> list[float]:
         like = gradient.detach()
         whole, local = smoothness(hessian, like, members)
+        if weights := network.weighting.weights(network.weighting.likeliest()):
+            column = torch.tensor(weights, dtype=torch.float64)[:, None].to(like)
+            whole, weighted = smoothness(lambda v: hessian(v) * column, like, members)
+            local = max(local, weighted)  # LocalSteps takes its local steps without the weight
         # The trace of the Hessian is the mean row's smoothness in a linear model.
         signs = torch.from_numpy(generator(0, "trace").choice([-1.0, 1.0], (16, 1, like.shape[1]))).to(like)
         trace = torch.stack([(hessian(z.expand_as(like)) * z).sum(1) for z in signs]).mean(0)
