@@ -56,6 +56,11 @@ class Channel:
         assert self._tls.site is not None
         return self._tls.site
 
+    @property
+    def is_amid_data(self) -> bool:
+        """Whether a piece of a stream has begun to arrive."""
+        return bool(self._plain) and self._plain[0] == Kind.DATA
+
     def send(self, frame: Frame) -> None:
         self._write(frame.packed())
 

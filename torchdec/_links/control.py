@@ -71,6 +71,12 @@ class Note(_Message):
     is_warning: bool
 
 
+class Progress(_Message):
+    """The agents, this one among them, whose streams have moved since the last heartbeat."""
+
+    agents: list[int]
+
+
 class Contact(_Message):
     """How things stand with another site.
 
@@ -91,4 +97,4 @@ class Contact(_Message):
 
 
 Request = Status | Patience | Piece | Carry | Flush | Leave
-Report = Done | Note | Contact | Piece
+Report = Done | Note | Progress | Contact | Piece

@@ -12,7 +12,7 @@ import msgspec
 from torchdec._links.tls import Failure
 
 #: Raise it with any change to the frames, to the membership's messages, or to what a group gathers.
-VERSION = 2
+VERSION = 3
 
 M = TypeVar("M")
 
@@ -98,6 +98,7 @@ class Heartbeat(msgspec.Struct):
         serial: That of its latest status, which comes along until the receiver has `seen` it.
         seen: The serial of the latest status that has arrived from the incarnation `recipient`.
         wants_answer: Whether the sender waits for `seen` and for its streams' acknowledgements.
+        carried: The bytes of streams that the sender's site has received or delivered, with any agent.
     """
 
     serial: int
@@ -105,6 +106,7 @@ class Heartbeat(msgspec.Struct):
     recipient: int
     status: bytes | None = None
     wants_answer: bool = False
+    carried: int = 0
 
 
 def message(kind: Kind, body: object, flow: int = 0) -> Frame:

@@ -92,6 +92,7 @@ class Helper(Router):
         self._peers = {agent: Peer(self.incarnation, partial(self._pass_on_piece, agent)) for agent in agents}
         self._contacts = {site: control.Contact(site) for site in self.directory.others}
         self._status, self._serial = b"", 0
+        self._carried = dict.fromkeys(range(self.directory.agents), 0)  # at each site, as of the last heartbeat
         self._is_beating = self._has_left = False
         self._ticks = itertools.count()
         self._tasks: set[asyncio.Task[object]] = set()
@@ -173,6 +174,13 @@ class Helper(Router):
             self._contacts[site] = contact
             self.outbox.put(contact, key=("contact", site))
 
+    def _report_progress(self) -> None:
+        carried = {agent: peer.carried_there for agent, peer in self._peers.items()}
+        carried[self.directory.own] = sum(peer.carried for peer in self._peers.values())
+        if moved := [agent for agent, count in carried.items() if count != self._carried[agent]]:
+            self.outbox.put(control.Progress(moved), key="progress")
+        self._carried = carried
+
     def _agent_is_frozen(self) -> bool:
         if os.getppid() != self._agent_process:  # a child of the agent's may still hold its socket
             os._exit(0)
@@ -185,7 +193,8 @@ class Helper(Router):
 
     def _beat(self, peer: Peer, is_answer: bool = False) -> None:
         if self._is_beating:
-            peer.beat(self._serial, self._status, self._is_flushing and not is_answer)
+            wants_answer = self._is_flushing and not is_answer
+            peer.beat(self._serial, self._status, wants_answer, self._carried[self.directory.own])
 
     def note(self, text: str, is_warning: bool) -> None:
         self.outbox.put(control.Note(text, is_warning))
@@ -235,8 +244,11 @@ class Helper(Router):
         is_due = next(self._ticks) % 2 == 0
         if is_due:
             self._is_beating = not (self._agent_is_frozen() or self._has_left) and self._serial > 0
-        for peer in self._peers.values():
+            self._report_progress()
+        for site, peer in self._peers.items():
             peer.heard = min(now, peer.heard + overslept)
+            if (way := self.ways.get(site)) and way.is_amid_data:  # a slow link needs seconds for a piece
+                peer.heard = max(peer.heard, way.heard)
             if is_due:
                 peer.acknowledge()
                 self._beat(peer)

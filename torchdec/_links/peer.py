@@ -23,6 +23,8 @@ class Peer:
         status: Its latest, which outlasts it.
         seen: The serial of the last of this agent's statuses that it has.
         attachments: The stream of those, in both directions.
+        carried: The bytes of all streams with it that have arrived.
+        carried_there: That count at its site, over all agents, by its last heartbeat.
     """
 
     def __init__(self, own_incarnation: int, deliver: Callable[[bytes], None]) -> None:
@@ -32,6 +34,7 @@ class Peer:
         self._ended: deque[int] = deque(maxlen=16)
         self.attachments: Stream | None = None
         self.incarnation = self.seen = self._serial = 0
+        self.carried = self.carried_there = 0
         self.heard = -math.inf
         self.status = b""
 
@@ -63,9 +66,9 @@ class Peer:
         for stream in list(self._streams.values()) if way else ():
             stream.resend()
 
-    def beat(self, serial: int, status: bytes, wants_answer: bool = False) -> None:
+    def beat(self, serial: int, status: bytes, wants_answer: bool, carried: int) -> None:
         news = status if self.seen != serial else None
-        beat = Heartbeat(serial, self._serial, self.incarnation, news, wants_answer)
+        beat = Heartbeat(serial, self._serial, self.incarnation, news, wants_answer, carried)
         self._send(message(Kind.HEARTBEAT, beat))
 
     def acknowledge(self) -> None:
@@ -73,7 +76,7 @@ class Peer:
             stream.acknowledge()
 
     def take_heartbeat(self, beat: Heartbeat) -> None:
-        self.heard = time.monotonic()
+        self.heard, self.carried_there = time.monotonic(), beat.carried
         if beat.recipient == self._own_incarnation:
             self.seen = max(self.seen, beat.seen)
         if beat.status is not None and beat.serial > self._serial:
@@ -83,10 +86,13 @@ class Peer:
         """On a slow way a heartbeat may queue behind data, so data counts as one."""
         if frame.kind == Kind.DATA and self._serial:
             self.heard = time.monotonic()
-        if frame.flow in self._streams:
-            self._streams[frame.flow].take(frame)
-        elif frame.kind == Kind.DATA and frame.offset == 0 and frame.flow not in self._ended:
-            self._new_stream(frame.flow).take(frame)
+        stream = self._streams.get(frame.flow)
+        if stream is None and frame.kind == Kind.DATA and frame.offset == 0 and frame.flow not in self._ended:
+            stream = self._new_stream(frame.flow)
+        if stream is not None:
+            before = stream.carried
+            stream.take(frame)
+            self.carried += stream.carried - before
         elif frame.kind == Kind.DATA:
             self._send(Frame(Kind.ACK, frame.flow, _ALL_BYTES))
 

@@ -28,6 +28,11 @@ class Stream:
     def is_flushed(self) -> bool:
         return not (self._unsent or self._unacknowledged)
 
+    @property
+    def carried(self) -> int:
+        """The bytes that are known to have arrived, at either end."""
+        return self._received + self._acknowledged
+
     def write(self, data: bytes) -> None:
         view = cast(bytes, memoryview(data))  # whose slices are no copies
         self._unsent.extend(view[k : k + PIECE_BYTES] for k in range(0, len(data), PIECE_BYTES))

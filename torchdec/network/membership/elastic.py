@@ -206,8 +206,11 @@ class ElasticSession(Session):
             counts[number] += 1
         self._move_to(Position(self._position.steps + 1, 0, counts))
         self._last_stepped = number
+        waits = self._group.waits if self._group else 0
         with self._stepping():
             result = take()
+        if self._group and self._group.waits > waits and self._is_connected:
+            self._membership.stalls.clear()
         if not self._is_connected and self._driver:
             raise ContactLost("the group has ended")
         if not (self._is_connected or self._regroup()):
@@ -233,6 +236,8 @@ class ElasticSession(Session):
                 steps, ended, counts = self._position
                 result = self._hold(Call(steps, ended + 1, kind), warning_of_absentees)
                 self._move_to(Position(steps, ended + 1, counts))
+                if not self._last_stepped:  # a script of collectives alone has no other exchange
+                    self._membership.stalls.clear()
                 return result
         if not self._is_stepping:
             self._warn_once(f"has not joined the others yet, so {kind} covers it alone")

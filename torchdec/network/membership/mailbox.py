@@ -15,6 +15,8 @@ import socket
 import subprocess
 import sys
 import threading
+import time
+from collections.abc import Iterable
 
 import msgspec
 
@@ -39,6 +41,7 @@ class Mailbox:
         contacts: How things stand with each other site. It is replaced, never changed.
         news: Set when any of that has changed, or an attachment has come.
         has_broken: Whether the link process has ended before it was told to.
+        last_piece: When a piece of an attachment last came.
     """
 
     def __init__(self, identity: Identity, patience: float) -> None:
@@ -46,6 +49,9 @@ class Mailbox:
         self.contacts: dict[int, control.Contact] = {}
         self.news = threading.Event()
         self.has_broken = False
+        self.last_piece = 0.0
+        self._agent = identity.directory.own
+        self._moved = [0.0] * identity.directory.agents
         self._arriving: dict[int, bytearray] = {}
         self._attachments: dict[int, bytes] = {}
         self._answers: queue.SimpleQueue[control.Done] = queue.SimpleQueue()
@@ -65,6 +71,10 @@ class Mailbox:
     @property
     def heartbeat(self) -> float:
         return heartbeat_of(self.patience)
+
+    def still_since(self, agents: Iterable[int]) -> float:
+        """Since when no byte has moved to or from these agents. News of that takes up to two heartbeats."""
+        return max(self._moved[agent] for agent in agents) + 2 * self.heartbeat
 
     def set_patience(self, seconds: float) -> None:
         self.patience = seconds
@@ -89,9 +99,14 @@ class Mailbox:
         return self._attachments.pop(agent, None)
 
     def flush(self, seconds: float) -> None:
-        """Wait until those that answer have the last status, and all that gloo has sent them."""
+        """Wait until those that answer have the last status, and all that gloo has sent them.
+
+        It gives up once nothing has moved for so many seconds.
+        """
         self._send(control.Flush())
-        self._answer(seconds)
+        while self._answer(seconds).error and not self.has_broken:
+            if time.monotonic() > self.still_since([self._agent]) + seconds:
+                return
 
     def keep_relaying(self, name: str) -> None:
         """Wait for as long as other agents talk through this site."""
@@ -124,6 +139,9 @@ class Mailbox:
                     case control.Contact():
                         self.contacts = self.contacts | {report.site: report}
                         self.news.set()
+                    case control.Progress():
+                        for agent in report.agents:
+                            self._moved[agent] = time.monotonic()
                     case control.Piece():
                         self._assemble(report)
                     case control.Note():
@@ -139,6 +157,7 @@ class Mailbox:
         if not piece.content:
             arriving.clear()
         arriving += piece.content
+        self.last_piece = time.monotonic()
         while len(arriving) >= (end := _LENGTH_BYTES + int.from_bytes(arriving[:_LENGTH_BYTES], "big")):
             self._attachments[piece.agent] = bytes(arriving[_LENGTH_BYTES:end])
             del arriving[:end]

@@ -23,8 +23,9 @@ from torchdec.network.membership.monitor import FAILURES_TO_QUARANTINE, Monitor
 from torchdec.network.membership.quorum import best_group, prefers, proposal_for
 from torchdec.network.membership.rules import Rules
 from torchdec.network.membership.setup_log import SetupLog
+from torchdec.network.membership.stalls import Stalls
 from torchdec.network.transport import gloo_setup
-from torchdec.network.transport.elastic_group import ElasticGroup
+from torchdec.network.transport.elastic_group import ElasticGroup, Watch
 from torchdec.network.transport.errors import ContactLost
 from torchdec.network.transport.waiting import waiting
 
@@ -50,6 +51,7 @@ class Membership:
         self.monitor = Monitor(identity, rules.patience, log, self._judge)
         self._own, self._peers = self.monitor.own, self.monitor.peers
         self.group: ElasticGroup | None = None
+        self.stalls = Stalls(self._own.agent)
         self.is_awaited = self.is_out_of_turn = False
         self._agreed = Proposal("", ())  # that `group` came from
         self._cause = ""  # of the last group's end
@@ -81,8 +83,10 @@ class Membership:
                 state = "pending" if own.has_joined else "absent"
                 monitor.update(state=state, proposal=None, attempt=own.attempt + 1)
                 return None
+            self.stalls.check(proposal.members)
             is_linked = not all(each.is_on_loopback for each in (own, *self._others(own.proposed)))
-            group = self.group = ElasticGroup(own.proposed, own.agent, self.rules.timeout, self._end, is_linked)
+            watch = Watch(self._end, self._give_up, monitor.silent_since)
+            group = self.group = ElasticGroup(own.proposed, own.agent, self.rules.timeout, watch, is_linked)
             self._agreed = proposal
             monitor.update(state="working", finished=self._finished_beside(group.live), urgent=False)
         entered = time.monotonic()
@@ -129,8 +133,9 @@ class Membership:
                     return [rank for rank, answer in enumerate(answers) if answer]
                 with waiting:
                     monitor.wait()
-                if time.monotonic() - max(began, monitor.awake_since) > self.rules.timeout:
-                    self._end(group, f"{named(group.live[answers.index(None)])} did not come to a collective")
+                if time.monotonic() - max(began, monitor.silent_since(group.live)) > self.rules.timeout:
+                    late = named(group.live[answers.index(None)])
+                    self._give_up(group, f"{late} did not come to a collective (timeout={self.rules.timeout:g})")
         raise ContactLost("the group has ended")
 
     def close(self, *, has_finished: bool) -> None:
@@ -165,7 +170,7 @@ class Membership:
             if monitor.mailbox.has_broken:
                 raise NetworkError(f"the link process of {named(own.agent)} has ended; start the agent again")
             now = time.monotonic()
-            waited = now - max(began, monitor.awake_since)
+            waited = now - max(began, monitor.awake_since, monitor.mailbox.last_piece)
             before, agents = agents, best_group(own, self._candidates(patient=waited < timeout))
             since = now if agents != before else max(since, monitor.awake_since)
             self._refuse_if_stranger()
@@ -257,6 +262,13 @@ class Membership:
             group.break_off()
             self.monitor.changed.notify_all()
 
+    def _give_up(self, group: ElasticGroup, cause: str) -> None:
+        """End the group for a silence in the middle of an exchange."""
+        with self.monitor.changed:
+            if not group.cut_off:
+                self.stalls.note(cause)
+            self._end(group, cause)
+
     def _candidates(self, *, patient: bool) -> dict[int, PeerStatus]:
         """Those with this set-up that seek or work. If `patient`, also those sure to seek soon."""
         fellows = {member.incarnation for member in self._agreed.members}
@@ -316,7 +328,10 @@ class Membership:
                     return f"{named(agent)} has finished"
                 continue
             if own.reach[agent] != incarnation:
-                return f"{named(agent)} does not answer"
+                cause = f"{named(agent)} does not answer (patience={self.rules.patience:g})"
+                if group.is_waiting and not own.reach[agent]:
+                    self.stalls.note(cause)
+                return cause
             if status.proposal != self._agreed or status.state == "finished":
                 return f"{named(agent)} has ended it"
             if attendance.is_out_of_turn(own, status):

@@ -66,6 +66,10 @@ class Monitor:
         """With the lock held, wait for news, or for one heartbeat at most."""
         self.changed.wait(self.mailbox.heartbeat)
 
+    def silent_since(self, agents: Iterable[int]) -> float:
+        """Since when this process has been awake, and no byte has moved to or from these agents."""
+        return max(self.awake_since, self.mailbox.still_since(agents))
+
     def troubles(self) -> list[str]:
         """Why there is no link to each site that no way leads to, as far as that is known."""
         contacts = sorted(self.mailbox.contacts.items())

@@ -7,18 +7,20 @@ import itertools
 import json
 import queue
 import threading
+import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import timedelta
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchdec.network.transport import pieces
 from torchdec.network.transport.errors import ContactLost, loss_of_contact
-from torchdec.network.transport.members import Members, Reduction
+from torchdec.network.transport.members import Members, Reduction, Work
 from torchdec.network.transport.waiting import waiting
 
 if TYPE_CHECKING:
@@ -28,7 +30,15 @@ T = TypeVar("T")
 
 _BREAKING_TAG, _SUBGROUP_TAG, _GATHERING_TAG, _FIRST_TAG = range(4)
 _FIRST_BYTES = 2048  # of a gathered value, which travel before its length is known
-_Receive = tuple[Tensor, dist.Work]
+_Receive = tuple[Tensor, Work]
+
+
+class Watch(NamedTuple):
+    """What a group tells its membership, with a cause, and what it asks of it about some agents."""
+
+    on_loss: Callable[[ElasticGroup, str], None]
+    on_stall: Callable[[ElasticGroup, str], None]
+    silent_since: Callable[[Sequence[int]], float]
 
 
 class Alone(Members):
@@ -44,17 +54,22 @@ class ElasticGroup(Members):
     """A gloo group beside torch's default one, with one agent a process.
 
     Closing gloo's connections ends a wait only if its message has not begun to travel. So all waits
-    are left to a thread, which can be abandoned. That then ends after `timeout` at the latest.
+    are left to a thread, which can be abandoned. That then ends when gloo times it out.
+
+    Over links, a wait is given up once no byte has moved between any two members for `timeout`.
+
+    Attributes:
+        waits: How many have been begun.
+        is_waiting: Whether the script is in one.
     """
 
     sends_from_host = True
 
-    def __init__(
-        self, live: list[int], agent: int, timeout: float, on_loss: Callable[[ElasticGroup, str], None], is_linked: bool
-    ) -> None:
+    def __init__(self, live: list[int], agent: int, timeout: float, watch: Watch, is_linked: bool) -> None:
         super().__init__(None, len(live), timeout, live=live, place=(live.index(agent), len(live)))
         self.piece_bytes = 0 if is_linked else None  # a link paces itself, and pieces would leave it idle
-        self._on_loss = on_loss
+        self.waits, self.is_waiting = 0, False
+        self._watch, self._is_linked = watch, is_linked
         self._tags = itertools.count(_FIRST_TAG)
         self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
         self._outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
@@ -71,7 +86,8 @@ class ElasticGroup(Members):
 
         if self.size > 1:
             self._waiter.start()
-            self.wait(open_group)
+            with self.unhurried():  # connecting has a limit of its own
+                self.wait(open_group)
 
     def break_off(self) -> None:
         """End all waits, now and from now on. Any thread may call this."""
@@ -121,20 +137,26 @@ class ElasticGroup(Members):
     def new_tag(self) -> int:
         return next(self._tags)
 
-    def post(self, tensor: Tensor, peer: int, tag: int, *, outward: bool) -> dist.Work:
+    def post(self, tensor: Tensor, peer: int, tag: int, *, outward: bool) -> Work:
         group = self._group()
-        return (group.send if outward else group.recv)([tensor], peer, tag)
+        begin = group.send if outward else group.recv
+        if self._is_linked:
+            return pieces.InPieces(tensor, lambda piece: begin([piece], peer, tag))
+        return begin([tensor], peer, tag)
 
     def wait(self, blocking: Callable[[], object]) -> None:
         if self.cut_off:
             raise ContactLost("the group has ended")
         self._jobs.put(blocking)
+        self.waits, self.is_waiting = self.waits + 1, True
         try:
             with waiting:
-                outcome = self._outcomes.get()
+                outcome = self._outcome_unless_silent() if self._is_linked else self._outcomes.get()
         except BaseException:  # such as Ctrl-C, after which an outcome would meet the wrong wait
-            self._on_loss(self, "it was interrupted")
+            self._watch.on_loss(self, "it was interrupted")
             raise
+        finally:
+            self.is_waiting = False
         try:
             if outcome is not None:
                 raise outcome
@@ -142,7 +164,7 @@ class ElasticGroup(Members):
             del outcome  # else its traceback makes a cycle that keeps the group's socket and thread
 
     def lose_contact(self, error: Exception) -> None:
-        self._on_loss(self, str(error))
+        self._watch.on_loss(self, str(error))
 
     @contextlib.contextmanager
     def talking_to(self, rank: int | None) -> Iterator[None]:
@@ -154,11 +176,30 @@ class ElasticGroup(Members):
             loss = loss_of_contact(error)
             if not (self.cut_off or loss or "gloo/transport" in str(error)):
                 raise
-            sign = "gave no answer in time" if loss == "silent" else "has closed its connection"
-            raise ContactLost(f"{self.name_of(rank)} {sign}") from None
+            cause = f"{self.name_of(rank)} has closed its connection"
+            if loss == "silent":
+                cause = f"{self.name_of(rank)} gave no answer in time (timeout={self.timeout.total_seconds():g})"
+                self._watch.on_stall(self, cause)
+            raise ContactLost(cause) from None
+
+    def _outcome_unless_silent(self) -> BaseException | None:
+        began, seconds = time.monotonic(), self.timeout.total_seconds()
+        left = seconds
+        while left > 0:
+            with contextlib.suppress(queue.Empty):
+                return self._outcomes.get(timeout=left)
+            left = max(began, self._watch.silent_since(self.live)) + seconds - time.monotonic()
+        cause = f"no member has sent anything for {seconds:g} s (timeout), so one is slow or hangs"
+        self._watch.on_stall(self, cause)
+        return ContactLost(cause)
 
     def _collective(self, name: str, tensor: Tensor, options: Options) -> None:
         options.timeout = self.timeout
+        if self._is_linked and tensor.nbytes > pieces.PIECE_BYTES:
+            self.gather_among(range(self.size), None)  # from here on, the pieces follow each other closely
+            options.timeout = max(self.timeout, pieces.FOR_A_PIECE * self.size)
+        elif self._is_linked:
+            options.timeout = max(self.timeout, pieces.TO_BEGIN)
         carried = _copy_on_cpu(tensor)  # a collective that breaks off leaves partial sums
         with self.talking_to(None):
             self.wait(getattr(self._group(), name)([carried], options).wait)
@@ -224,6 +265,11 @@ class _Subgroup(Members):
 
     def gather(self, value: T) -> list[T]:
         return self._whole.gather_among(self._ranks, value)
+
+    @contextlib.contextmanager
+    def unhurried(self, seconds: float = 86_400.0) -> Iterator[None]:
+        with super().unhurried(seconds), self._whole.unhurried(seconds):
+            yield
 
     def broadcast(self, tensor: Tensor, root: int = 0) -> Tensor:
         carried = _copy_on_cpu(tensor)

@@ -10,7 +10,7 @@ import os
 import socket
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -32,8 +32,15 @@ T = TypeVar("T")
 Record = TypeVar("Record", bound="DataclassInstance")
 Reduction = Literal["SUM", "MAX"]
 
+_BROADCAST_BYTES = 2**22  # gloo's timeout bounds a whole broadcast, so a larger one is several
 _FIRST_TAG = 0x7D000  # clear of the small tags that a user's own messages have
 _tags: WeakKeyDictionary[dist.ProcessGroup, Iterator[int]] = WeakKeyDictionary()
+
+
+class Work(Protocol):
+    """A message that is under way."""
+
+    def wait(self, timeout: timedelta, /) -> object: ...
 
 
 class Members:
@@ -104,7 +111,7 @@ class Members:
         """A tag that no other channel has. All processes open theirs in one order, and so agree."""
         return next(_tags.setdefault(self.process_group, itertools.count(_FIRST_TAG)))
 
-    def post(self, tensor: Tensor, peer: int, tag: int, *, outward: bool) -> dist.Work:
+    def post(self, tensor: Tensor, peer: int, tag: int, *, outward: bool) -> Work:
         """Begin to send or to receive."""
         group, begin = self.process_group, dist.isend if outward else dist.irecv
         work = begin(tensor, dist.get_global_rank(group, peer), group, tag)
@@ -131,11 +138,11 @@ class Members:
             if loss is None:
                 raise
             seconds = self.timeout.total_seconds()
-            sign = f"no answer within {seconds:g} s" if loss == "silent" else "the connection closed"
+            sign = f"no answer within {seconds:g} s (timeout)" if loss == "silent" else "the connection closed"
             advice = " All agents must call solution(average=True), log and average."
             raise NetworkError(
                 f"{self.name_of(self.rank)} lost contact with {self.name_of(rank)} at step "
-                f"{self.step}: {sign}. The peer is dead, frozen or cut off, or the agents have "
+                f"{self.step}: {sign}. The peer is dead, frozen, cut off or slow, or the agents have "
                 "unequal numbers of batches (torchdec.Sampler evens them; give it partition='local' "
                 f"if each agent has a data set of its own).{advice if rank is None else ''}"
             ) from error
@@ -197,7 +204,8 @@ class Members:
         if self.size > 1:
             options = dist.BroadcastOptions()
             options.rootRank = root
-            self._collective("broadcast", tensor, options)
+            for piece in _pieces(tensor):
+                self._collective("broadcast", piece, options)
         return tensor
 
     def share(self, data: bytes | None, root: int) -> bytes:
@@ -271,6 +279,16 @@ class Members:
             getattr(self.process_group, name)([carried], options).wait()
         if carried is not tensor:
             tensor.copy_(carried)
+
+
+def _pieces(tensor: Tensor) -> Iterator[Tensor]:
+    """Of a broadcast. What is written to them is in the tensor once the last has been taken."""
+    if tensor.nbytes <= _BROADCAST_BYTES:
+        yield tensor
+        return
+    whole = tensor.detach().contiguous()
+    yield from whole.view(-1).split(_BROADCAST_BYTES // tensor.element_size())
+    tensor.detach().copy_(whole)
 
 
 def difference(first: Mapping[str, object], whose: str, second: Mapping[str, object], others: str) -> str | None:

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchdec._utils.errors import InputError, NetworkError
 from torchdec._utils.torch_private import record_for_profiler
 from torchdec.network.transport.errors import ContactLost
-from torchdec.network.transport.members import Members
+from torchdec.network.transport.members import Members, Work
 from torchdec.network.transport.waiting import waiting
 
 _PROBE_BYTES = 2**20
@@ -71,7 +71,7 @@ class _Alone(Transport):
         pass
 
 
-def _post_unprofiled(members: Members, tag: int, outward: bool, peer: int, tensor: Tensor) -> dist.Work:
+def _post_unprofiled(members: Members, tag: int, outward: bool, peer: int, tensor: Tensor) -> Work:
     """torch.profiler writes to freed memory if a message outlives the profile."""
     record_for_profiler(False)
     try:
@@ -83,7 +83,7 @@ def _post_unprofiled(members: Members, tag: int, outward: bool, peer: int, tenso
 class _Arrival:
     """A message on its way from a peer, in pieces of which at most three are asked for at a time."""
 
-    def __init__(self, buffer: Tensor, pieces: Iterable[Tensor], receive: Callable[[Tensor], dist.Work]) -> None:
+    def __init__(self, buffer: Tensor, pieces: Iterable[Tensor], receive: Callable[[Tensor], Work]) -> None:
         self.buffer = buffer
         self._unasked = map(receive, pieces)
         self.works = deque(itertools.islice(self._unasked, 3))
@@ -107,7 +107,7 @@ class _Tagged(Transport):
         self._call = partial(_post_unprofiled, members, members.new_tag())  # no bound method: a cycle
         self._posted: dict[int, _Arrival] = {}
         self._awaited: list[int] = []
-        self._sending: list[tuple[int, dist.Work]] = []
+        self._sending: list[tuple[int, Work]] = []
         self._piece = 0
         if width * dtype.itemsize >= _PROBE_BYTES:
             if members.piece_bytes is None:

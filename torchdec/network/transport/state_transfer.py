@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
-from torchdec.network.transport.members import Members
+from torchdec.network.transport.members import Members, Work
 
 #: The least timeout during a transfer, which leaves room for collecting and loading a state.
 TRANSFER_SECONDS = 120.0
@@ -80,8 +79,8 @@ class _Piece(NamedTuple):
 
     parts: list[Tensor]
     content: Tensor
-    arrival: dist.Work | None
-    works: list[dist.Work]
+    arrival: Work | None
+    works: list[Work]
 
 
 def _stream(members: Members, root: int, receivers: list[int], pieces: Iterator[list[Tensor]]) -> None:
@@ -98,7 +97,7 @@ def _stream(members: Members, root: int, receivers: list[int], pieces: Iterator[
         works += [members.post(content, k, tag, outward=True) for k in receivers if parts]
         return _Piece(parts, content, None, works)
 
-    def wait(works: list[dist.Work]) -> None:
+    def wait(works: list[Work]) -> None:
         members.wait(lambda: [work.wait(members.timeout) for work in works])
 
     unbegun, unconfirmed = map(begin, pieces), deque[_Piece]()
