@@ -311,7 +311,7 @@ def test_the_check_names_each_cause_and_fails():
         crew.addresses[5] = f"debian:{PORT}"
         mounting = ["sh", "-c", 'mount --bind hosts /etc/hosts && exec "$@"', "sh"]
         code, output = finish(crew.run(0, [*mounting, *command("check", "--wait", "4")]), 60)
-    causes = ["firewall drops calls", "the port is closed", "another secret", "(protocol 2 here, 99 there)", "loopback"]
+    causes = ["firewall drops calls", "the port is closed", "another secret", "(protocol 3 here, 99 there)", "loopback"]
     for agent, cause in enumerate(causes, start=1):
         assert any(line.startswith(f"error: agent {agent} ") and cause in line for line in output.splitlines()), output
     assert code == 1 and "A run would lack agent 1, agent 2" in output

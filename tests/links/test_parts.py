@@ -207,8 +207,8 @@ def test_flows_take_turns_on_a_full_link():
             caller.send(frame)
         caller.discard(7)
         caller.resume_writing()
-        callee._tls.decrypt(b"".join(wire.sent), plain := bytearray())
-        return [frame.flow for frame in take_frames(plain)]
+        callee._tls.feed(b"".join(wire.sent))
+        return [frame.flow for frame in take_frames(bytearray().join(iter(callee._tls.decrypt, b"")))]
 
     assert asyncio.run(order()) == [5, 0, 6, 5, 5]
 

@@ -9,7 +9,7 @@ import pytest
 
 import torchdec
 from tests.links.sites import line
-from tests.support import ROOT, train
+from tests.support import ROOT
 from torchdec._links import commands, keys
 from torchdec._links.identity import identity_of
 from torchdec._links.sites import Address, read_sites
@@ -102,7 +102,11 @@ def test_a_bad_sites_file_is_refused_with_its_line(text, message):
         ({"sites": "sites.txt", "key": "-----BEGIN PRIVATE KEY-----"}, {}, r"must be the path of a file$"),
         ({"sites": "sites.txt", "key": "b.key", "listen": "0.0.0.0:1"}, {}, "takes no calls"),
         ({"sites": "sites.txt", "key": "a.key", "listen": "29600"}, {}, "TORCHDEC_LISTEN.* must be host:port"),
-        ({"sites": "sites.txt", "key": "a.key"}, {"PROXY": "http://me:hush@proxy:1"}, "got '…@proxy:1'"),
+        (
+            {"sites": "sites.txt", "key": "a.key"},
+            {"PROXY": "http://me:hush@proxy"},
+            "TORCHDEC_PROXY must be host:port or",
+        ),
         ({}, {"SITES": "sites.txt", "PEERS": "h:1"}, "give one or the other"),
         ({}, {"KEY": "a.key"}, "no sites file"),
         ({"listen": "h:1"}, {}, "but no peers"),
@@ -132,8 +136,3 @@ def test_a_relay_and_a_check_say_what_they_lack(monkeypatch):
     monkeypatch.setenv("TORCHDEC_KEY", "a.key")
     with pytest.raises(SystemExit, match="site a is listed as an agent"):
         run("relay", monkeypatch=monkeypatch)
-
-
-def test_a_site_that_has_forgotten_its_variables_is_told_that_it_trains_alone():
-    with pytest.warns(UserWarning, match="this process is alone, so the model has no other site's data"):
-        train("partition=local steps=1")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import base64
 import errno
 import os
 import re
@@ -31,8 +32,8 @@ async def resolve(address: Address) -> list[Place]:
     return list(dict.fromkeys((family, Address(str(where[0]), address.port)) for family, *_, where in found))
 
 
-async def call(address: Address, proxy: Address | None) -> socket.socket:
-    """A connection to the address. Raises `Failure`."""
+async def call(address: Address, proxy: Address | None, login: bytes | None = None) -> socket.socket:
+    """A connection to the address. The proxy's `login` is user:password. Raises `Failure`."""
     if proxy is None:
         return await _connect(address)
     try:
@@ -40,7 +41,7 @@ async def call(address: Address, proxy: Address | None) -> socket.socket:
     except Failure as failure:
         raise Failure(f"the proxy {proxy} cannot be reached: {failure.text}") from None
     try:
-        check_proxy_answer(await asyncio.wait_for(_ask_proxy(connection, address), _SECONDS_FOR_A_PROXY))
+        check_proxy_answer(await asyncio.wait_for(_ask_proxy(connection, address, login), _SECONDS_FOR_A_PROXY))
     except BaseException as error:
         connection.close()
         if isinstance(error, OSError | asyncio.TimeoutError):
@@ -54,14 +55,20 @@ def check_proxy_answer(answer: bytes) -> None:
     if not (status and _is_whole(answer)):
         raise Failure("the proxy (TORCHDEC_PROXY) does not answer as an HTTP proxy does")
     if not status[1].startswith(b"2"):
-        hint = {b"403": "; it may allow port 443 only", b"407": "; it wants a login, which torchdec cannot give"}
+        hint = {
+            b"403": "; it may allow port 443 only",
+            b"407": "; it wants a login that it knows, as TORCHDEC_PROXY=http://user:password@host:port (Basic only)",
+        }
         raise Failure(f"the proxy answers with HTTP {status[1].decode()}{hint.get(status[1], '')}")
 
 
-async def _ask_proxy(connection: socket.socket, address: Address) -> bytes:
+async def _ask_proxy(connection: socket.socket, address: Address, login: bytes | None) -> bytes:
     """In TLS the caller speaks first, so nothing can follow the proxy's answer."""
     loop, answer = asyncio.get_running_loop(), b""
-    await loop.sock_sendall(connection, f"CONNECT {address} HTTP/1.1\r\nHost: {address}\r\n\r\n".encode())
+    lines = [f"CONNECT {address} HTTP/1.1", f"Host: {address}"]
+    if login is not None:
+        lines.append(f"Proxy-Authorization: Basic {base64.b64encode(login).decode()}")
+    await loop.sock_sendall(connection, "\r\n".join([*lines, "", ""]).encode())
     while not _is_whole(answer) and len(answer) < _MOST_PROXY_BYTES:
         if not (more := await loop.sock_recv(connection, _MOST_PROXY_BYTES - len(answer))):
             break

@@ -9,14 +9,18 @@ import time
 from collections import Counter, deque
 from typing import Protocol, cast
 
-from torchdec._links.frames import Frame, Hello, Kind, Refusal, message, take_frames
+from torchdec._links.frames import Frame, Hello, Kind, Refusal, message, printable, take_frames
 from torchdec._links.sites import as_ip
-from torchdec._links.tls import Failure, Tls, Trust
+from torchdec._links.tls import Failure, Malformed, Tls, Trust
 
 # The kernel holds this much that is unsent: enough to keep a link busy, and no more, since a
 # heartbeat cannot overtake it.
 _UNSENT_SECONDS, _LEAST_UNSENT_BYTES, _MOST_UNSENT_BYTES = 0.02, 2**16, 2**21
 _MOST_QUEUED_BYTES = 2**26  # of one flow. A stream's window keeps it far below that.
+_FLOWS_FOR_A_PAIR, _SPARE_FLOWS = 8, 256  # that may be queued: a pair of sites has up to four circuits on a link
+# RFC 8446, section 5.5, allows an AES-GCM key 2^24.5 full records. The first of these is at most 64 GiB.
+_RECORDS_TO_RENEW, _MOST_RECORDS = 2**22, 2**24
+_TCP_NOTSENT_LOWAT = 25  # Linux's, which not every build of Python names
 _EARLIER_VERSION = b"\x00\xce\xf7\x85\x3c"  # how a TCPStore's client begins
 
 
@@ -31,7 +35,9 @@ class Owner(Protocol):
 
 
 class Channel:
-    """
+    """Python's ssl cannot update a key, so the caller renews the session: a new handshake travels inside
+    the old one, whose last frame each way says that the new one's records follow.
+
     Attributes:
         expected: The site that should be at the other end, if that is known beforehand.
         incarnation: That of the other end, once its hello has been accepted; until then 0.
@@ -41,6 +47,8 @@ class Channel:
 
     def __init__(self, owner: Owner, expected: int | None, is_caller: bool, host: str | None = None) -> None:
         self._owner, self._tls = owner, Tls(owner.trust, is_caller, host)
+        self._reading = self._tls  # which differs from that for writing between the two ends' switches
+        self._renewal: Tls | None = None
         self._plain = bytearray()
         self.expected, self.is_caller = expected, is_caller
         self.incarnation = 0
@@ -72,14 +80,20 @@ class Channel:
             return
         self.heard = time.monotonic()
         try:
-            if not self.is_secure:
+            if self.is_secure:
+                self._reading.feed(records)
+            else:
                 self._shake_hands(records)
-                records = b""
-            if self.is_secure and not self.failure:
-                self._tls.decrypt(records, self._plain)
+            while self.is_secure and not self.failure and (plain := self._reading.decrypt()):
+                self._plain += plain
                 for frame in take_frames(self._plain):
                     if not self.failure:
                         self._take(frame)
+            if self._tls.records_used > _MOST_RECORDS:
+                raise Malformed("it does not renew its keys")
+            is_due = self.is_caller and self.incarnation and self._tls.records_used > _RECORDS_TO_RENEW
+            if is_due and self._renewal is None and self._reading is self._tls:
+                self._renew(b"")
         except Failure as failure:
             self.close(failure)
 
@@ -115,13 +129,32 @@ class Channel:
     def _take(self, frame: Frame) -> None:
         if frame.kind == Kind.REFUSAL:
             refusal = frame.read(Refusal)
-            raise Failure(_printable(refusal.text), refusal.differs and _printable(refusal.differs))
-        if self.incarnation:
-            self._owner.on_frame(self, frame)
-        elif frame.kind == Kind.HELLO:
+            raise Failure(printable(refusal.text), refusal.differs and printable(refusal.differs))
+        if not self.incarnation:
+            if frame.kind != Kind.HELLO:
+                raise Failure("it did not begin with a hello")
             self._owner.on_hello(self, frame.read(Hello))
+        elif frame.kind not in (Kind.RENEW, Kind.SWITCH):
+            self._owner.on_frame(self, frame)
+        elif frame.kind == Kind.RENEW and self._reading is self._tls:
+            self._renew(frame.payload)
+        elif frame.kind == Kind.SWITCH and self._reading is not self._tls:
+            self._tls.feed(self._reading.unread())
+            self._reading = self._tls
         else:
-            raise Failure("it did not begin with a hello")
+            raise Malformed("it renewed its keys out of turn")
+
+    def _renew(self, records: bytes) -> None:
+        renewal = self._renewal = self._renewal or Tls(self._owner.trust, self.is_caller)
+        is_done = renewal.shake_hands(records)
+        if answer := renewal.records():
+            self._write(Frame(Kind.RENEW, payload=answer).packed())
+        if is_done:
+            renewal.identify()
+            if renewal.site != self.site:
+                raise Malformed("it renewed its keys as another site")
+            self._write(Frame(Kind.SWITCH).packed())
+            self._tls, self._renewal = renewal, None
 
     def _write(self, plain: bytes) -> None:
         try:
@@ -155,6 +188,7 @@ class Link(Channel, asyncio.Protocol):
         self.has_spoken = self.is_stale = self._is_full = False
         self._queues: dict[int, deque[bytes]] = {}
         self._queued = Counter[int]()
+        self._most_flows = _FLOWS_FOR_A_PAIR * len(owner.trust.directory.sites) ** 2 + _SPARE_FLOWS
         self._sent_bytes = self._unsent_bytes = 0
 
     def send(self, frame: Frame) -> None:
@@ -164,7 +198,7 @@ class Link(Channel, asyncio.Protocol):
             flow = 0 if frame.kind == Kind.ACK else frame.flow  # it need not wait behind our own data
             self._queues.setdefault(flow, deque()).append(packed := frame.packed())
             self._queued[flow] += len(packed)
-            if self._queued[flow] > _MOST_QUEUED_BYTES:
+            if self._queued[flow] > _MOST_QUEUED_BYTES or len(self._queues) > self._most_flows:
                 self.close(Failure("it does not read what is sent to it"))
 
     def discard(self, flow: int) -> None:
@@ -179,7 +213,7 @@ class Link(Channel, asyncio.Protocol):
             self._unsent_bytes = min(max(wanted, _LEAST_UNSENT_BYTES), _MOST_UNSENT_BYTES)
             with contextlib.suppress(OSError):
                 connection = self._transport.get_extra_info("socket")
-                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, self._unsent_bytes)
+                connection.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, self._unsent_bytes)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -250,7 +284,3 @@ class Circuit(Channel):
     def _hang_up(self) -> None:
         if self._link.circuits.pop(self._flow, None):
             self._link.send(Frame(Kind.CLOSE, self._flow))
-
-
-def _printable(text: str) -> str:
-    return "".join(filter(str.isprintable, text[:200]))

@@ -35,7 +35,8 @@ def key() -> None:
     parser.add_argument("--relay", action="store_true", help="it holds no data, and only passes bytes on")
     given = parser.parse_args()
     with _reported():
-        path = Path(f"{checked_name(given.name)}.key")
+        name = checked_name(given.name)
+        path = Path(f"{name}.key")
         address = None if given.address is None else listed_address(given.address, "--address")
         try:
             private_key, done = keys.create(path), f"wrote {path}"
@@ -45,7 +46,7 @@ def key() -> None:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
         role = f"takes calls at {address}" if address else "takes no calls, as no --address is given"
         print(f"{done}. It stays on this host. The public line of a site that {role}:", file=sys.stderr)
-        print(Site(given.name, address, keys.public_part(private_key), given.relay).line())
+        print(Site(name, address, keys.public_part(private_key), given.relay).line())
 
 
 def relay() -> None:

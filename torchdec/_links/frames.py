@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import msgspec
 
-from torchdec._links.tls import Failure
+from torchdec._links.tls import Malformed
 
 #: Raise it with any change to the frames, to the membership's messages, or to what a group gathers.
 VERSION = 3
@@ -18,6 +18,7 @@ M = TypeVar("M")
 
 _HEADER = struct.Struct("!BQQI")
 PIECE_BYTES = 2**16 - _HEADER.size  # of a stream, so that a frame fills four TLS records
+MOST_STATUS_BYTES = 2**16  # about 50 for each agent
 _MOST_PAYLOAD_BYTES = 2**20
 
 
@@ -39,6 +40,9 @@ class Kind(IntEnum):
     ACK = 10
     PROBE = 11
     ECHO = 12
+    # Between the two ends of a link or a circuit:
+    RENEW = 13
+    SWITCH = 14
 
 
 class Frame(NamedTuple):
@@ -56,7 +60,7 @@ class Frame(NamedTuple):
         try:
             return msgspec.msgpack.decode(self.payload, type=kind)
         except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-            raise Failure(f"it sent a malformed message ({error})") from None
+            raise Malformed(f"it sent a malformed message ({printable(str(error))})") from None
 
 
 class Hello(msgspec.Struct):
@@ -81,6 +85,7 @@ class Advert(msgspec.Struct):
         costs: Of the link to each site that it has one with.
         called: The sites among those that it has called itself.
         is_checking: Whether it is a `torchdec-check` that has not done its measuring.
+        proof: That the site has sent it; see `signatures.py`.
     """
 
     site: int
@@ -89,6 +94,7 @@ class Advert(msgspec.Struct):
     called: list[int]
     patience: float
     is_checking: bool
+    proof: bytes = b""
 
 
 class Heartbeat(msgspec.Struct):
@@ -113,12 +119,17 @@ def message(kind: Kind, body: object, flow: int = 0) -> Frame:
     return Frame(kind, flow, 0, msgspec.msgpack.encode(body))
 
 
+def printable(text: str, most: int = 200) -> str:
+    """As much of another site's words as may be shown."""
+    return "".join(filter(str.isprintable, text[:most]))
+
+
 def take_frames(buffer: bytearray) -> Iterator[Frame]:
     """Remove the whole frames from its front."""
     while len(buffer) >= _HEADER.size:
         kind, flow, offset, length = _HEADER.unpack_from(buffer)
         if length > _MOST_PAYLOAD_BYTES:
-            raise Failure("it sent an oversized frame")
+            raise Malformed("it sent an oversized frame")
         end = _HEADER.size + length
         if len(buffer) < end:
             return

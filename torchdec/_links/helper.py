@@ -11,8 +11,8 @@ import socket
 import sys
 import time
 import traceback
+from collections import Counter
 from collections.abc import Callable, Hashable
-from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -54,14 +54,21 @@ def end_on_error(loop: asyncio.AbstractEventLoop, context: dict[str, object]) ->
 
 
 class _Outbox:
-    """It never blocks. For a frozen agent it keeps only the latest report with each key."""
+    """It never blocks. For a frozen agent it keeps only the latest report with each key.
+
+    Attributes:
+        backlog: For each agent, the bytes of its pieces that wait here. A stream's window bounds them.
+    """
 
     def __init__(self, connection: socket.socket) -> None:
         self._connection, self._numbers = connection, itertools.count()
-        self._waiting: dict[Hashable, bytes] = {}
+        self._waiting: dict[Hashable, control.Report] = {}
+        self.backlog = Counter[int]()
 
     def put(self, report: control.Report, key: Hashable = None) -> None:
-        self._waiting[key or next(self._numbers)] = msgspec.msgpack.encode(report)
+        self._waiting[key or next(self._numbers)] = report
+        if isinstance(report, control.Piece):
+            self.backlog[report.agent] += len(report.content)
         if len(self._waiting) == 1 and not self._drain():
             asyncio.get_running_loop().add_writer(self._connection, self._resume)
 
@@ -73,12 +80,13 @@ class _Outbox:
         while self._waiting:
             key = next(iter(self._waiting))
             try:
-                self._connection.send(self._waiting[key])
+                self._connection.send(msgspec.msgpack.encode(self._waiting[key]))
             except BlockingIOError:
                 return False
             except OSError:
                 os._exit(0)
-            del self._waiting[key]
+            if isinstance(report := self._waiting.pop(key), control.Piece):
+                self.backlog[report.agent] -= len(report.content)
         return True
 
 
@@ -89,7 +97,7 @@ class Helper(Router):
         self._connection, self._agent_process = connection, start.agent_process
         self.outbox = _Outbox(connection)
         agents = (site for site in self.directory.others if site < self.directory.agents)
-        self._peers = {agent: Peer(self.incarnation, partial(self._pass_on_piece, agent)) for agent in agents}
+        self._peers = {agent: self._new_peer(agent) for agent in agents}
         self._contacts = {site: control.Contact(site) for site in self.directory.others}
         self._status, self._serial = b"", 0
         self._carried = dict.fromkeys(range(self.directory.agents), 0)  # at each site, as of the last heartbeat
@@ -158,8 +166,11 @@ class Helper(Router):
             self._is_done, self._is_flushing = None, False
             self.outbox.put(control.Done())
 
-    def _pass_on_piece(self, agent: int, content: bytes) -> None:
-        self.outbox.put(control.Piece(agent, content))
+    def _new_peer(self, agent: int) -> Peer:
+        outbox = self.outbox
+        return Peer(
+            self.incarnation, lambda piece: outbox.put(control.Piece(agent, piece)), lambda: outbox.backlog[agent]
+        )
 
     def _report(self, site: int, now: float) -> None:
         contact, peer = control.Contact(site), self._peers.get(site)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from urllib.parse import unquote_to_bytes
 
 from torchdec._links.sites import Address, Directory, Site, address_of, peer_addresses, read_sites
 from torchdec._utils.errors import InputError, integer
@@ -72,7 +75,7 @@ def _with_secret(peers: str | Sequence[str], agent: int | None, secret: str | No
     private_key = keys.derived_from(secret)
     public_key = keys.public_part(private_key)
     sites = tuple(Site(str(k), address, public_key) for k, address in enumerate(addresses))
-    return Identity(Directory(sites, agent, *_local_addresses(sites[agent], listen)), private_key)
+    return Identity(_directory(sites, agent, listen, None), private_key)
 
 
 def _with_own_key(file: FilePath, key: FilePath | None, listen: str | None) -> Identity:
@@ -89,19 +92,28 @@ def _with_own_key(file: FilePath, key: FilePath | None, listen: str | None) -> I
             f"no line of {path} has the key in {key}; either that is an old key, or every site's "
             "file needs the line that torchdec-key printed for it"
         )
-    local = _local_addresses(sites[own], listen)
-    return Identity(Directory(sites, own, *local, file=str(path.absolute())), private_key)
+    return Identity(_directory(sites, own, listen, str(path.absolute())), private_key)
 
 
-def _local_addresses(own: Site, listen: str | None) -> tuple[Address | None, Address | None]:
-    """Where to listen, and the proxy."""
-    listen, proxy = _variable("LISTEN") if listen is None else listen, _variable("PROXY")
-    if listen is not None and own.address is None:
+def _directory(sites: tuple[Site, ...], own: int, listen: str | None, file: str | None) -> Directory:
+    listen = _variable("LISTEN") if listen is None else listen
+    if listen is not None and sites[own].address is None:
         raise InputError("this site is listed as one that takes no calls, so leave out listen (TORCHDEC_LISTEN)")
-    return (
-        None if listen is None else address_of(listen, "listen (TORCHDEC_LISTEN)"),
-        address_of(proxy.removeprefix("http://").rstrip("/"), "TORCHDEC_PROXY") if proxy else None,
-    )
+    inner = None if listen is None else address_of(listen, "listen (TORCHDEC_LISTEN)")
+    proxy, login = _proxy()
+    return Directory(sites, own, inner, proxy, file, login)
+
+
+def _proxy() -> tuple[Address | None, bytes | None]:
+    """Its address, and user:password. No part of a faulty value is shown, since any may be the password."""
+    if (text := _variable("PROXY")) is None:
+        return None, None
+    login, _, address = text.strip().removeprefix("http://").rpartition("@")
+    if not re.match(r"\w+://", login):
+        with contextlib.suppress(InputError):
+            user, _, password = os.fsencode(login).partition(b":")
+            return address_of(address.rstrip("/"), ""), unquote_to_bytes(user + b":" + password) if login else None
+    raise InputError("TORCHDEC_PROXY must be host:port or http://user:password@host:port, for a plain HTTP proxy")
 
 
 def _path(name: str, given: object) -> Path:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import shlex
 from datetime import datetime
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
+from torchdec._links.signatures import key_for_adverts
 from torchdec._links.sites import Directory
 from torchdec._links.tls import Credentials, issuer_of, subject_of
 from torchdec._utils.errors import InputError
@@ -38,10 +40,15 @@ def create(path: Path) -> bytes:
     key = Ed25519PrivateKey.generate()
     with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
         try:
+            if _is_open_to_others(os.fstat(file.fileno()).st_mode):
+                raise InputError(
+                    f"other users could read a key in {path.absolute().parent}, whose file system ignores "
+                    "permissions, as WSL's /mnt/c does; run this in another folder, such as your home"
+                )
             file.write(_pem_of(key))
             file.flush()
             os.fsync(file.fileno())
-        except OSError:
+        except (OSError, InputError):
             path.unlink()
             raise
     return key.private_bytes_raw()
@@ -58,8 +65,11 @@ def read(path: Path) -> bytes:
         key = None
     if not isinstance(key, Ed25519PrivateKey):
         raise InputError(f"{path} (TORCHDEC_KEY) is not a key that torchdec-key wrote")
-    if os.name == "posix" and mode & 0o077:
-        raise InputError(f"other users have access to the key {path}; run: chmod 600 {path}")
+    if _is_open_to_others(mode):
+        raise InputError(
+            f"other users have access to the key {path}; run: chmod 600 {shlex.quote(str(path))}. Where the "
+            "file system ignores that, as WSL's /mnt/c does, first move the key to another, such as that of your home"
+        )
     return key.private_bytes_raw()
 
 
@@ -77,7 +87,11 @@ def credentials(directory: Directory, private_key: bytes) -> Credentials:
     signer = Ed25519PrivateKey.from_private_bytes(private_key)
     leaf = _draft(subject_of(site), issuer_of(site), own.public_key()).sign(signer, None)
     trusted = b"".join(anchor.public_bytes(Encoding.PEM) for anchor in anchors)
-    return Credentials(leaf.public_bytes(Encoding.PEM) + _pem_of(own), trusted.decode())
+    return Credentials(leaf.public_bytes(Encoding.PEM) + _pem_of(own), trusted.decode(), *key_for_adverts(signer))
+
+
+def _is_open_to_others(mode: int) -> bool:
+    return os.name == "posix" and bool(mode & 0o077)
 
 
 def _draft(subject: str, issuer: str, public_key: Ed25519PublicKey) -> x509.CertificateBuilder:

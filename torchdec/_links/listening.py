@@ -42,6 +42,8 @@ class Listener:
             await asyncio.sleep(0.1)
         if not as_ip(address.host) and not address.is_loopback:
             self._following = asyncio.create_task(self._follow(address))
+        if self._directory.listen:
+            self._comparing = asyncio.create_task(self._compare_ip_versions(address))
 
     def expire(self, now: float) -> None:
         for link in [link for link in self.unproved if now > link.opened + SECONDS_TO_PROVE]:
@@ -55,6 +57,22 @@ class Listener:
             others = list(self.unproved)[:-1]
             worst = max(others, key=lambda each: (counts[each.host], not each.has_spoken))
             worst.close(Failure("too many callers had not proved themselves"))
+
+    async def _compare_ip_versions(self, address: Address) -> None:
+        """Only a warning, since a mapped port may lead from one version to the other."""
+        listed = self._directory.sites[self._directory.own].address
+        assert listed is not None
+        try:
+            called = {family for family, _ in await resolve(listed)}
+        except Failure:  # only the others need know that name
+            return
+        served = {family for family, _ in self._servers}
+        if served and address.host != "::" and not called & served:
+            theirs, ours = ("IPv6", "IPv4") if socket.AF_INET6 in called else ("IPv4", "IPv6")
+            self._warn(
+                f"is listed at {listed}, which is {theirs}, but listens on {address}, which is {ours}; "
+                f"TORCHDEC_LISTEN=[::]:{address.port} takes both"
+            )
 
     async def _follow(self, address: Address) -> None:
         while True:
@@ -73,7 +91,8 @@ class Listener:
         for family, where in (place for place in places if place not in self._servers):
             try:
                 is_dual = where.host == "::" and socket.has_dualstack_ipv6()
-                listener = socket.create_server(where, family=family, backlog=_BACKLOG, dualstack_ipv6=is_dual)
+                scoped = socket.getaddrinfo(*where, family)[0][4]  # with a link-local address's interface
+                listener = socket.create_server(scoped, family=family, backlog=_BACKLOG, dualstack_ipv6=is_dual)
             except OSError as error:
                 errors.append(error)
                 continue
@@ -116,9 +135,10 @@ class Listener:
         own = "TORCHDEC_KEY" if self._directory.file else "TORCHDEC_AGENT"
         advice = f"Each process needs a port of its own, and its own {own}"
         if error.errno == errno.EADDRNOTAVAIL:
+            everywhere = Address("::" if ":" in address.host else "0.0.0.0", address.port)
             advice = (
                 "That is no address of this host. Behind NAT or a mapped port, set "
-                f"TORCHDEC_LISTEN=0.0.0.0:{address.port}; else check the listed address, and {own}"
+                f"TORCHDEC_LISTEN={everywhere}; else check the listed address, and {own}"
             )
         elif error.errno == errno.EACCES:
             advice = "A port below 1024 needs privileges; map it to a higher one, and set TORCHDEC_LISTEN"

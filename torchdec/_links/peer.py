@@ -9,8 +9,9 @@ from collections.abc import Callable
 from functools import partial
 
 from torchdec._links.channels import Channel
-from torchdec._links.frames import Frame, Heartbeat, Kind, message
+from torchdec._links.frames import MOST_STATUS_BYTES, Frame, Heartbeat, Kind, message
 from torchdec._links.streams import SocketStream, Stream
+from torchdec._links.tls import Malformed
 
 _ALL_BYTES = 2**63
 
@@ -27,8 +28,10 @@ class Peer:
         carried_there: That count at its site, over all agents, by its last heartbeat.
     """
 
-    def __init__(self, own_incarnation: int, deliver: Callable[[bytes], None]) -> None:
-        self._own_incarnation, self._deliver = own_incarnation, deliver
+    def __init__(
+        self, own_incarnation: int, deliver: Callable[[bytes], None], backlog: Callable[[], int] = lambda: 0
+    ) -> None:
+        self._own_incarnation, self._deliver, self._backlog = own_incarnation, deliver, backlog
         self._way: Channel | None = None
         self._streams: dict[int, Stream] = {}
         self._ended: deque[int] = deque(maxlen=16)
@@ -47,7 +50,7 @@ class Peer:
         self.lose()
         self.incarnation, self.seen, self._serial = incarnation, 0, 0
         flow = incarnation + self._own_incarnation
-        self.attachments = Stream(flow, self._send, self._deliver)
+        self.attachments = Stream(flow, self._send, self._deliver, self._backlog)
         self._streams = {flow: self.attachments}
         self._deliver(b"")
 
@@ -76,6 +79,8 @@ class Peer:
             stream.acknowledge()
 
     def take_heartbeat(self, beat: Heartbeat) -> None:
+        if beat.status is not None and len(beat.status) > MOST_STATUS_BYTES:
+            raise Malformed(f"it sent a status of {len(beat.status):,} bytes, and the limit is {MOST_STATUS_BYTES:,}")
         self.heard, self.carried_there = time.monotonic(), beat.carried
         if beat.recipient == self._own_incarnation:
             self.seen = max(self.seen, beat.seen)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from torchdec._links.channels import Circuit, Link, Owner
 from torchdec._links.frames import Frame, Kind
-from torchdec._links.tls import Failure
+from torchdec._links.tls import Failure, Malformed
 
 _MOST_CIRCUITS_FOR_A_PAIR = 4  # of sites, on one link. Each has one each way, and one to replace it.
 
@@ -45,7 +45,7 @@ class Relay:
         is_simple = len(set(path)) == len(path) > 2 and all(0 <= site < sites for site in path)
         comes_here = own in path[1:] and path[path.index(own) - 1] == link.site
         if not (is_simple and comes_here and frame.flow) or frame.flow in link.circuits:
-            raise Failure("it asked for a way that it may not have")
+            raise Malformed("it asked for a way that it may not have")
         has_room = len(link.circuits) < _MOST_CIRCUITS_FOR_A_PAIR * sites**2
         onward = self._link_to(path[path.index(own) + 1]) if own != path[-1] else None
         if has_room and own == path[-1]:

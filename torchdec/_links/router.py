@@ -10,6 +10,7 @@ import time
 from collections import Counter, defaultdict
 from pathlib import Path
 
+from torchdec._links import signatures
 from torchdec._links.calling import call
 from torchdec._links.channels import Channel, Circuit, Link
 from torchdec._links.frames import VERSION, Advert, Frame, Hello, Kind, message
@@ -17,11 +18,12 @@ from torchdec._links.listening import SECONDS_TO_PROVE, Listener
 from torchdec._links.relaying import Relay
 from torchdec._links.routes import GOOD, STALE, Routes
 from torchdec._links.sites import Directory, listed_keys
-from torchdec._links.tls import Credentials, Failure, Trust
+from torchdec._links.tls import Credentials, Failure, Malformed, Trust
 from torchdec._utils.errors import InputError
 
 _SECONDS_TO_RETRY = 0.4
 _MOST_SECONDS_TO_RETRY = 8.0  # for a direct link, while there is another way
+_MOST_ADVERTISED_PATIENCE = 600.0  # so no site can have a dead link kept for ever
 _MOST_NOTES_AN_HOUR = 200  # about callers, so that strangers cannot fill a disk
 
 
@@ -48,9 +50,10 @@ class Router:
 
     def __init__(self, directory: Directory, credentials: Credentials, incarnation: int, patience: float) -> None:
         self.directory, self.incarnation, self.patience = directory, incarnation, patience
-        self.trust = Trust(directory, credentials)
+        self.trust, self._credentials = Trust(directory, credentials), credentials
         # By the clock, its adverts overtake those of its last start, and never have their serials.
         self.routes = Routes(directory.own, patience, first_serial=time.time_ns() // 1000)
+        signatures.sign(self.routes.adverts[directory.own], credentials)
         self.ways: dict[int, Channel] = {}
         self.failures: dict[int, Failure] = {}
         self.relay = Relay(self, self.link_to)
@@ -157,6 +160,8 @@ class Router:
         site = channel.site if channel.is_secure and not channel.is_caller else channel.expected
         if channel.incarnation:
             self._channels[channel.site].remove(channel)
+            if isinstance(failure, Malformed):
+                self.warn_once(f"drops its connection with {self.directory.name_of(channel.site)}: {failure.text}")
         if isinstance(channel, Link):
             self._listener.unproved.pop(channel, None)
             self.relay.close_all(channel)
@@ -191,7 +196,7 @@ class Router:
 
     def _patience_with(self, site: int) -> float:
         advert = self.routes.adverts.get(site)
-        return max(self.patience, advert.patience if advert else 0.0)
+        return max(self.patience, min(advert.patience, _MOST_ADVERTISED_PATIENCE) if advert else 0.0)
 
     def _watch_links(self, now: float, overslept: float) -> None:
         for link in self.links():
@@ -238,7 +243,7 @@ class Router:
     # Calls
 
     def _call_if_due(self, site: int, now: float) -> None:
-        is_needed = self.calls_all or self.link_to(site) is None
+        is_needed = (self.calls_all or self.link_to(site) is None) and site not in self._removed
         if is_needed and self.directory.sites[site].address and site not in self._calls:
             failure = self.failures.get(site)
             can_wait = (site in self.routes.paths or (failure and failure.differs)) and not self.calls_all
@@ -252,7 +257,7 @@ class Router:
         address, link = self.directory.sites[site].address, Link(self, site)
         assert address is not None
         try:
-            connection = await call(address, self.directory.proxy)
+            connection = await call(address, self.directory.proxy, self.directory.proxy_login)
             link.opened = time.monotonic()
             await asyncio.get_running_loop().create_connection(lambda: link, sock=connection)
         except (Failure, OSError) as error:
@@ -270,9 +275,13 @@ class Router:
     # Ways
 
     def _learn(self, advert: Advert, source: Link) -> None:
-        is_listed = all(0 <= site < len(self.directory.sites) for site in (advert.site, *advert.costs, *advert.called))
-        if not (is_listed and 0 <= advert.serial < 2**62 and 0 < advert.patience < math.inf):
-            raise Failure("it sent a malformed advert")
+        if advert == self.routes.adverts.get(advert.site):
+            return
+        sites = self.directory.sites
+        is_listed = all(0 <= site < len(sites) for site in (advert.site, *advert.costs, *advert.called))
+        is_in_range = 0 <= advert.serial < 2**62 and 0 < advert.patience < math.inf and len(advert.called) < len(sites)
+        if not (is_listed and is_in_range and signatures.is_signed(advert, sites[advert.site].public_key)):
+            raise Malformed("it sent a malformed or forged advert")
         if self.routes.learn(advert):
             self._flood(advert, but=source.site)
             self.update()
@@ -294,6 +303,7 @@ class Router:
         called = sorted({link.site for link in self.links() if link.is_caller})
         own = Advert(self.directory.own, 0, costs, called, self.patience, self.is_checking)
         if advert := self.routes.describe(own):
+            signatures.sign(advert, self._credentials)
             self._flood(advert)
         self.routes.find_paths()
         for site in self.directory.others:

@@ -36,7 +36,7 @@ class Routes:
     def describe(self, advert: Advert) -> Advert | None:
         """This site's new advert, if it says anything new."""
         last = self.adverts[self._own]
-        if msgspec.structs.replace(advert, serial=last.serial) == last and not self.is_overtaken:
+        if msgspec.structs.replace(advert, serial=last.serial, proof=last.proof) == last and not self.is_overtaken:
             return None
         advert.serial = max(last.serial + 1, self._serial_to_pass)
         self.adverts[self._own] = advert

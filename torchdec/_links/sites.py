@@ -7,8 +7,9 @@ import contextlib
 import hashlib
 import ipaddress
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ _KEY = re.compile(_KEY_FORMAT + r"[\w-]{43}", re.ASCII)  # of 32 bytes
 _NAME = re.compile(r"\w[\w.-]{0,62}")
 _HOST = re.compile(r"[\w.:%-]+")
 _MOST_FILE_BYTES = 2**22
+# Mail programs and word processors make dashes of a hyphen, and add marks that do not show.
+_DASHES, _INVISIBLE = re.compile("[\u2010-\u2015\u2212]"), re.compile("[\u00ad\u200b-\u200f\u202a-\u202e\u2060]")
 
 
 class Address(NamedTuple):
@@ -47,7 +50,8 @@ class Site:
 
     def line(self) -> str:
         key = _KEY_FORMAT + base64.urlsafe_b64encode(self.public_key).decode().rstrip("=")
-        return f"{self.name} {self.address or NO_CALLS} {key}{' relay' * self.is_relay}"
+        line = f"{self.name} {self.address or NO_CALLS} {key}"
+        return f"{line} relay" if self.is_relay else line
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class Directory:
         own: The number of this site.
         listen: Where it listens, if not at its listed address.
         file: The sites file; None with peers and a shared secret.
+        proxy_login: user:password
     """
 
     sites: tuple[Site, ...]
@@ -65,6 +70,7 @@ class Directory:
     listen: Address | None = None
     proxy: Address | None = None
     file: str | None = None
+    proxy_login: bytes | None = field(default=None, repr=False)
 
     @property
     def agents(self) -> int:
@@ -104,7 +110,7 @@ def as_ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
     return None
 
 
-def address_of(text: object, what: str) -> Address:
+def address_of(text: object, what: str, advice: str = "") -> Address:
     host, _, port = str(text).strip().rpartition(":")
     host = host.strip("[]")
     with contextlib.suppress(ValueError):  # which a name with an empty or long label raises too
@@ -112,13 +118,13 @@ def address_of(text: object, what: str) -> Address:
         if is_host and port.isdecimal() and 0 < int(port) < 2**16:
             return Address(host.encode("idna").decode(), int(port))
     shown = "…@" + str(text).rpartition("@")[2] if "@" in str(text) else text  # without a password
-    raise InputError(f"{what} must be host:port, got {shown!r}")
+    raise InputError(f"{what} must be host:port, got {shown!r}{advice}")
 
 
 def listed_address(text: object, what: str) -> Address | None:
     if str(text).strip() == NO_CALLS:
         return None
-    address = address_of(text, what)
+    address = address_of(text, what, f"; IPv6 is [address]:port, and {NO_CALLS} is a site that takes no calls")
     if (ip := as_ip(address.host)) and ip.is_unspecified:
         raise InputError(
             f"{address} stands for every interface; list the address that the others can reach, "
@@ -128,6 +134,7 @@ def listed_address(text: object, what: str) -> Address | None:
 
 
 def checked_name(name: str) -> str:
+    name = unicodedata.normalize("NFC", name)
     if not _NAME.fullmatch(name):
         raise InputError(f"a site's name is up to 63 letters, digits, '.', '-' and '_', got {name[:70]!r}")
     return name
@@ -152,12 +159,11 @@ def peer_addresses(peers: str | Sequence[str]) -> list[Address | None]:
 def read_sites(path: Path) -> tuple[Site, ...]:
     """The agents in the order of their lines, and then the relays."""
     sites: list[Site] = []
-    for number, line in enumerate(_text_of(path).splitlines(), start=1):
-        if words := line.partition("#")[0].split():
-            try:
-                sites.append(_site_of(words, sites))
-            except InputError as error:
-                raise InputError(f"{path}, line {number}: {error}") from None
+    for number, words in _lines_of(path):
+        try:
+            sites.append(_site_of(words, sites))
+        except InputError as error:
+            raise InputError(f"{path}, line {number}: {error}") from None
     if all(site.is_relay for site in sites):
         raise InputError(f"{path} lists no agent; it takes the lines that torchdec-key prints")
     if len(sites) > 1 and not any(site.address for site in sites):
@@ -167,16 +173,26 @@ def read_sites(path: Path) -> tuple[Site, ...]:
 
 def listed_keys(path: Path) -> set[bytes]:
     """Whatever else is wrong with the file."""
-    words = (word for line in _text_of(path).splitlines() for word in line.partition("#")[0].split())
-    return {_key_of(word) for word in words if _KEY.fullmatch(word)}
+    return {_key_of(word) for _, words in _lines_of(path) for word in words if _KEY.fullmatch(word)}
+
+
+def _lines_of(path: Path) -> Iterator[tuple[int, list[str]]]:
+    """The number and the words of each that has any. A byte-order mark begins a file that was joined on."""
+    text = _INVISIBLE.sub("", _DASHES.sub("-", _text_of(path)))
+    for number, line in enumerate(text.splitlines(), start=1):
+        for part in line.split("\ufeff"):
+            if words := part.partition("#")[0].split():
+                yield number, words
 
 
 def _text_of(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            content = file.read(_MOST_FILE_BYTES)
+            content = file.read(_MOST_FILE_BYTES + 1)
+        if len(content) > _MOST_FILE_BYTES:
+            raise InputError(f"{path} (TORCHDEC_SITES) has more than {_MOST_FILE_BYTES:,} bytes, so is no sites file")
         is_wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")  # as PowerShell's > writes
-        text = content.decode("utf-16" if is_wide else "utf-8-sig")
+        text = content.decode("utf-16" if is_wide else "utf-8")
     except OSError as error:
         raise InputError(f"cannot read the sites file {path} (TORCHDEC_SITES): {error.strerror}") from None
     except UnicodeError:

@@ -8,17 +8,26 @@ from collections.abc import Callable
 from typing import cast
 
 from torchdec._links.frames import PIECE_BYTES, Frame, Kind
-from torchdec._links.tls import Failure
+from torchdec._links.tls import Malformed
 
 WINDOW_BYTES = 2**24  # enough for 1 Gbit/s at a round trip of 130 ms
 _BYTES_TO_ACKNOWLEDGE = 2**19
 
 
 class Stream:
-    """The sender keeps each piece until the receiver has passed it on, and sends a window ahead."""
+    """The sender keeps each piece until the receiver has passed it on, and sends a window ahead.
 
-    def __init__(self, flow: int, send: Callable[[Frame], None], deliver: Callable[[bytes], None]) -> None:
-        self._flow, self._send, self._deliver = flow, send, deliver
+    `backlog` gives the bytes that were delivered, and have not been passed on.
+    """
+
+    def __init__(
+        self,
+        flow: int,
+        send: Callable[[Frame], None],
+        deliver: Callable[[bytes], None],
+        backlog: Callable[[], int] = lambda: 0,
+    ) -> None:
+        self._flow, self._send, self._deliver, self._backlog = flow, send, deliver, backlog
         self._unsent: deque[bytes] = deque()
         self._unacknowledged: deque[Frame] = deque()
         self._sent = self._acknowledged = 0
@@ -52,9 +61,11 @@ class Stream:
             while kept and kept[0].offset + len(kept[0].payload) <= self._acknowledged:
                 kept.popleft()
             self._fill_window()
+        elif not 0 < len(frame.payload) <= PIECE_BYTES:
+            raise Malformed(f"it sent a piece of {len(frame.payload):,} bytes")
         elif frame.offset == self._received:
             if self._backlog() > WINDOW_BYTES + PIECE_BYTES:
-                raise Failure("it sent more than a stream's window")
+                raise Malformed("it sent more than a stream's window")
             self._received += len(frame.payload)
             self._deliver(frame.payload)
             self.acknowledge(_BYTES_TO_ACKNOWLEDGE)
@@ -67,10 +78,6 @@ class Stream:
 
     def close(self) -> None:
         """Nothing more will come or be sent."""
-
-    def _backlog(self) -> int:
-        """The bytes that have come, and have not been passed on."""
-        return 0
 
     def _fill_window(self) -> None:
         while self._unsent and self._sent - self._acknowledged < WINDOW_BYTES:
@@ -85,7 +92,7 @@ class SocketStream(Stream, asyncio.Protocol):
 
     def __init__(self, flow: int, send: Callable[[Frame], None], on_end: Callable[[], None]) -> None:
         self._early = bytearray()
-        super().__init__(flow, send, self._early.extend)
+        super().__init__(flow, send, self._early.extend, self._unwritten)
         self._on_end = on_end
         self._transport: asyncio.Transport | None = None
         self.is_claimed = self._is_closed = False
@@ -116,7 +123,7 @@ class SocketStream(Stream, asyncio.Protocol):
         if self._transport is not None and not self._transport.is_closing():
             self._transport.write(data)
 
-    def _backlog(self) -> int:
+    def _unwritten(self) -> int:
         return self._transport.get_write_buffer_size() if self._transport else len(self._early)
 
     def _fill_window(self) -> None:

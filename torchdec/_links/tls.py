@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import hashlib
+import math
 import os
 import ssl
 from dataclasses import dataclass, field
@@ -13,6 +15,7 @@ from torchdec._links.sites import Directory, Site
 _PROTOCOL = "torchdec"  # for ALPN. Every version has it, so that another program is told apart.
 _RECORD_BYTES = 2**14
 _MOST_HANDSHAKE_BYTES = 2**14  # ours take about 1,000
+_CLOSE_ON_EXEC = 1  # MFD_CLOEXEC
 _REJECTIONS = ("UNKNOWN_CA", "BAD_CERTIFICATE", "DECRYPT_ERROR")
 
 
@@ -30,12 +33,22 @@ class Failure(Exception):
         self.text, self.differs, self.is_working = text, differs, is_working
 
 
+class Malformed(Failure):
+    """A site that has proved itself has sent what no torchdec sends."""
+
+
 @dataclass(frozen=True)
 class Credentials:
-    """As PEM: this process's certificate with its key, and a trust anchor for each listed key."""
+    """
+    Attributes:
+        own, trusted: As PEM, this process's certificate with its key, and a trust anchor for each listed key.
+        advert_key, endorsement: As `signatures.key_for_adverts` gives them.
+    """
 
     own: bytes = field(repr=False)
     trusted: str
+    advert_key: bytes = field(default=b"", repr=False)
+    endorsement: bytes = b""
 
 
 def issuer_of(site: Site) -> str:
@@ -63,6 +76,7 @@ class Tls:
 
     Attributes:
         site: The number of the other end, once it has proved that.
+        records_used: How many it has encrypted or decrypted.
     """
 
     def __init__(self, trust: Trust, is_caller: bool, host: str | None = None) -> None:
@@ -70,12 +84,13 @@ class Tls:
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         context = trust.client if is_caller else trust.server
         self._session = context.wrap_bio(self._incoming, self._outgoing, not is_caller, host)
-        self._handshake_bytes = 0
+        self._handshake_bytes = self.records_used = 0
         self.site: int | None = None
 
     def shake_hands(self, records: bytes) -> bool:
         """Returns whether that is done, after which the other end is to be identified."""
-        self._incoming.write(records)
+        room = _MOST_HANDSHAKE_BYTES - self._handshake_bytes
+        self.feed(records[:room])
         try:
             self._session.do_handshake()
         except ssl.SSLWantReadError:
@@ -85,22 +100,33 @@ class Tls:
             return False
         except ssl.SSLError as error:
             raise self._failure(error) from None
+        self.feed(records[room:])
         return True
 
-    def decrypt(self, records: bytes, into: bytearray) -> None:
-        incoming, read = self._incoming, self._session.read
-        incoming.write(records)
+    def feed(self, records: bytes) -> None:
+        self._incoming.write(records)
+
+    def decrypt(self) -> bytes:
+        """The next record of those that were fed. Empty if none is whole."""
+        if not self._incoming.pending:
+            return b""
         try:
-            while incoming.pending:
-                if not (plain := read(_RECORD_BYTES)):
-                    raise Failure("it closed the connection")
-                into += plain
+            plain = self._session.read(_RECORD_BYTES)
         except ssl.SSLWantReadError:
-            pass
+            return b""
         except ssl.SSLError as error:
             raise self._failure(error) from None
+        if not plain:
+            raise Failure("it closed the connection")
+        self.records_used += 1
+        return plain
+
+    def unread(self) -> bytes:
+        """Take back what was fed after the last record that was decrypted."""
+        return self._incoming.read()
 
     def encrypt(self, plain: bytes) -> bytes:
+        self.records_used += math.ceil(len(plain) / _RECORD_BYTES)
         try:
             self._session.write(plain)
         except ssl.SSLError as error:
@@ -150,7 +176,15 @@ def _context(protocol: ssl._SSLMethod, credentials: Credentials) -> ssl.SSLConte
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     context.set_alpn_protocols([_PROTOCOL])
     context.load_verify_locations(cadata=credentials.trusted)
-    with open(os.memfd_create("credentials"), "wb", buffering=0) as file:  # ssl wants a path
+    with open(_file_in_memory(), "wb", buffering=0) as file:  # ssl wants a path, and a key is to touch no disk
         file.write(credentials.own)
         context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
     return context
+
+
+def _file_in_memory() -> int:
+    """From the C library, since conda-forge's Python has no `os.memfd_create`."""
+    descriptor: int = ctypes.CDLL(None, use_errno=True).memfd_create(b"credentials", _CLOSE_ON_EXEC)
+    if descriptor < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return descriptor

@@ -28,6 +28,7 @@ from torchdec._utils.errors import InputError, NetworkError
 _log = logging.getLogger("torchdec.network")
 
 _LENGTH_BYTES = 8  # before an attachment
+_SECRETS = ("TORCHDEC_SECRET", "TORCHDEC_PROXY")
 _SECONDS_TO_START = 120.0
 # By default glibc hands large buffers back at once, and the link process faults them in again.
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_MMAP_THRESHOLD_": str(2**22)}
@@ -165,7 +166,7 @@ class Mailbox:
 
 
 def _started(start: control.Start) -> tuple[socket.socket, subprocess.Popen[bytes]]:
-    """The link process finds its modules where this one does, and is not given the secret."""
+    """The link process finds its modules where this one does, and has no secret in its environment."""
     ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
     ours.settimeout(None)
     script = "import sys; sys.path[:] = sys.argv[2:]; from torchdec._links.helper import main; main()"
@@ -175,7 +176,7 @@ def _started(start: control.Start) -> tuple[socket.socket, subprocess.Popen[byte
             [sys.executable, "-c", script, str(theirs.fileno()), *map(str, sys.path), package],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
-            env=_ALLOCATOR | {name: value for name, value in os.environ.items() if name != "TORCHDEC_SECRET"},
+            env=_ALLOCATOR | {name: value for name, value in os.environ.items() if name not in _SECRETS},
             pass_fds=[theirs.fileno()],
             start_new_session=True,
         )
