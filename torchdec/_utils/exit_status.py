@@ -4,10 +4,11 @@ import ctypes
 import functools
 import gc
 import inspect
+import signal
 import sys
 from typing import NoReturn
 
-_failed = False
+_failed = _interrupted = False
 
 
 def note_failure() -> None:
@@ -24,6 +25,14 @@ def has_failed() -> bool:
     return _failed or pending is not None or hasattr(sys, "last_value")
 
 
+def was_interrupted() -> bool:
+    """In an exit handler, whether Ctrl-C or another signal has asked this process to stop."""
+    error = sys.exc_info()[1] or getattr(sys, "last_value", None)
+    if isinstance(error, SystemExit):
+        return _is_signal(error.code)
+    return _interrupted or isinstance(error, KeyboardInterrupt)
+
+
 @functools.cache
 def watch_exit_code() -> None:
     """Have `has_failed` see a SystemExit with a non-zero code too.
@@ -34,10 +43,12 @@ def watch_exit_code() -> None:
     slot = vars(SystemExit)["code"]
 
     def read(error: SystemExit) -> object:
+        global _interrupted
         code, frame = slot.__get__(error), inspect.currentframe()
         is_uncaught = frame is not None and frame.f_back is None
         if is_uncaught and _is_error(code):
             note_failure()
+            _interrupted = _is_signal(code)
         return code
 
     def exit(status: object = None, /) -> NoReturn:
@@ -49,6 +60,10 @@ def watch_exit_code() -> None:
     # Before Python 3.12, the built-in function ends a process without ever making the exception.
     if sys.version_info < (3, 12) and inspect.isbuiltin(sys.exit):
         sys.exit = functools.wraps(sys.exit)(exit)
+
+
+def _is_signal(code: object) -> bool:
+    return code in (128 + signal.SIGINT, 128 + signal.SIGTERM)
 
 
 def _is_error(code: object) -> bool:

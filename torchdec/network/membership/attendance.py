@@ -38,6 +38,6 @@ def is_out_of_turn(own: PeerStatus, other: PeerStatus) -> bool:
     if own.position is None or other.position is None or own.joined_in <= other.joined_in:
         return False
     ours, theirs = own.position.steps_by_participant, other.position.steps_by_participant
-    leads = [ours[number] - steps for number, steps in theirs.items()]
+    leads = [ours[number] - steps for number, steps in theirs.items() if number in ours]
     # In one script, an agent is either ahead or behind with all its optimizers.
     return min(leads, default=0) < 0 < max(leads)

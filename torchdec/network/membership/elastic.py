@@ -25,8 +25,8 @@ from torch import Tensor
 
 from torchdec._links.identity import Identity
 from torchdec._utils.errors import InputError, NetworkError, named, use_site_names
-from torchdec._utils.exit_status import has_failed, note_failure, watch_exit_code
-from torchdec.network.membership import history, setup_log
+from torchdec._utils.exit_status import has_failed, note_failure, was_interrupted, watch_exit_code
+from torchdec.network.membership import departure, history, setup_log
 from torchdec.network.membership.absences import Absences
 from torchdec.network.membership.launcher_notes import note_group
 from torchdec.network.membership.membership import Membership, too_late
@@ -35,6 +35,7 @@ from torchdec.network.membership.rules import Rules
 from torchdec.network.membership.session import Change, Collective, Participant, Session
 from torchdec.network.membership.setup_log import LoggedMembers, Settings, SetupLog
 from torchdec.network.mixing.channel import abandon_all
+from torchdec.network.transport import received
 from torchdec.network.transport.elastic_group import Alone, ElasticGroup
 from torchdec.network.transport.errors import ContactLost
 from torchdec.network.transport.members import Members, difference
@@ -58,6 +59,7 @@ def shared_session(identity: Identity, rules: Rules) -> ElasticSession:
     if identity in _sessions:
         _sessions[identity].add_rules(rules)
         return _sessions[identity]
+    departure.cut_all_short()  # an earlier session may still hold the port
     if "LOCAL_RANK" in os.environ and torch.cuda.is_available():
         select_gpu()
     return _sessions.setdefault(identity, ElasticSession(identity, rules))
@@ -78,6 +80,10 @@ class _Report(history.Arrival):
     has_seen_a_finish: bool
     late_agents: list[int] | None
     notes: list[list[int]]
+
+    def fits(self, agent: int, agents: int) -> bool:
+        has_whole_history = self.history is None or len(self.history.known) == agents
+        return self.agent == agent and has_whole_history and len(self.notes) == len(self.participants)
 
 
 class _Driver(NamedTuple):
@@ -159,7 +165,8 @@ class ElasticSession(Session):
             return agreed
 
         with self._closing_on_error():
-            agreed, own = self._logged(kind, collective), json.loads(json.dumps(settings))
+            agreed = received.typed(self._logged(kind, collective), dict, setup_log.SENDER)
+            own = json.loads(json.dumps(settings))
             if agreed != own:
                 raise InputError(difference(agreed, "the running agents", own, named(self._agent)))
         return took_part
@@ -224,7 +231,8 @@ class ElasticSession(Session):
             return collective(self._attendees or self._group or self.unjoined)
 
         def warning_of_absentees(members: Members) -> T:
-            if members.size < self._count_running():
+            # One that has just joined goes on to its first step, whatever the others do before theirs.
+            if members.size < self._count_running() and self._position.steps > 0:
                 self._warn_once(
                     f"has left live agents out of {kind}, which they did not call at the same step, "
                     "as after a fault; call it by optimizer.steps, not by a count of your own"
@@ -363,6 +371,9 @@ class ElasticSession(Session):
         regroups = {each: each.regroup() for each in self._participants.values()}
         participants = {each.number: each for each, regroup in regroups.items() if regroup}
         reports = group.gather_records(self._report(participants))
+        for agent, report in zip(group.live, reports, strict=True):
+            if not report.fits(agent, self._agents):
+                raise received.malformed(named(agent), "its report to a new group")
         if group.piece_bytes is None:  # timing the links takes long, so it is done once in a run
             group.piece_bytes = next((r.piece_bytes for r in reports if r.piece_bytes is not None), None)
         sides = history.sides(reports, any(report.may_split for report in reports))
@@ -453,16 +464,20 @@ class ElasticSession(Session):
             raise
 
     def _leave(self) -> None:
-        if os.getpid() == self._process and not self._monitor.is_stopped:
-            is_clean = self._has_outcome or not has_failed()
-            if is_clean:
-                abandon_all()
-            has_finished = is_clean and self._group is not None
-            try:
-                self.close(has_finished=has_finished)
-            finally:
-                if has_finished:
-                    self._absences.tell(self._membership.finished())
+        if os.getpid() != self._process:
+            return
+        is_clean = not self._monitor.is_stopped and (self._has_outcome or not has_failed())
+        if is_clean:
+            abandon_all()
+        has_finished = is_clean and self._group is not None
+        try:
+            self.close(has_finished=has_finished)
+            if has_finished or not was_interrupted():
+                self._membership.departure.complete()
+        finally:
+            self._membership.departure.cut_short()
+            if has_finished:
+                self._absences.tell(self._membership.finished())
 
     def close(self, *, has_finished: bool) -> None:
         if _sessions.get(self._identity) is self:

@@ -23,7 +23,8 @@ import msgspec
 from torchdec._links import control, frames, keys
 from torchdec._links.identity import Identity
 from torchdec._links.router import heartbeat_of
-from torchdec._utils.errors import InputError, NetworkError
+from torchdec._utils.errors import InputError, NetworkError, named
+from torchdec.network.transport import received
 
 _log = logging.getLogger("torchdec.network")
 
@@ -53,7 +54,7 @@ class Mailbox:
         self.last_piece = 0.0
         self._agent = identity.directory.own
         self._moved = [0.0] * identity.directory.agents
-        self._arriving: dict[int, bytearray] = {}
+        self._arriving: dict[int, bytearray | None] = {}  # None for an agent whose attachments are ignored
         self._attachments: dict[int, bytes] = {}
         self._answers: queue.SimpleQueue[control.Done] = queue.SimpleQueue()
         directory, credentials = identity.directory, keys.credentials(identity.directory, identity.private_key)
@@ -109,15 +110,20 @@ class Mailbox:
             if time.monotonic() > self.still_since([self._agent]) + seconds:
                 return
 
-    def keep_relaying(self, name: str) -> None:
-        """Wait for as long as other agents talk through this site."""
+    def leave(self) -> None:
+        """Stop the heartbeats. The link process goes on relaying."""
         self._send(control.Leave())
-        if self._answer(2 * self.patience).error and not self.has_broken:
-            _log.warning("%s has finished, and stays until the others no longer talk through it", name)
-            self._answer(None)
+
+    def is_needed_after(self, seconds: float) -> bool:
+        """After `leave`, wait so long at most for the other agents to stop talking through this site."""
+        return bool(self._answer(seconds).error) and not self.has_broken
+
+    def break_off(self) -> None:
+        """Any thread may call this."""
+        self._process.kill()
 
     def close(self) -> None:
-        self._process.kill()
+        self.break_off()
         self._process.wait()
         self._reader.join()
         self._connection.close()
@@ -126,13 +132,22 @@ class Mailbox:
         with contextlib.suppress(OSError):  # `_read` notices that the process has ended
             self._connection.send(msgspec.msgpack.encode(request), socket.MSG_NOSIGNAL)
 
-    def _answer(self, seconds: float | None) -> control.Done:
+    def _answer(self, seconds: float) -> control.Done:
         try:
             return self._answers.get(timeout=0 if self.has_broken else seconds)
         except queue.Empty:
             return control.Done("this agent's link process does not answer")
 
     def _read(self) -> None:
+        try:
+            self._keep_reading()
+        finally:
+            self.break_off()
+            self.contacts, self.has_broken = {}, True
+            self._answers.put(control.Done("this agent's link process has ended"))
+            self.news.set()
+
+    def _keep_reading(self) -> None:
         decoder = msgspec.msgpack.Decoder(control.Report)
         with contextlib.suppress(OSError):
             while content := self._connection.recv(control.MOST_BYTES):
@@ -149,18 +164,26 @@ class Mailbox:
                         _log.log(logging.WARNING if report.is_warning else logging.INFO, "%s", report.text)
                     case control.Done():
                         self._answers.put(report)
-        self.contacts, self.has_broken = {}, True
-        self._answers.put(control.Done("this agent's link process has ended"))
-        self.news.set()
 
     def _assemble(self, piece: control.Piece) -> None:
-        arriving = self._arriving.setdefault(piece.agent, bytearray())
         if not piece.content:
-            arriving.clear()
-        arriving += piece.content
-        self.last_piece = time.monotonic()
-        while len(arriving) >= (end := _LENGTH_BYTES + int.from_bytes(arriving[:_LENGTH_BYTES], "big")):
-            self._attachments[piece.agent] = bytes(arriving[_LENGTH_BYTES:end])
+            self._arriving[piece.agent] = bytearray()
+        elif (arriving := self._arriving.get(piece.agent)) is not None:
+            arriving += piece.content
+            self.last_piece = time.monotonic()
+            try:
+                self._take_attachments(piece.agent, arriving)
+            except NetworkError as error:
+                self._arriving[piece.agent] = None
+                _log.warning("%s ignores a log of the set-up: %s", named(self._agent), error)
+
+    def _take_attachments(self, agent: int, arriving: bytearray) -> None:
+        while len(arriving) >= _LENGTH_BYTES:
+            length = int.from_bytes(arriving[:_LENGTH_BYTES], "big")
+            end = _LENGTH_BYTES + received.checked_length(length, received.MOST_JSON_BYTES, named(agent))
+            if len(arriving) < end:
+                return
+            self._attachments[agent] = bytes(arriving[_LENGTH_BYTES:end])
             del arriving[:end]
             self.news.set()
 

@@ -18,6 +18,7 @@ from torch.distributed import ProcessGroupGloo
 from torchdec._links.identity import Identity
 from torchdec._utils.errors import InputError, NetworkError, listed, named
 from torchdec.network.membership import attendance
+from torchdec.network.membership.departure import Departure
 from torchdec.network.membership.messages import Call, PeerStatus, Proposal
 from torchdec.network.membership.monitor import FAILURES_TO_QUARANTINE, Monitor
 from torchdec.network.membership.quorum import best_group, prefers, proposal_for
@@ -51,6 +52,7 @@ class Membership:
         self.monitor = Monitor(identity, rules.patience, log, self._judge)
         self._own, self._peers = self.monitor.own, self.monitor.peers
         self.group: ElasticGroup | None = None
+        self.departure = Departure(self.monitor.mailbox, self._own.agent)
         self.stalls = Stalls(self._own.agent)
         self.is_awaited = self.is_out_of_turn = False
         self._agreed = Proposal("", ())  # that `group` came from
@@ -139,7 +141,10 @@ class Membership:
         raise ContactLost("the group has ended")
 
     def close(self, *, has_finished: bool) -> None:
-        """Stop for good. Unless this agent `has_finished`, the others take that for a death."""
+        """Stop for good. Unless this agent `has_finished`, the others take that for a death.
+
+        The link process stays if they talk through it, until `departure` is completed.
+        """
         monitor = self.monitor
         with monitor.changed:
             if monitor.is_stopped:
@@ -156,10 +161,8 @@ class Membership:
             if self.group is not None:
                 self.group.break_off()
                 self.group.until_closed(with_waiter=True)
-            if has_finished:
-                monitor.mailbox.keep_relaying(named(self._own.agent))
         finally:
-            monitor.mailbox.close()
+            self.departure.begin(has_finished=has_finished)
 
     # The script's thread
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, TypeVar
+from typing import Annotated, Literal, NamedTuple, TypeVar
 
 import msgspec
 
@@ -11,6 +11,7 @@ from torchdec._links import frames
 
 M = TypeVar("M")
 State = Literal["absent", "pending", "seeking", "working", "finished"]
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]  # for what others repeat in their own statuses
 
 
 class Member(NamedTuple):
@@ -76,12 +77,12 @@ class PeerStatus:
     """
 
     agent: int
-    incarnation: int
+    incarnation: Count
     reach: list[int]
     serial: int = 0
     state: State = "absent"
     setup_digest: str = ""
-    attempt: int = 0
+    attempt: Count = 0
     proposal: Proposal | None = None
     has_joined: bool = False
     finished: list[int] = field(default_factory=list)
@@ -96,6 +97,11 @@ class PeerStatus:
     @property
     def proposed(self) -> list[int]:
         return [member.agent for member in self.proposal.members] if self.proposal else []
+
+    def fits(self, agent: int, agents: int) -> bool:
+        """Whether it is that agent's, in a run of so many."""
+        names_listed_only = all(0 <= each < agents for each in (*self.finished, *self.proposed))
+        return self.agent == agent and len(self.reach) == agents and names_listed_only
 
     def hears(self, other: PeerStatus) -> bool:
         """Whether each reaches the other."""
@@ -134,6 +140,6 @@ def decode(text: bytes, kind: type[M]) -> M | Mismatch:
         if version == frames.VERSION:
             return msgspec.json.decode(body, type=kind)
         difference = f"protocol {frames.VERSION} here, {version} there"
-    except msgspec.DecodeError as error:
-        difference = str(error)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        difference = frames.printable(str(error))
     return Mismatch(f"version of torchdec ({difference})", is_working=False)

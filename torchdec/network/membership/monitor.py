@@ -8,8 +8,9 @@ import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 
 from torchdec._links.control import Contact
+from torchdec._links.frames import printable
 from torchdec._links.identity import Identity
-from torchdec._utils.errors import named
+from torchdec._utils.errors import NetworkError, named
 from torchdec.network.membership.mailbox import Mailbox
 from torchdec.network.membership.messages import LogTransfer, Mismatch, PeerStatus, Position, decode, encode
 from torchdec.network.membership.setup_log import SetupLog
@@ -89,6 +90,13 @@ class Monitor:
             self._failures.pop(incarnation, None)
 
     def _watch(self) -> None:
+        try:
+            self._keep_watching()
+        except BaseException:  # without this thread the agent is deaf, so it is to be lost, and to learn that
+            self.mailbox.break_off()
+            raise
+
+    def _keep_watching(self) -> None:
         mailbox, last = self.mailbox, time.monotonic()
         while not self.is_stopped:
             mailbox.news.wait(mailbox.heartbeat)
@@ -123,8 +131,9 @@ class Monitor:
         return failures >= FAILURES_TO_QUARANTINE and time.monotonic() < latest + _QUARANTINE_SECONDS
 
     def _note_reach(self, contacts: Iterable[Contact], suspected: set[int]) -> None:
-        """One that another has found silent gets half the patience."""
-        incarnations = {c.site: c.incarnation for c in contacts if not (c.is_doubtful and c.site in suspected)}
+        """One that another has found silent gets half the patience. One whose status is unreadable is lost."""
+        understood = (c for c in contacts if c.site not in self.strangers)
+        incarnations = {c.site: c.incarnation for c in understood if not (c.is_doubtful and c.site in suspected)}
         answering = (incarnations.get(agent, 0) for agent in range(len(self.own.reach)))
         reach = [0 if self._is_quarantined(each) else each for each in answering]
         if reach != self.own.reach:
@@ -146,12 +155,12 @@ class Monitor:
         status = decode(text, PeerStatus)
         if isinstance(status, Mismatch):
             return status
-        if (status.agent, len(status.reach)) != (agent, len(self.own.reach)):  # as no honest site's is
+        if not status.fits(agent, len(self.own.reach)):  # as no honest site's is
             return Mismatch(self._directory.list_name, status.state == "working")
         self._received[agent] = text
         known = self.peers.get(agent)
         if status.refusal and not (known and known.incarnation == status.incarnation and known.refusal):
-            _log.warning("%s refused %s: %s", named(self.own.agent), named(agent), status.refusal)
+            _log.warning("%s refused %s: %s", named(self.own.agent), named(agent), printable(status.refusal, 1000))
         if known is None or known.incarnation != status.incarnation or known.serial < status.serial:
             self.peers[agent] = status
         return None
@@ -164,11 +173,22 @@ class Monitor:
         if not self.own.hears(status):
             self._logs_sent.pop(agent, None)
         elif status.log_length > len(entries) and (text := self.mailbox.attachment(agent)):
-            transfer = decode(text, LogTransfer)
-            if isinstance(transfer, LogTransfer) and transfer.recipient == self.own.incarnation:
-                self._setup_log.extend(transfer.entries)
-                self.update()
+            if fault := self._take_log(text):
+                _log.warning("%s ignores what %s sent: %s", named(self.own.agent), named(agent), fault)
         elif wants_more and self._logs_sent.get(agent) != occasion:
             self._logs_sent[agent] = occasion
             transfer = LogTransfer(status.incarnation, entries)
             self.mailbox.send_attachment(agent, encode(transfer))
+
+    def _take_log(self, text: bytes) -> str | None:
+        """Returns what is wrong with it, if anything."""
+        transfer = decode(text, LogTransfer)
+        if isinstance(transfer, Mismatch):
+            return f"its log of the set-up is of another {transfer.what}"
+        if transfer.recipient == self.own.incarnation:
+            try:
+                self._setup_log.extend(transfer.entries)
+            except NetworkError as error:
+                return str(error)
+            self.update()
+        return None

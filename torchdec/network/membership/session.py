@@ -102,7 +102,9 @@ class Session:
     def admit(self, settings: Mapping[str, object], then: Collective[None] | None = None) -> bool:
         """Refuse a participant whose settings differ. Returns whether it took part in `then`."""
         if self.setup.size > 1:
-            self.setup.require_same(settings)
+            from torchdec._links.frames import VERSION  # one process need not load TLS
+
+            self.setup.require_same({"the version of torchdec's protocol": VERSION, **settings})
         if then is not None:
             then(self.setup)
         return True

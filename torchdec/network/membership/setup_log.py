@@ -12,9 +12,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchdec._links.frames import printable
 from torchdec._utils.errors import InputError
 from torchdec.network.membership.messages import LogEntry
 from torchdec.network.membership.session import Session
+from torchdec.network.transport import received
 from torchdec.network.transport.members import Members, Reduction, difference
 
 T = TypeVar("T")
@@ -23,6 +25,7 @@ EncodedTensor = tuple[str, str]  # its shape and dtype, and its bytes in base64
 
 #: The kind of the entries that hold a participant's settings, which all members have in common.
 PARTICIPANT = "a network or an optimizer"
+SENDER = "the log of the set-up"
 
 
 class SetupLog:
@@ -47,6 +50,8 @@ class SetupLog:
 
     def extend(self, entries: list[LogEntry]) -> None:
         """Take what another agent's log has beyond this one, unless it is that of another run."""
+        for entry in entries:
+            received.parsed(entry.result, SENDER)
         known = len(self.entries)
         if _digest(entries[:known]) == _digest(self.entries):
             self.entries.extend(entries[known:])
@@ -55,7 +60,7 @@ class SetupLog:
         entry = self.entries[self.read]
         if entry.kind != kind:
             raise InputError(
-                f"the agents run different scripts: this one comes to {kind}, and the others to {entry.kind}"
+                f"the agents run different scripts: this one comes to {kind}, and the others to {printable(entry.kind)}"
             )
         self.read += 1
         return json.loads(entry.result)
@@ -72,7 +77,10 @@ class LoggedMembers(Members):
         self._session, self._require = session, require
 
     def gather(self, value: T) -> list[T]:
-        return self._session.agree("a list", lambda members: members.gather(value))
+        return received.typed(self._session.agree("a list", lambda members: members.gather(value)), list, SENDER)
+
+    def gather_as(self, value: object, kind: Any) -> list[Any]:
+        return [received.typed(each, kind, SENDER) for each in self.gather(value)]
 
     def decide(self, choice: Callable[[], T]) -> T:
         return self._session.agree("a choice", lambda members: members.decide(choice))
@@ -93,7 +101,7 @@ class LoggedMembers(Members):
 
 def majority(members: Members, settings: Settings) -> Settings:
     """The settings that more than half of the members have. Whoever has others is refused."""
-    everyone = members.gather(settings)
+    everyone = members.gather_as(settings, dict)
     own = everyone[members.rank]
     if 2 * everyone.count(own) > members.size:
         return own
@@ -108,15 +116,17 @@ def encoded(tensor: Tensor) -> EncodedTensor:
 
 
 def decoded(entry: EncodedTensor, like: Tensor) -> Tensor:
-    description, text = entry
+    description, content = received.typed(entry, tuple[str, bytes], SENDER)
     if description != _described(like):
         raise InputError(
-            f"the agents differ in a tensor of their set-up: {description} on the others, "
+            f"the agents differ in a tensor of their set-up: {printable(description)} on the others, "
             f"{_described(like)} on this one"
         )
-    if not text:
+    if len(content) != like.nbytes:
+        raise received.malformed(SENDER, f"{len(content):,} bytes for a tensor of {like.nbytes:,}")
+    if not content:
         return like.clone()
-    values = torch.frombuffer(bytearray(base64.b64decode(text)), dtype=like.dtype)
+    values = torch.frombuffer(bytearray(content), dtype=like.dtype)
     return values.view(like.shape).to(like.device)
 
 

@@ -18,7 +18,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchdec.network.transport import pieces
+from torchdec.network.transport import pieces, received
 from torchdec.network.transport.errors import ContactLost, loss_of_contact
 from torchdec.network.transport.members import Members, Reduction, Work
 from torchdec.network.transport.waiting import waiting
@@ -119,11 +119,12 @@ class ElasticGroup(Members):
         others = [rank for rank in ranks if rank != self.rank]
         with self.talking_to(None):
             first = self._exchange(head, _GATHERING_TAG, others, {rank: self._next_head(rank) for rank in others})
-            ends = {rank: 8 + int.from_bytes(part[:8], "big") for rank, part in first.items()}
+            ends = {rank: 8 + self._length_in(part, rank) for rank, part in first.items()}
             lengths = {rank: ends[rank] - _FIRST_BYTES for rank in others}
             tails = {rank: self._receive(n, rank, _SUBGROUP_TAG) for rank, n in lengths.items() if n > 0}
             rest = self._exchange(tail, _SUBGROUP_TAG, others, tails)
-        return [json.loads((first[rank] + rest.get(rank, b""))[8 : ends[rank]]) for rank in ranks]
+        texts = {rank: (first[rank] + rest.get(rank, b""))[8 : ends[rank]] for rank in ranks}
+        return [received.parsed(text, self.name_of(rank)) for rank, text in texts.items()]
 
     def among(self, ranks: Sequence[int]) -> Members:
         return self if len(ranks) == self.size else _Subgroup(self, sorted(ranks))
@@ -204,6 +205,9 @@ class ElasticGroup(Members):
         with self.talking_to(None):
             self.wait(getattr(self._group(), name)([carried], options).wait)
         tensor.copy_(carried)
+
+    def _length_in(self, head: bytes, rank: int) -> int:
+        return received.checked_length(int.from_bytes(head[:8], "big"), received.MOST_JSON_BYTES, self.name_of(rank))
 
     def _receive(self, length: int, rank: int, tag: int) -> _Receive:
         room = torch.empty(length, dtype=torch.uint8)

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torchdec._utils.errors import InputError, NetworkError, named
 from torchdec._utils.exit_status import note_failure
+from torchdec.network.transport import received
 from torchdec.network.transport.errors import loss_of_contact
 from torchdec.network.transport.waiting import waiting
 
@@ -211,10 +212,12 @@ class Members:
     def share(self, data: bytes | None, root: int) -> bytes:
         """The bytes that process `root` passes."""
         length = int(self.broadcast(torch.tensor([len(data or b"")]), root))
-        buffer = bytearray(data if data and self.rank == root else length)
-        if length:
-            self.broadcast(torch.frombuffer(buffer, dtype=torch.uint8), root)
-        return bytes(buffer)
+        if not received.checked_length(length, received.host_memory(), self.name_of(root)):
+            return b""
+        if data and self.rank == root:
+            self.broadcast(torch.frombuffer(bytearray(data), dtype=torch.uint8), root)
+            return data
+        return self.broadcast(torch.empty(length, dtype=torch.uint8), root).numpy().tobytes()
 
     def gather(self, value: T) -> list[T]:
         """Every process's value, sent as JSON: nothing from the network is ever unpickled."""
@@ -223,22 +226,26 @@ class Members:
             return [json.loads(text)]
         lengths = torch.zeros(self.size, dtype=torch.int64)
         lengths[self.rank] = len(text)
-        parts = torch.zeros(int(self.sum(lengths).sum()), dtype=torch.uint8)
+        total = 0
+        for rank, length in enumerate(self.sum(lengths).tolist()):
+            total += received.checked_length(length, received.MOST_JSON_BYTES - total, self.name_of(rank))
+        parts = torch.zeros(total, dtype=torch.uint8)
         views = parts.split(lengths.tolist())
         views[self.rank].copy_(torch.frombuffer(bytearray(text), dtype=torch.uint8))
         self.sum(parts)
-        return [json.loads(view.numpy().tobytes()) for view in views]
+        return [received.parsed(view.numpy().tobytes(), self.name_of(rank)) for rank, view in enumerate(views)]
+
+    def gather_as(self, value: object, kind: Any) -> list[Any]:
+        """As `gather`, and what arrives must be of this type."""
+        return [received.typed(each, kind, self.name_of(rank)) for rank, each in enumerate(self.gather(value))]
 
     def gather_records(self, record: Record) -> list[Record]:
         """As `gather`, for a dataclass. What arrives is checked against its types."""
-        import msgspec
-
-        everyone = self.gather(dataclasses.asdict(record))
-        return [msgspec.convert(fields, type(record)) for fields in everyone]
+        return self.gather_as(dataclasses.asdict(record), type(record))
 
     def require_same(self, settings: Mapping[str, object]) -> None:
         """Refuse, on all processes alike, settings that differ between them."""
-        first, *others = self.gather(settings)
+        first, *others = self.gather_as(settings, dict)
         for rank, theirs in enumerate(others, start=1):
             if fault := difference(first, self.name_of(0), theirs, self.name_of(rank)):
                 raise InputError(fault)
@@ -247,7 +254,8 @@ class Members:
         """What the first process chooses, for all."""
         with self.refusing_together():
             chosen = [choice()] if self.rank == 0 else []
-        return self.gather(chosen)[0][0]
+        (decision,) = received.typed(self.gather(chosen)[0], tuple[Any], self.name_of(0))
+        return decision
 
     @contextlib.contextmanager
     def refusing_together(self) -> Iterator[None]:
@@ -259,7 +267,7 @@ class Members:
             if self.size == 1:
                 raise
             fault = str(error)
-        faults = self.gather(fault)
+        faults = self.gather_as(fault, str | None)
         for rank, message in enumerate(faults):
             if message is not None:
                 is_common = len(set(faults)) == 1

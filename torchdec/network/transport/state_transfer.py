@@ -7,15 +7,16 @@ wait grows with the size of the state, and a transfer that makes progress never 
 from __future__ import annotations
 
 import itertools
-import json
+import math
 from collections import deque
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec.network.transport import received
 from torchdec.network.transport.members import Members, Work
 
 #: The least timeout during a transfer, which leaves room for collecting and loading a state.
@@ -23,6 +24,24 @@ TRANSFER_SECONDS = 120.0
 _PIECE_BYTES, _PIECES_AHEAD = 2**18, 64
 _BROADCAST_BYTES = 2**22
 _CONTAINERS = {"dict": dict, "list": list, "tuple": tuple}
+_DTYPES = {
+    str(each): each
+    for each in vars(torch).values()
+    if isinstance(each, torch.dtype)
+    and not str(each).startswith("torch.q")  # a quantized tensor is more than its bytes
+}
+_MOST_DIMENSIONS = 64
+
+
+class _Layout(NamedTuple):
+    shape: tuple[int, ...]
+    stride: tuple[int, ...]
+    dtype: str
+    is_cpu: bool
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * _DTYPES[self.dtype].itemsize
 
 
 def share_tree(
@@ -42,16 +61,17 @@ def share_tree(
     ranks = range(members.size) if receivers is None else sorted({root, *receivers})
     is_root = members.rank == root
     tensors: list[Tensor] = []
-    text = ""
-    if is_root:
-        outline = _outline(tree, tensors)
-        layouts = [(each.shape, str(each.dtype).removeprefix("torch.")) for each in tensors]
-        text = json.dumps([outline, layouts, sum(each.nbytes for each in tensors)])
+    own = (_outline(tree, tensors), list(map(_layout_of, tensors))) if is_root else None
+    sender = members.name_of(root)
     with members.unhurried(TRANSFER_SECONDS):
-        outline, layouts, size = json.loads(members.gather(text)[root])
+        outline, layouts = received.typed(members.gather(own)[root], tuple[Any, list[_Layout]], sender)
+        if not all(map(_is_sound, layouts)):
+            raise received.malformed(sender, "a tensor's dtype, shape or strides")
+        size = sum(layout.nbytes for layout in layouts)
         is_receiver = members.rank in ranks and not is_root
         if is_receiver:
-            tensors = [torch.empty(shape, dtype=getattr(torch, name)) for shape, name in layouts]
+            received.checked_length(size, received.host_memory(), sender)
+            tensors = [torch.empty(layout.shape, dtype=_DTYPES[layout.dtype]) for layout in layouts]
         pending = deque(each.contiguous().view(-1).view(torch.uint8) for each in tensors if each.numel())
         most = _BROADCAST_BYTES if receivers is None else _PIECE_BYTES
         counts = (min(most, size - start) for start in range(0, size, most))
@@ -64,7 +84,11 @@ def share_tree(
             _stream(members, root, [rank for rank in ranks if rank != root], pieces)
     if not is_receiver:
         return tree if is_root else None
-    return _filled(outline, iter(tensors), device)
+    placed = deque(_placed(values, layout, device) for values, layout in zip(tensors, layouts, strict=True))
+    try:
+        return _filled(outline, placed)
+    except (LookupError, TypeError, ValueError) as error:
+        raise received.malformed(sender, f"the outline of a state: {error}") from None
 
 
 def travels_whole(tree: object) -> bool:
@@ -141,8 +165,8 @@ def _take(pending: deque[Tensor], count: int) -> list[Tensor]:
 def _outline(node: object, tensors: list[Tensor]) -> object:
     """The tree without its tensors, which are added to the list."""
     if isinstance(node, Tensor):
-        tensors.append(dense := node.detach().to_dense() if node.is_sparse else node.detach())
-        return ["tensor", torch.empty_like(dense, device="meta").stride(), dense.is_cpu]
+        tensors.append(node.detach().to_dense() if node.is_sparse else node.detach())
+        return ["tensor"]
     if isinstance(node, dict):
         return ["dict", *(_outline(item, tensors) for item in node.items() if _can_travel(item[1]))]
     if isinstance(node, list | tuple):
@@ -153,18 +177,42 @@ def _outline(node: object, tensors: list[Tensor]) -> object:
     return node if _can_travel(node) else None
 
 
-def _filled(node: object, tensors: Iterator[Tensor], device: torch.device) -> object:
+def _filled(node: object, tensors: deque[Tensor]) -> object:
     if not isinstance(node, list):
         return node
     kind, *parts = node
-    if kind != "tensor":
-        return _CONTAINERS[kind](_filled(part, tensors, device) for part in parts)
-    (stride, is_cpu), values = parts, next(tensors)
-    values = values if is_cpu else values.to(device)
-    if list(values.stride()) == stride:
+    return tensors.popleft() if kind == "tensor" else _CONTAINERS[kind](_filled(part, tensors) for part in parts)
+
+
+def _layout_of(tensor: Tensor) -> _Layout:
+    return _Layout(tensor.shape, torch.empty_like(tensor, device="meta").stride(), str(tensor.dtype), tensor.is_cpu)
+
+
+def _is_sound(layout: _Layout) -> bool:
+    shape, stride = layout.shape, layout.stride
+    if layout.dtype not in _DTYPES or not len(shape) == len(stride) <= _MOST_DIMENSIONS:
+        return False
+    if not all(0 <= number < 2**48 for number in (*shape, *stride, math.prod(filter(None, shape)))):
+        return False
+    return 0 in shape or _is_dense(shape, stride)
+
+
+def _is_dense(shape: Sequence[int], stride: Sequence[int]) -> bool:
+    """Whether the entries fill their memory, in any order of the dimensions."""
+    expected = 1
+    for step, length in sorted(zip(stride, shape, strict=True)):
+        if length > 1 and step != expected:
+            return False
+        expected *= length
+    return True
+
+
+def _placed(values: Tensor, layout: _Layout, device: torch.device) -> Tensor:
+    values = values if layout.is_cpu else values.to(device)
+    if values.stride() == layout.stride:
         return values
     # A fused optimizer needs its state laid out as the parameter is.
-    return values.new_empty_strided(values.shape, stride).copy_(values)
+    return values.new_empty_strided(values.shape, layout.stride).copy_(values)
 
 
 def _can_travel(value: object) -> bool:
