@@ -101,7 +101,8 @@ class ElasticSession(Session):
         self.site_names = [site.name for site in directory.sites[: self._agents]] if directory.file else []
         use_site_names(self.site_names)
         super().__init__(Alone(self._agent, rules.timeout))
-        self.setup = LoggedMembers(self, self._agent, self._agents, partial(self._require, "settings"))
+        require = partial(self._require, "settings")
+        self.setup = LoggedMembers(self, self._agent, self._agents, require, self._closing_on_error)
         self._setup_log = SetupLog()
         self._participants: weakref.WeakValueDictionary[int, Participant] = weakref.WeakValueDictionary()
         self._membership = Membership(identity, rules, self._setup_log, self._obstacle_among)
@@ -271,6 +272,10 @@ class ElasticSession(Session):
     def metrics(self) -> dict[str, int]:
         return {"live_agents": (self._group or self.unjoined).agents}
 
+    def refusals(self) -> dict[int, str]:
+        with self._monitor.changed:
+            return {agent: status.refusal for agent, status in self._monitor.peers.items() if status.refusal}
+
     def recall_late_agents(self, agents: Sequence[int]) -> None:
         self._absences.late = list(agents)
 
@@ -290,6 +295,9 @@ class ElasticSession(Session):
                     # So whoever finishes knows that all have the outcome.
                     self.meet("the end", lambda members: members.gather(None))
                     break
+            else:
+                if not self._membership.has_seen_group_finish():  # the others have gone on without this agent
+                    outcome = None
             if outcome is None and not should_stop():
                 raise too_late(self._agent, finished())
         except NetworkError:

@@ -73,6 +73,11 @@ class Membership:
             seen = (agent for agent, status in self._peers.items() if status.state == "finished")
             return sorted({*self._own.finished, *seen})
 
+    def has_seen_group_finish(self) -> bool:
+        """Whether a member has finished in the last group that this agent entered."""
+        with self.monitor.changed:
+            return any(map(self._has_finished_here, self._peers))
+
     def seek(self, began: float, should_stop: Callable[[], bool]) -> ElasticGroup | None:
         """Wait for a group and connect to it; None once it `should_stop`. May raise ContactLost."""
         monitor, own, digest, ended = self.monitor, self._own, self._setup_log.digest, self.group

@@ -142,6 +142,10 @@ class Session:
         """What is worth logging about the members."""
         return {}
 
+    def refusals(self) -> dict[int, str]:
+        """Why agents have left, where they refused something and said so."""
+        return {}
+
     # For a caller that runs the same loop on all agents, as the trainer does
 
     def recall_late_agents(self, agents: Sequence[int]) -> None:

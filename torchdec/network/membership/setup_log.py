@@ -72,9 +72,16 @@ class LoggedMembers(Members):
     So the result of `gather` may lack this agent's value, and is not to be indexed by rank.
     """
 
-    def __init__(self, session: Session, agent: int, agents: int, require: Callable[[Settings], object]) -> None:
+    def __init__(
+        self,
+        session: Session,
+        agent: int,
+        agents: int,
+        require: Callable[[Settings], object],
+        leaving: Callable[[], contextlib.AbstractContextManager[None]],
+    ) -> None:
         super().__init__(None, agents, 0.0, place=(agent, agents))
-        self._session, self._require = session, require
+        self._session, self._require, self._leaving = session, require, leaving
 
     def gather(self, value: T) -> list[T]:
         return received.typed(self._session.agree("a list", lambda members: members.gather(value)), list, SENDER)
@@ -90,7 +97,8 @@ class LoggedMembers(Members):
 
     @contextlib.contextmanager
     def refusing_together(self) -> Iterator[None]:
-        yield  # the others go on without an agent that fails
+        with self._leaving():  # the others go on without an agent that fails, and are told why
+            yield
 
     def _reduce(self, tensor: Tensor, reduction: Reduction) -> Tensor:
         def total(members: Members) -> EncodedTensor:
