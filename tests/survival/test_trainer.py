@@ -17,7 +17,7 @@ from tests.survival.crew import L2, LABELS, PATIENCE, ROWS, Board, Crew, optimum
 from tests.survival.launching import launch
 from torchdec.training._loop import Loop
 
-JOB = f"data=file partition=local l2={L2} patience={PATIENCE}"
+JOB = f"data=file partition=local data.min_count=1 l2={L2} patience={PATIENCE}"
 RUN = [sys.executable, "-m", "torchdec.launcher"]
 
 
