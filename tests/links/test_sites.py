@@ -1,8 +1,10 @@
 """Keys, sites files and the settings of links, as people get them right and wrong."""
 
+import os
 import shutil
 import stat
 import sys
+import unicodedata
 from pathlib import Path
 
 import pytest
@@ -12,7 +14,7 @@ from tests.links.sites import line
 from tests.support import ROOT
 from torchdec._links import commands, keys
 from torchdec._links.identity import identity_of
-from torchdec._links.sites import Address, read_sites
+from torchdec._links.sites import Address, listed_keys, read_sites
 
 STORED = ROOT / "tests/fixtures/sites-format-1"
 
@@ -61,6 +63,40 @@ def test_a_sites_file_may_come_from_windows_or_a_mail(encoding):
     assert read_sites(Path("untidy.txt")) == read_sites(Path("plain.txt"))
 
 
+UNTIDY = {
+    "an en dash": lambda text: text.replace(" - ", " \u2013 "),
+    "hyphens that do not break": lambda text: text.replace("-", "\u2011"),
+    "decomposed letters": lambda text: unicodedata.normalize("NFD", text),
+    "marks that do not show": lambda text: text.replace("key1:", "\u200ekey1:\u200b"),
+    "joined files": lambda text: "\ufeff" + text.replace("\n", "\r\n\ufeff"),
+    "joined files without last newlines": lambda text: "\ufeff" + text.replace("\n", "\ufeff"),
+}
+
+
+@pytest.mark.parametrize("spoil", UNTIDY.values(), ids=UNTIDY)
+def test_what_mail_and_joining_do_to_a_sites_file_changes_no_site_and_shuts_none_out(spoil):
+    plain = line("leeds", "st-james:1") + line("malmö", "-") + line("porto", "-")
+    Path("plain.txt").write_text(plain, "utf-8")
+    Path("untidy.txt").write_text(spoil(plain), "utf-8")
+    sites = read_sites(Path("plain.txt"))
+    assert read_sites(Path("untidy.txt")) == sites
+    assert listed_keys(Path("untidy.txt")) == {site.public_key for site in sites}
+
+
+def test_no_key_is_written_where_permissions_are_ignored_and_none_is_committed(monkeypatch):
+    opening = os.open
+
+    def ignoring_the_mode(*arguments):
+        os.fchmod(descriptor := opening(*arguments), 0o777)
+        return descriptor
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match=r"ignores permissions, as WSL's /mnt/c"):
+        patch.setattr(os, "open", ignoring_the_mode)
+        run("key", "leeds", monkeypatch=monkeypatch)
+    assert not Path("leeds.key").exists()
+    assert "*.key" in (ROOT / ".gitignore").read_text().split()
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -98,7 +134,7 @@ def test_a_bad_sites_file_is_refused_with_its_line(text, message):
         ({"sites": "sites.txt"}, {}, "needs this site's key"),
         ({"sites": "sites.txt", "key": "none.key"}, {}, "cannot read the key none.key"),
         ({"sites": "sites.txt", "key": "sites.txt"}, {}, "not a key that torchdec-key wrote"),
-        ({"sites": "sites.txt", "key": "open.key"}, {}, "chmod 600 open.key"),
+        ({"sites": "sites.txt", "key": "open.key"}, {}, "chmod 600 open.key. Where .* WSL"),
         ({"sites": "sites.txt", "key": "-----BEGIN PRIVATE KEY-----"}, {}, r"must be the path of a file$"),
         ({"sites": "sites.txt", "key": "b.key", "listen": "0.0.0.0:1"}, {}, "takes no calls"),
         ({"sites": "sites.txt", "key": "a.key", "listen": "29600"}, {}, "TORCHDEC_LISTEN.* must be host:port"),

@@ -80,7 +80,7 @@ def test_a_message_comes_back_with_its_types():
 
 @pytest.mark.parametrize(
     ("text", "what"),
-    [(b'[3,{"state":"working"}]', "2 here, 3 there"), (b'[2,{"agent":"0"}]', "Expected `int`, got `str`")],
+    [(b'[2,{"state":"working"}]', "3 here, 2 there"), (b'[3,{"agent":"0"}]', "Expected `int`, got `str`")],
 )
 def test_a_message_of_another_version_is_refused_as_that(text, what):
     mismatch = decode(text, PeerStatus)
