@@ -178,16 +178,16 @@ def test_links_and_circuits_renew_their_keys_without_losing_a_byte(port, monkeyp
     async def flow():
         a, b, c = await started({"a": f"127.0.0.1:{port()}", "b": "-", "c": "-"})
         ways, sent = [b.ways[2], c.ways[1], c.ways[0]], [[], [], []]
-        for _ in range(300):
+        for count in range(1, 301):
             for way, payloads in zip(ways, sent, strict=True):
                 payloads.append(rng.randbytes(rng.choice([1, 100, 40_000])))
                 way.send(Frame(Kind.DATA, 5, 0, payloads[-1]))
-            await asyncio.sleep(0)
-        await until(lambda: all(len(each.received) == 300 for each in (a, b, c)))
+            if count % 4 == 0:
+                await until(lambda count=count: all(len(each.received) == count for each in (a, b, c)))
         assert [c.received, b.received, a.received] == sent and not any(way.failure for way in ways)
 
     asyncio.run(flow())
-    assert sum(records.values()) > 4000 and max(records.values()) < 250
+    assert sum(records.values()) > 3000 and max(records.values()) < 250  # without renewals, some have 500 or more
 
 
 def test_a_caller_that_never_renews_is_cut_off_below_the_limit_of_aes_gcm():

@@ -71,6 +71,7 @@ class Channel:
 
     def send(self, frame: Frame) -> None:
         self._write(frame.packed())
+        self._renew_if_due()  # a circuit's caller may never receive anything
 
     def discard(self, flow: int) -> None:
         """Drop what is still queued of a stream that has ended."""
@@ -91,9 +92,7 @@ class Channel:
                         self._take(frame)
             if self._tls.records_used > _MOST_RECORDS:
                 raise Malformed("it does not renew its keys")
-            is_due = self.is_caller and self.incarnation and self._tls.records_used > _RECORDS_TO_RENEW
-            if is_due and self._renewal is None and self._reading is self._tls:
-                self._renew(b"")
+            self._renew_if_due()
         except Failure as failure:
             self.close(failure)
 
@@ -143,6 +142,11 @@ class Channel:
             self._reading = self._tls
         else:
             raise Malformed("it renewed its keys out of turn")
+
+    def _renew_if_due(self) -> None:
+        is_due = self.is_caller and self.incarnation and self._tls.records_used > _RECORDS_TO_RENEW
+        if is_due and self._renewal is None and self._reading is self._tls:
+            self._renew(b"")
 
     def _renew(self, records: bytes) -> None:
         renewal = self._renewal = self._renewal or Tls(self._owner.trust, self.is_caller)

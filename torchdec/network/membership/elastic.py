@@ -16,7 +16,7 @@ import os
 import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -63,27 +63,6 @@ def shared_session(identity: Identity, rules: Rules) -> ElasticSession:
     if "LOCAL_RANK" in os.environ and torch.cuda.is_available():
         select_gpu()
     return _sessions.setdefault(identity, ElasticSession(identity, rules))
-
-
-@dataclass
-class _Report(history.Arrival):
-    """What each member tells a new group. `last_stepped` is the number of a participant.
-
-    `late_agents` is None until it has taken a step.
-    """
-
-    participants: list[int]
-    collectives: int
-    last_stepped: int
-    piece_bytes: int | None
-    may_split: bool
-    has_seen_a_finish: bool
-    late_agents: list[int] | None
-    notes: list[list[int]]
-
-    def fits(self, agent: int, agents: int) -> bool:
-        has_whole_history = self.history is None or len(self.history.known) == agents
-        return self.agent == agent and has_whole_history and len(self.notes) == len(self.participants)
 
 
 class _Driver(NamedTuple):
@@ -413,9 +392,9 @@ class ElasticSession(Session):
         late = next((report.late_agents for report in reports if report.late_agents is not None), None)
         self._absences.note_group(group.live, self._membership.finished(), late, step, has_merged=len(sides) > 1)
 
-    def _report(self, participants: dict[int, Participant]) -> _Report:
+    def _report(self, participants: dict[int, Participant]) -> history.Report:
         membership = self._membership
-        return _Report(
+        return history.Report(
             self._agent,
             self._monitor.own.incarnation,
             sum(each.count.steps for each in participants.values()),
@@ -430,7 +409,7 @@ class ElasticSession(Session):
             [each.note() for each in participants.values()],
         )
 
-    def _take_position(self, shared: list[Participant], holders: list[_Report]) -> None:
+    def _take_position(self, shared: list[Participant], holders: list[history.Report]) -> None:
         """Count from the new group's first step. One that has missed steps follows the `holders`."""
         collectives = self._position.collectives
         if holders:

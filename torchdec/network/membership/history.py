@@ -33,6 +33,27 @@ class Arrival:
     history: GroupHistory | None
 
 
+@dataclass
+class Report(Arrival):
+    """What each member tells a new group. `last_stepped` is the number of a participant.
+
+    `late_agents` is None until it has taken a step.
+    """
+
+    participants: list[int]
+    collectives: int
+    last_stepped: int
+    piece_bytes: int | None
+    may_split: bool
+    has_seen_a_finish: bool
+    late_agents: list[int] | None
+    notes: list[list[int]]
+
+    def fits(self, agent: int, agents: int) -> bool:
+        has_whole_history = self.history is None or len(self.history.known) == agents
+        return self.agent == agent and has_whole_history and len(self.notes) == len(self.participants)
+
+
 def sides(arrivals: Sequence[Arrival], may_split: bool) -> list[list[int]]:
     """The ranks that hold the run's state, by the group that they come from, the furthest first.
 

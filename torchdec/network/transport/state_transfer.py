@@ -72,7 +72,7 @@ def share_tree(
         if is_receiver:
             received.checked_length(size, received.host_memory(), sender)
             tensors = [torch.empty(layout.shape, dtype=_DTYPES[layout.dtype]) for layout in layouts]
-        pending = deque(each.contiguous().view(-1).view(torch.uint8) for each in tensors if each.numel())
+        pending = deque(_bytes_of(each) for each in tensors if each.numel())
         most = _BROADCAST_BYTES if receivers is None else _PIECE_BYTES
         counts = (min(most, size - start) for start in range(0, size, most))
         pieces = (_take(pending, count) if members.rank in ranks else [] for count in counts)
@@ -138,6 +138,11 @@ def _stream(members: Members, root: int, receivers: list[int], pieces: Iterator[
             ahead.extend(itertools.islice(unbegun, 1))
         for piece in unconfirmed:
             wait(piece.works)
+
+
+def _bytes_of(tensor: Tensor) -> Tensor:
+    """A single number counts as contiguous with any stride, which `view` would refuse."""
+    return tensor.contiguous().as_strided([tensor.numel()], [1]).view(torch.uint8)
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
