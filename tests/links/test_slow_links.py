@@ -5,6 +5,7 @@ import socket
 import threading
 import time
 from datetime import timedelta
+from pathlib import Path
 from unittest import mock
 
 import networkx as nx
@@ -23,7 +24,7 @@ SIZE = 2**20  # float32 numbers, which take 1.7 s at that rate
 
 
 class OneSlowLink(Named):
-    """The last site takes no calls, and calls the first through a forwarder of RATE bytes a second."""
+    """Of three sites, the last has one link: to the first, through a forwarder of RATE bytes a second."""
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
@@ -34,9 +35,9 @@ class OneSlowLink(Named):
         self.callback(listener.shutdown, socket.SHUT_RDWR)
         threading.Thread(target=self.serve, args=(listener,), daemon=True).start()
         text = "".join(self.lines).replace(f"127.0.0.1:{self.ports[-1]}", "-")
-        with open("sites.txt", "w") as file, open("afar.txt", "w") as afar:
-            file.write(text)
-            afar.write(text.replace(f":{self.ports[0]} ", f":{listener.getsockname()[1]} "))
+        Path("sites.txt").write_text(text)
+        text = text.replace(f"127.0.0.1:{self.ports[1]}", "-")
+        Path("afar.txt").write_text(text.replace(f":{self.ports[0]} ", f":{listener.getsockname()[1]} "))
 
     def environment(self, agent):
         return super().environment(agent) | ({"TORCHDEC_SITES": "afar.txt"} if agent == self.agents[-1] else {})
@@ -76,6 +77,7 @@ def exchanges_slowly(agent):
     for (name, x), optimizer in zip(xs.items(), (gossip, local), strict=True):
         x.grad = torch.full_like(x, -3.0 * agent)
         optimizer.step()
+        assert network.members is group, f"{name} gave up its exchange"
         found[name] = x.detach().unique().tolist()
     found["average"] = network.average(torch.full((SIZE,), 3.0 * agent)).unique().tolist()
     found["broadcast"] = group.broadcast(torch.full((SIZE + 9,), float(agent)), root=2).unique().tolist()
