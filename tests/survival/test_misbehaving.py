@@ -6,6 +6,7 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
+import torch
 
 import torchdec
 from tests.survival.crew import Board, Crew
@@ -97,3 +98,26 @@ def announces_too_much(agent):
 def test_no_room_is_made_for_a_gathered_value_of_impossible_length():
     with Crew(2, announces_too_much).start() as crew:
         assert crew.results(0)[0].startswith(f"agent 1 announced a message of {2**50:,} bytes")
+
+
+def logs_by_the_runs_steps(agent):
+    x, board = torch.zeros(2, requires_grad=True), Board()
+    optimizer = torchdec.LocalSteps(torch.optim.SGD([x], 0.1), torchdec.Network("pairs", patience=1), period=3)
+    while True:
+        x.grad = x.detach() - agent
+        optimizer.step()
+        torchdec.log(optimizer)
+        board.show(optimizer)
+
+
+def test_a_loop_that_goes_by_the_runs_steps_is_not_told_to_do_so_after_faults():
+    with Crew(3, logs_by_the_runs_steps).start() as crew:
+        crew.until_stepping([0, 1, 2])
+        crew.kill(2)
+        crew.until_stepping([0, 1])
+        crew.start(2).until_stepping([0, 1, 2])
+        crew.signal(0)
+        crew.until_stepping([1, 2])
+        crew.signal(0, signal.SIGCONT)
+        crew.until_stepping([0, 1, 2])
+        assert not any("left live agents out" in crew.log(agent) for agent in crew.agents)
