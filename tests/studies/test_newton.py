@@ -115,7 +115,7 @@ def test_a_run_stops_for_separation_exactly_where_linear_programming_finds_one()
         found.append(is_separable(x, y, y.max() + 1))
         assert ("separate" in (result["reason"] or "")) == found[-1], seed
         assert result["steps"] < 60 and (result["status"] == "converged") != found[-1]
-        assert coefficients(seed)["std_error"].isna().all() == found[-1]
+        assert coefficients(seed)["std_error"].isna().any() == found[-1]
     assert 10 < sum(found) < 30
 
 

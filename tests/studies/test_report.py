@@ -62,7 +62,7 @@ def test_the_page_shows_a_users_words_as_text_and_its_charts_show_the_figures(br
     assert not any(name in browser.page_source for name in table["patient"])
 
     dots = each("td circle", "e.getBoundingClientRect().x")
-    assert np.corrcoef(dots, ours.dropna()["coefficient"][1:])[0, 1] > 0.9999
+    assert np.corrcoef(dots, ours.dropna()["coefficient"])[0, 1] > 0.9999
     points = np.array(each("figure polyline", "[...e.points].map(p => [p.x, p.y])")[0])
     x, y = ((points - points[0]) / (points[-1] - points[0])).T
     area = roc_auc_score(table["</title><b>"], torchdec.load("run").probabilities(table)[:, 1])

@@ -37,7 +37,7 @@ def test_the_table_is_that_of_statsmodels(label, extra):
     assert train(f"{study(label)} {extra}")["steps"] <= 10
     assert_as_statsmodels(table, label, is_clustered="group" in extra)
     ours = coefficients()
-    odds = np.exp(ours["coefficient"]) if label != "days" else np.full(len(ours), np.nan)
+    odds = np.exp(ours["coefficient"].mask((ours.index == "intercept") | (label == "days")))
     np.testing.assert_allclose(ours["odds_ratio"], odds, rtol=1e-12)
     assert ours.get("class", pd.Series()).tolist() == (["b"] * 7 + ["c"] * 7) * (label == "grade")
 
@@ -87,7 +87,8 @@ def test_a_rare_outcome_is_not_hidden_by_the_accuracy(said):
 
 
 def at_its_site(rank, label):
-    return train(f"{study(label, f'{rank}.csv')} data.test_path=new-{rank}.csv partition=local", label)
+    job = f"{study(label, f'{rank}.csv')} data.test_path=new-{rank}.csv"
+    return train(f"{job} partition=local data.min_count=1", label)
 
 
 def all_labels(rank):

@@ -4,20 +4,62 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypedDict
 
+import msgspec
 import torch
 
+from torchdec._utils.errors import InputError
 from torchdec.optim.internal import Decentralized
 from torchdec.training._ending import Ending, Referee
 from torchdec.training._signals import Signals
 from torchdec.training.tasks.task import Metrics, Task
+from torchdec.training.tasks.typed import typed
 
 _SECONDS_BETWEEN_PAUSES = 1.0
 _SECONDS_BETWEEN_CHECKPOINTS = 60.0
+
+_Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+_Word = Annotated[str, msgspec.Meta(pattern=r"\A\w{1,64}\Z")]  # so neither a path nor an interpolation
+_Choice = bool | int | float | _Word | None
+
+
+class _UsualRow(TypedDict):
+    step: _Count
+    objective: float
+    consensus_error: float
+    sparsity: float
+    rounds: int | float
+    bytes_sent: int | float
+    gradient_evaluations: int
+    train_seconds: float
+
+
+class _Row(_UsualRow, total=False):
+    suboptimality: float
+    distance: float
+    test_accuracy: float | None
+    own_test_accuracy: float | None
+    live_agents: _Count
+
+
+class _Change(TypedDict):
+    step: _Count
+    live_agents: list[int]
+
+
+class _Fields(TypedDict, total=False):
+    """The types of a `Progress`. Earlier checkpoints lack some of the fields."""
+
+    chosen: dict[_Word, _Choice | list[_Choice]]
+    history: list[_Row]
+    seconds: float
+    changes: list[_Change]
+    gradients_before: int
+    rows_per_step: _Count
 
 
 @dataclass
@@ -40,9 +82,14 @@ class Progress:
     rows_per_step: int = 0
 
     @classmethod
-    def of(cls, saved: Mapping[str, Any], agents: int) -> Progress:
-        progress = cls(**{each.name: saved[each.name] for each in dataclasses.fields(cls) if each.name in saved})
+    def of(cls, given: object, agents: int, source: str) -> Progress:
+        """From what a checkpoint or another agent has, which may be anything."""
+        fields: dict[str, Any] = dict(typed(given, _Fields, source))
+        progress = cls(**fields)
         progress.history = [{**row, "live_agents": row.get("live_agents", agents)} for row in progress.history]
+        for live in (change["live_agents"] for change in progress.changes):
+            if not live or live != sorted(set(live)) or not 0 <= live[0] <= live[-1] < agents:
+                raise InputError(f"{source} is damaged: it lists other live agents than some of this run's {agents:,}")
         return progress
 
     @property
@@ -82,7 +129,7 @@ class Loop:
         self._referee = referee
         self._progress = progress
         self._signals = signals
-        self._evaluated: int | None = None  # the step whose averaged model the task holds
+        self._evaluated: Metrics | None = None  # the row of the averaged model that the task holds
 
     def run(
         self,
@@ -123,8 +170,8 @@ class Loop:
                 cohort = self._task.network.session.cohort  # any others go on without it
                 self._signals.number = max(cohort.gather(self._signals.number))
                 self._signals.raise_if_any(stop)
-        last = history[-1]
-        if self._evaluated != optimizer.steps:
+        last = self._evaluated
+        if last is None or last["step"] != optimizer.steps:
             last = self._evaluate(final=True)
         if last["step"] != history[-1]["step"]:
             record(last)  # but not into the history: a longer run would not have evaluated here
@@ -143,11 +190,10 @@ class Loop:
         if not history:
             history.append(self._evaluate(final=not config.steps))
             record(history[0])
-        elif history[-1]["step"] == step and config.tol:
-            self._evaluate(final=True)  # the verdict needs the agents' models
-        else:
-            return None
-        return self._referee.verdict(history)
+            return self._referee.verdict(history)
+        if history[-1]["step"] == step and config.tol:  # judged anew, as the members and their rows may be others
+            return self._referee.verdict([*history[:-1], self._evaluate(final=True)])
+        return None
 
     def _advance(self, stop: int) -> float:
         """Take the steps up to `stop`, and return their seconds."""
@@ -171,7 +217,6 @@ class Loop:
 
     def _evaluate(self, final: bool) -> Metrics:
         task, optimizer = self._task, self._optimizer
-        self._evaluated = optimizer.steps
         gradients = optimizer.gradient_evaluations(task.rows_per_step)
         if task.config.adapt_batches:
             self._progress.gradients_before -= sum(task.members.gather(task.rows_spared))
@@ -187,4 +232,5 @@ class Loop:
         # Hosts may round differently, and all must stop at the same step.
         deciding = [name for name in ("objective", "suboptimality", "distance") if name in row]
         agreed = task.members.broadcast(torch.tensor([row[name] for name in deciding], dtype=torch.float64))
-        return row | dict(zip(deciding, agreed.tolist(), strict=True))
+        self._evaluated = row | dict(zip(deciding, agreed.tolist(), strict=True))
+        return self._evaluated

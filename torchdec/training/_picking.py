@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import torch
-
 from torchdec._utils.errors import switch
 from torchdec.models.internal import LinearModel
 from torchdec.topology import Topology
@@ -29,16 +27,19 @@ def pick_method(config: Config, topology: Topology, shards: Shards, stored: str 
     is_penalised = l2 * (topology.agents - 1) + (l2 if config.l2_last is None else config.l2_last) > 0
     takes_newton = stored == "newton" if stored else _suits_newton(config, model, topology.agents, is_penalised)
     operators = [build("prox", config.prox)] if config.prox.get("_target_") else []
-    for name in ("newton",) * takes_newton + _ACCELERATED * is_penalised:
+    names = ["newton"] if takes_newton else []
+    if is_penalised:
+        names += _ACCELERATED
+    for name in names:
         node = read_yaml(CONF / "algorithm" / f"{name}.yaml")
         if not method_of(node).supports.obstacle(topology, operators, batches=bool(config.batch_size)):
             config.algorithm = {"name": name, **node}
             return
 
 
-def _suits_newton(config: Config, model: torch.nn.Module, agents: int, is_penalised: bool) -> bool:
-    """Without a penalty, no other method is quick."""
+def _suits_newton(config: Config, model: LinearModel, agents: int, is_penalised: bool) -> bool:
+    """Without a penalty no other method is quick, and with one they shrink the intercept of a regression."""
     size = sum(p.numel() for p in model.parameters())
     fits = not obstacle_to_hessians(model) and agents * size**2 <= _MOST_HESSIAN_ENTRIES
     is_plain = config.dtype != "float32" and has_constant_rate(config)
-    return fits and is_plain and (size <= _NEWTON_IS_QUICKEST or not is_penalised)
+    return fits and is_plain and (size <= _NEWTON_IS_QUICKEST or not is_penalised or not model.has_odds)

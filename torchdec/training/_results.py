@@ -6,9 +6,11 @@ import dataclasses
 import logging
 from typing import Any
 
+from torchdec._utils.errors import listed
 from torchdec.network.internal import launch_folder
 from torchdec.training._ending import Ending
 from torchdec.training._loop import Progress
+from torchdec.training._roster import absences
 from torchdec.training.reports.console import Display
 from torchdec.training.reports.page import page
 from torchdec.training.reports.records import COLUMNS
@@ -33,6 +35,8 @@ def conclude(
     """Returns what result.json holds. A run that has diverged has `found` nothing."""
     session, shards, tol = task.network.session, task.shards, task.config.tol
     result = _result(task, progress, ending, (found.figures if found else {}) | last)
+    if found and found.is_study and shards.is_site and result["missing_agents"]:
+        result |= {"status": "incomplete", "reason": _lack(task, result, found)}
     session.recall_late_agents(result["late_agents"])
     tensors: dict[str, Any] = {}
     documents = {}
@@ -43,7 +47,7 @@ def conclude(
         if found.coefficients:
             documents["coefficients.csv"] = coefficients_csv(found.coefficients)
     folder.finish(result, tensors, shards.recipe, documents)
-    _log.info("%s %s after %d steps", folder.path, ending.status, last["step"])
+    _log.info("%s %s after %d steps", folder.path, result["status"], last["step"])
 
     display.close()
     if session.cohort.rank == 0 and launch_folder() is None:  # a site has nobody else's screen
@@ -53,10 +57,25 @@ def conclude(
         display.findings(found, shards, is_weighted=bool(task.config.class_weight))
     display.saved(result, folder.path, has_report=bool(found and shards.details.treatments))
     if ending.advice:
-        display.say(ending.advice)
+        is_said = not ending.reason or ending.reason in ending.advice
+        display.say(ending.advice if is_said else f"{ending.advice}: {ending.reason}")
     elif ending.status == "finished" and tol:
         display.say(f"tol={tol:g} was not reached by all agents; raise steps and add resume=true to go on")
     return result
+
+
+def _lack(task: Task, result: Metrics, found: Findings) -> str:
+    """The reason of a study that has ended without some site."""
+    missing = result["missing_agents"]
+    causes = absences(missing, result["changes"], found.refusals)
+    parts = [
+        f"the result is that of {listed(result['live_agents'])}, and lacks the data of {listed(missing)}: {causes}"
+    ]
+    if not task.encodes_anew:
+        parts.append("Gaps are filled and columns scaled by the rows of the set-up, which only algorithm=newton redoes")
+    if result["reason"]:
+        parts.append(f"It also stopped early: {result['reason']}")
+    return ". ".join([*parts, f"To wait for all sites, run it again with min_agents={result['agents']}"])
 
 
 def _result(task: Task, progress: Progress, ending: Ending, last: Metrics) -> Metrics:
@@ -83,6 +102,7 @@ def _result(task: Task, progress: Progress, ending: Ending, last: Metrics) -> Me
         "chosen": progress.chosen,
         "lr": (config.algorithm | progress.chosen).get("lr"),
         "tol": config.tol,
+        "loss_unit": task.loss_unit,
         "curvature": dataclasses.asdict(task.curvature) if task.curvature else None,
         "classes": task.shards.classes,
         "columns": task.shards.columns,

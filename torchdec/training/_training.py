@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from torchdec._utils.errors import listed
+from torchdec._utils.errors import listed, parsing
 from torchdec._utils.torch_private import map_tensors
 from torchdec.optim.internal import Decentralized
 from torchdec.training import _methods
@@ -22,16 +22,19 @@ from torchdec.training._fault_schedule import FaultSchedule
 from torchdec.training._loop import Loop, Progress
 from torchdec.training._results import conclude
 from torchdec.training._resuming import saved_state
+from torchdec.training._roster import Roster
 from torchdec.training._signals import Signals
 from torchdec.training.config.settings import Config, settings
 from torchdec.training.config.targets import build, target
 from torchdec.training.reports.console import Display, listing
 from torchdec.training.reports.records import Records
+from torchdec.training.reports.tables import brief
 from torchdec.training.storage.checkpoints import Checkpoint, Checkpoints
 from torchdec.training.storage.folder import Folder
 from torchdec.training.tasks.choice import task_on
 from torchdec.training.tasks.findings import Findings, findings
 from torchdec.training.tasks.task import Metrics, Task
+from torchdec.training.tasks.typed import typed
 
 _log = logging.getLogger("torchdec.training")
 
@@ -56,7 +59,10 @@ class Training:
         build("schedule", config.schedule, 0, config.steps or 0)  # refuses bad keys
 
         saved = saved_state(config, folder, self._checkpoints, self._identity, session)
-        self._progress = progress = Progress.of(saved["run"] if saved else {}, graph.agents)
+        with session.setup.refusing_together():
+            stored = saved["run"] if saved else {}
+            self._progress = progress = Progress.of(stored, graph.agents, f"the checkpoint in {folder.path}")
+        self._roster = Roster(task)
         # Only a checkpoint that all agents have read can say how they go on.
         common = saved["run"] if saved and session.cohort.agents == graph.agents else None
         if common and progress.changes:
@@ -130,20 +136,23 @@ class Training:
 
     def _load(self, saved: Checkpoint) -> None:
         self._task.model.load_state_dict(saved["model"])
-        if saved.get("is_borrowed"):
+        # With a site missing at either start, nothing shows that the rows and their encoding are the same.
+        may_have_other_rows = not (saved["run"]["identity"]["the data"] and self._identity["the data"])
+        if saved.get("is_borrowed") or (self._task.encodes_anew and may_have_other_rows):
             self._optimizer.take_over(saved["optimizer"], torch.tensor([0]), torch.tensor([False]))
         else:
             self._optimizer.load_state_dict(saved["optimizer"])
 
     def _announce(self) -> None:
         config, task, chosen, say = self._config, self._task, self._progress.chosen, self._display.say
-        size, processes = sum(p.numel() for p in task.single.parameters()), task.members.size
+        size = sum(p.numel() for p in task.single.parameters())
+        processes = f"{task.members.size} processes" if task.members.size > 1 else "1 process"
         say(
-            f"{config.algorithm['name']}: {task.members.agents:,} agents in {processes} process"
-            f"{'es' * (processes > 1)}, {task.shards.rows:,} rows, {size:,} parameters, l2={config.l2:g}"
+            f"{config.algorithm['name']}: {task.members.agents:,} agents in {processes}, "
+            f"{task.shards.rows:,} rows, {size:,} parameters, l2={config.l2:g}"
         )
         for line in task.shards.report:
-            say(line)
+            say(brief(line, 1000))
         if chosen:
             origin = f" (from {listing(dataclasses.asdict(task.curvature))})" if task.curvature else ""
             say(f"chosen: {listing(chosen)}{origin}")
@@ -198,13 +207,18 @@ class Training:
     def _follow_group(self) -> None:
         """After a regrouping, agree on the run so far, and fit it to the members."""
         members, step = self._network.members, self._optimizer.steps
+        self._roster.call(members)
         own = self._progress.up_to(step)
-        text = json.dumps(vars(own) | {"seconds": 0}).encode()
-        marks = members.gather((len(own.history), len(own.changes), zlib.crc32(text), own.seconds))
+        text = json.dumps(vars(own) | {"seconds": 0}, sort_keys=True).encode()
+        told = members.gather((len(own.history), len(own.changes), zlib.crc32(text), own.seconds))
+        marks = typed(told, list[tuple[int, int, int, float]], "what an agent has sent")
         donor = max(range(members.size), key=lambda rank: marks[rank][:2])
         is_news = marks[members.rank][:3] != marks[donor][:3]
         if any(mark[:3] != marks[donor][:3] for mark in marks):
-            own = Progress(**json.loads(members.share(text, donor)) | {"seconds": marks[donor][3]})
+            shared, source = members.share(text, donor), f"what {members.name_of(donor)} has sent of the run"
+            with parsing(lambda error: f"{source} is damaged: it is no JSON"):
+                given = json.loads(shared)
+            own = dataclasses.replace(Progress.of(given, self._network.agents, source), seconds=marks[donor][3])
         self._progress = own
         assert self._records is not None
         if members.rank > 0 or is_news:

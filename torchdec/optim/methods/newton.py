@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+import math
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -31,6 +32,21 @@ class Objective(Protocol):
 
     def expansions(self, x: Tensor, out: Tensor) -> None:
         """Each local agent's loss at x, its gradient, and the upper triangle of its Hessian, side by side."""
+
+
+class Expansion(NamedTuple):
+    """The objective to second order at x."""
+
+    x: Tensor
+    value: float
+    gradient: Tensor
+    hessian: Tensor
+
+    def newton_step(self, is_free: Tensor) -> tuple[Tensor, float]:
+        """d and λ², which is 0 if the step is within the rounding of x."""
+        direction = -solve(self.hessian, self.gradient, is_free)
+        decrement = -float(self.gradient @ direction)
+        return direction, 0.0 if decrement <= _resolution(self.hessian, self.x) else decrement
 
 
 class Newton(Method):
@@ -62,19 +78,20 @@ class Newton(Method):
         elif known.get("is_held"):
             y.copy_(x)
             known["length"] = 0.0
-        value, gradient, hessian = self._expansion(y[0])
+        self._objective.expansions(y[0], out=self._message)
+        trial = unpacked(self._objective, y[0], self._mean(self._message)[0])
         if self.network.members.cut_off:
             y.copy_(x)
             return
-        if is_first or value <= known["value"] * (1 + _ROUNDING) - _ARMIJO * known["length"] * known["decrement"]:
+        if is_first or self._has_fallen_enough(trial):
+            direction, decrement = trial.newton_step(self._objective.is_free)
             x.copy_(y)
-            d.copy_(-solve(hessian, gradient, self._objective.is_free))
-            decrement = -float(gradient @ d[0])
-            is_noise = not is_first and known["decrement"] <= decrement <= _ROUNDING * value
-            known.update(value=value, decrement=0.0 if is_noise else decrement, length=self.lr)
+            d.copy_(direction)
+            is_noise = not is_first and known["decrement"] <= decrement <= _ROUNDING * trial.value
+            known.update(value=trial.value, decrement=0.0 if is_noise else decrement, length=self.lr)
         else:
             gain = known["length"] * known["decrement"]
-            known["length"] *= min(0.5, max(0.1, gain / (2 * (value - known["value"] + gain))))
+            known["length"] *= min(0.5, max(0.1, gain / (2 * (trial.value - known["value"] + gain))))
         torch.add(x, d, alpha=known["length"], out=y)
 
     def output(self, y: Tensor) -> Tensor:
@@ -98,11 +115,11 @@ class Newton(Method):
     def choose_blindly(cls, ingredients: Ingredients, topology: Topology, given: Arguments) -> Arguments:
         return {"lr": 1.0}
 
-    def _expansion(self, y: Tensor) -> tuple[float, Tensor, Tensor]:
-        l2 = self._objective.l2
-        self._objective.expansions(y, out=self._message)
-        value, gradient, hessian = unpacked(self._mean(self._message)[0], len(y))
-        return value + float(l2 @ y.square()) / 2, gradient + l2 * y, hessian + l2.diag()
+    def _has_fallen_enough(self, trial: Expansion) -> bool:
+        """Armijo's condition, up to the rounding of the sum and of the rows' margins."""
+        known, resolution = self.scalars, _resolution(trial.hessian, self.vector.x[0])
+        slack = _ROUNDING * known["value"] + 2 * math.sqrt(known["value"] * resolution) + resolution
+        return trial.value <= known["value"] + slack - _ARMIJO * known["length"] * known["decrement"]
 
     def _connect(self) -> None:
         super()._connect()
@@ -115,12 +132,18 @@ def expansion_size(size: int) -> int:
     return (size + 1) * (size + 2) // 2
 
 
-def unpacked(expansion: Tensor, size: int) -> tuple[float, Tensor, Tensor]:
-    """The value, the gradient and the Hessian."""
-    rows, columns = torch.triu_indices(size, size, device=expansion.device)
-    hessian = expansion.new_empty(size, size)
-    hessian[rows, columns] = hessian[columns, rows] = expansion[1 + size :]
-    return float(expansion[0]), expansion[1 : 1 + size], hessian
+def unpacked(objective: Objective, x: Tensor, mean: Tensor) -> Expansion:
+    """From the `mean` of the agents' expansions at x."""
+    size, l2 = len(x), objective.l2
+    rows, columns = torch.triu_indices(size, size, device=x.device)
+    hessian = x.new_empty(size, size)
+    hessian[rows, columns] = hessian[columns, rows] = mean[1 + size :]
+    return Expansion(x, float(mean[0]) + float(l2 @ x.square()) / 2, mean[1 : 1 + size] + l2 * x, hessian + l2.diag())
+
+
+def _resolution(hessian: Tensor, x: Tensor) -> float:
+    """The λ² of a step by the last bits of x. It has the objective's unit, and grows with an offset in the labels."""
+    return (2 * torch.finfo(x.dtype).eps) ** 2 * float(hessian.diagonal().nan_to_num(0, 0) @ x.square())
 
 
 def solve(hessian: Tensor, right: Tensor, is_free: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from torchdec._utils.errors import listed
 from torchdec._utils.text import as_text, shown
 from torchdec.training.reports.records import COLUMNS, error_name
-from torchdec.training.reports.tables import shown_table, title
+from torchdec.training.reports.tables import shown_table, title, withheld_scores
 from torchdec.training.tasks.findings import Findings
 from torchdec.training.tasks.scores import SCORES
 from torchdec.training.tasks.shards import Shards
@@ -38,7 +38,8 @@ class Display:
         self._console.quiet = self._quiet or muted
 
     def say(self, text: str) -> None:
-        self._console.print(text)
+        encoding = self._console.encoding
+        self._console.print(text.encode(encoding, "backslashreplace").decode(encoding))
 
     def progress(self, step: int, steps: int, row: Mapping[str, float]) -> None:
         name, consensus = error_name(row), row["consensus_error"]
@@ -84,9 +85,11 @@ class Display:
             counts = dict(zip(labels, found.scores.counts, strict=True))
             tally = " and ".join(f"{right:,} of the {rows:,} with {label}" for label, (rows, right) in counts.items())
             (rare, right), (common, _) = sorted(found.scores.counts)
-            is_neglected = 2 * right < rare < common / 3 and not is_weighted
-            advice = "; class_weight=balanced finds more of the rare class" * is_neglected
-            self.say(f"of the {'test' if found.rows == 'test' else 'training'} rows, it finds {tally}{advice}")
+            if 2 * right < rare < common / 3 and not is_weighted:
+                tally += "; class_weight=balanced finds more of the rare class"
+            self.say(f"of the {'test' if found.rows == 'test' else 'training'} rows, it finds {tally}")
+        if found.is_withheld:
+            self.say(withheld_scores(found))
         if table := found.coefficients:
             if shards.details.treatments and not table.classes and len(table.terms) <= _MOST_TERMS:
                 if shards.classes:
@@ -96,12 +99,15 @@ class Display:
                 widths = [max(map(len, column)) for column in zip(titles, *lines, strict=True)]
                 for term, *cells in (titles, *lines):
                     self.say("  ".join(["", term.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())
-            self.say(f"coefficients.csv has {table.note}")
+            if found.is_study:
+                self.say(f"coefficients.csv has {table.note}")
 
     def saved(self, result: Mapping[str, Any], folder: Path, has_report: bool) -> None:
-        if result["missing_agents"]:
+        if result["status"] == "incomplete":
+            self.say(result["reason"])
+        elif result["missing_agents"]:
             self.say(f"the model lacks the data of {listed(result['missing_agents'])}")
-        report = f"open {folder / 'report.html'}, or " * has_report
+        report = f"open {folder / 'report.html'}, or " if has_report else ""
         self.say(f"saved in {folder}; {report}for the curves: tensorboard --logdir {folder}")
 
 

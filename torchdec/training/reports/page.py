@@ -12,7 +12,7 @@ import numpy as np
 from torchdec._utils.errors import counted, listed
 from torchdec._utils.text import as_text
 from torchdec.training.reports import charts
-from torchdec.training.reports.tables import rounded, shown_table, title
+from torchdec.training.reports.tables import rounded, shown_table, title, withheld_scores
 from torchdec.training.tasks.coefficients import Coefficients
 from torchdec.training.tasks.findings import MOST_CLASSES, Findings, Line
 from torchdec.training.tasks.task import Task
@@ -54,36 +54,40 @@ def page(task: Task, result: Mapping[str, Any], found: Findings, sites: list[Lin
     heading = f"{kind} of {label}" if (label := shards.recipe.get("label")) else kind
     parts = [_tag("h1", heading), *_overview(task, result, found)]
     if found.coefficients:
-        parts += _coefficients(task, found.coefficients, found.remarks)
-    parts += [*_performance(task, found), *_sites(sites, shards.is_site, found.min_count), *_columns(task)]
+        parts += _coefficients(task, found.coefficients, found.remarks, found.is_study)
+    parts += [*_performance(task, found), *_sites(sites, shards.is_site, found.min_count), *_columns(task, result)]
     return "\n".join([_HEAD, _tag("title", heading), "</head><body>", *parts, "</body></html>\n"])
 
 
 def _overview(task: Task, result: Mapping[str, Any], found: Findings) -> Iterator[str]:
     config, holders = task.config, counted(len(found.sites), "site") if task.shards.is_site else "one source"
     weights = ", and balanced class weights" if config.class_weight else ""
+    is_incomplete = result["status"] == "incomplete"
+    ending = "is incomplete" if is_incomplete else result["status"]
     yield _tag(
         "p",
         f"Fitted on {counted(task.shards.rows, 'row')} of {holders} by {result['algorithm']}, "
-        f"with l2={config.l2:g}{weights}. It {result['status']} after {counted(result['steps'], 'step')}.",
+        f"with l2={config.l2:g}{weights}. It {ending} after {counted(result['steps'], 'step')}.",
     )
-    if result["missing_agents"]:
+    if is_incomplete:
+        yield _warning(_sentence(result["reason"]))
+    elif result["missing_agents"]:
         yield _warning(f"The model lacks the data of {listed(result['missing_agents'])}, which was missing at the end.")
     if late := sorted(set(result["late_agents"]).difference(result["missing_agents"])):
-        yield _warning(f"The run began without {listed(late)}, whose rows count, but not for categories or fillings.")
-    if result["reason"]:
+        yield _warning(f"The run began without {listed(late)}, whose rows count, but not for the choice of terms.")
+    if result["reason"] and not is_incomplete:
         yield _warning(f"It stopped early: {result['reason']}.")
     yield from (_warning(f"{_without_folders(doubt, task)}.") for doubt in task.shards.doubts[:20])
 
 
-def _coefficients(task: Task, table: Coefficients, remarks: list[str]) -> Iterator[str]:
+def _coefficients(task: Task, table: Coefficients, remarks: list[str], is_study: bool) -> Iterator[str]:
     classes, has_odds = list(map(as_text, task.shards.classes or ())), getattr(task.single, "has_odds", False)
     meaning = "the change in the outcome"
     if has_odds:
         meaning = f"the log odds ratio of {'each class' if table.classes else classes[1]} against {classes[0]}"
     yield _tag("h2", "Coefficients")
-    note = table.note[0].upper() + table.note[1:]
-    yield _tag("p", f"Each is {meaning}, for one unit of its column or against the reference level. {note}.")
+    note = _sentence(table.note) if is_study else ""
+    yield _tag("p", f"Each is {meaning}, for one unit of its column or against the reference level. {note}".rstrip())
     yield from (_warning(f"{remark}.") for remark in remarks[:20])
     count, numbers = min(len(table.terms), _MOST_TERMS), table.numbers
     points = np.stack([numbers[name][:count] for name in ("coefficient", "ci_low", "ci_high")], 1)
@@ -105,20 +109,24 @@ def _performance(task: Task, found: Findings) -> Iterator[str]:
     yield _tag("h2", "Performance")
     rows = "rows that were held out" if found.rows == "test" else "the training rows, which flatters the model"
     judged = f"Sensitivity and specificity are {f'of {classes[1]}' if len(classes) == 2 else 'means over the classes'}"
-    terms = f" {judged}, and the baseline always guesses the commonest class." * bool(classes)
+    terms = f" {judged}, and the baseline always guesses the commonest class." if classes else ""
     yield _tag("p", f"On {rows}.{terms}")
+    if found.is_withheld:
+        yield _tag("p", _sentence(withheld_scores(found)))
     figures = {title(name): rounded(value) for name, value in found.figures.items() if value is not None}
     yield _table(["figure", "value"], figures.items())
-    if 0 < len(classes) <= MOST_CLASSES:
+    if 0 < len(scores.counts) <= MOST_CLASSES:
         lines = (map(rounded, (label, *counts)) for label, counts in zip(classes, scores.counts, strict=True))
         yield _tag("p", "") + _table(["class", "rows", "found"], lines)
     if scores.ranking:
-        about = "about " * (task.shards.is_site and found.min_count > 1)
+        about = "about " if task.shards.is_site and found.min_count > 1 else ""
         caption = _tag("figcaption", f"ROC curve, with an area of {about}{scores.ranking.auc:.3f}")
         yield _tag("figure", _Markup(charts.roc(scores.ranking.roc) + caption))
         if getattr(task.single, "has_odds", True):
             text = "Calibration, in groups of about equal size. On the diagonal, probabilities are right."
-            caption = _tag("figcaption", text + " Class weights move them off it." * bool(task.config.class_weight))
+            if task.config.class_weight:
+                text += " Class weights move them off it."
+            caption = _tag("figcaption", text)
             yield _tag("figure", _Markup(charts.calibration(scores.ranking.calibration) + caption))
 
 
@@ -130,14 +138,21 @@ def _sites(sites: list[Line], is_site: bool, min_count: int) -> Iterator[str]:
     first, *lines = ([title(key), *(rounded(site[key]) for site in shown)] for key in sites[0])
     yield _table(first, lines)
     if min_count > 1:
-        yield _tag("p", f"A site may leave out the outcomes and scores that rest on fewer than {min_count} rows.")
+        text = f"A count of fewer than {min_count} rows is left empty, and so are the cells from which it would follow."
+        yield _tag("p", text)
     if len(shown) < len(sites):
         yield _tag("p", f"These are the first {len(shown)} of {len(sites):,}; sites.csv has all.")
 
 
-def _columns(task: Task) -> Iterator[str]:
+def _columns(task: Task, result: Mapping[str, Any]) -> Iterator[str]:
     shards = task.shards
     yield _tag("h2", "What was done to the data")
+    if shards.is_site and (result["missing_agents"] or result["late_agents"]):
+        then = "The counts and means in this part are those of the set-up, which may have had other sites."
+        if task.encodes_anew:
+            yield _warning(f"{then} The fit fills gaps and scales columns by the rows of the sites that are in it.")
+        else:
+            yield _warning(f"{then} The fit fills gaps and scales columns by them too.")
     yield from (_tag("p", _without_folders(line, task)) for line in shards.report if not line.startswith("  "))
     if treatments := list(shards.details.treatments.items()):
         yield _table(["column", "treatment"], treatments, kind="words")
@@ -155,6 +170,10 @@ def _tag(name: str, content: str, kind: str = "") -> _Markup:
     return _Markup(f'<{name} class="{kind}">{text}</{name}>' if kind else f"<{name}>{text}</{name}>")
 
 
+def _sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}."
+
+
 def _warning(text: str) -> str:
     return _tag("p", text, "warning")
 
@@ -164,4 +183,6 @@ def _table(titles: Sequence[str], lines: Iterable[Iterable[str]], footer: Sequen
         return "<tr>" + "".join(_tag(name if k else "th", cell) for k, cell in enumerate(cells)) + "</tr>\n"
 
     parts = f"<thead>{row(titles, 'th')}</thead><tbody>{''.join(map(row, lines))}</tbody>"
-    return _tag("div", _tag("table", _Markup(parts + f"<tfoot>{row(footer)}</tfoot>" * bool(footer)), kind), "table")
+    if footer:
+        parts += f"<tfoot>{row(footer)}</tfoot>"
+    return _tag("div", _tag("table", _Markup(parts), kind), "table")

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchdec._utils.text import as_csv
 from torchdec.training.tasks.coefficients import Coefficients
-from torchdec.training.tasks.findings import MISSING_IN, Findings, Line
+from torchdec.training.tasks.findings import MISSING_IN, OUTCOME, Findings, Line
 
 _SPELLINGS = {"auc": "AUC", "rmse": "RMSE", "r2": "R²", "baseline_accuracy": "baseline"}
 
@@ -45,9 +45,17 @@ def sites_csv(lines: list[Line]) -> bytes:
     return as_csv(list(lines[0]), ([line[key] for line in lines] for key in lines[0]))
 
 
+def withheld_scores(found: Findings) -> str:
+    cure = "more test rows, or data.holdout=0," if found.rows == "test" else "more rows"
+    return (
+        f"some scores are withheld, as they would tell a site's count of fewer than {found.min_count} rows; "
+        f"{cure} or a lower data.min_count would give them"
+    )
+
+
 def title(name: str) -> str:
     """Of a figure: "test AUC" for test_auc. A user's words stay as they are."""
-    if name.startswith(("outcome=", MISSING_IN)):
+    if name.startswith((OUTCOME, MISSING_IN)):
         return name
     rows, _, figure = name.partition("_")
     return f"{rows} {_SPELLINGS[figure]}" if figure in _SPELLINGS else name.replace("_", " ")
@@ -61,24 +69,45 @@ def rounded(value: object, digits: int = 3) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
+def brief(text: str, most: int = 60) -> str:
+    """A user's or a peer's words on one line of bounded length, with nothing that a terminal would act on."""
+    short = text if len(text) <= most else text[: most - 3] + "..."
+    return "".join(letter if letter.isprintable() else " " for letter in short)
+
+
 def shown_cells(table: Coefficients, row: int) -> dict[str, str]:
     """A term's figures by their titles. Those that the whole table lacks are empty."""
     x = {name: float(values[row]) for name, values in table.numbers.items()}
-    if table.terms[row] in table.references or math.isnan(x["coefficient"]):
-        return {"coefficient": "left out" if math.isnan(x["coefficient"]) else "reference"}
-    cells = {"coefficient": rounded(x["coefficient"]), "std. error": rounded(x["std_error"])}
+    if math.isnan(x["coefficient"]):
+        return {"coefficient": "not finite" if row in table.unbounded else "left out"}
+    if table.terms[row] in table.references:
+        return {"coefficient": "reference"}
+    cells = {"std. error": rounded(x["std_error"])}
     cells["p"] = "<0.001" if x["p"] < 0.001 else "" if math.isnan(x["p"]) else f"{x['p']:.3f}"
-    ends, digits = [x["ci_low"], x["ci_high"]], 3
+    ends = [x["ci_low"], x["ci_high"]]
+    digits = _digits(*ends)
+    cells["coefficient"] = rounded(x["coefficient"], digits)
     if not math.isnan(x["odds_ratio"]):
-        digits += sum(abs(x["coefficient"]) < 10**-k for k in (2, 3, 4, 5))  # or a ratio for one dollar is 1.00
-        cells["odds ratio"] = rounded(x["odds_ratio"], digits)
         ends = [math.inf if end > 700 else math.exp(end) for end in ends]
+        near_one = sum(abs(x["coefficient"]) < 10**-k for k in (2, 3, 4, 5))  # or a ratio for one dollar is 1.00
+        digits = max(_digits(*ends), 3 + near_one)
+        cells["odds ratio"] = rounded(x["odds_ratio"], digits)
+    elif not np.isnan(table.numbers["odds_ratio"]).all():  # an intercept, in a column of odds ratios' intervals
+        return cells
     return cells | {"95% interval": " to ".join(rounded(end, digits) for end in ends if not math.isnan(end))}
+
+
+def _digits(low: float, high: float) -> int:
+    """Three, or as many as it takes for the ends of an interval to be at least three apart in the last of them."""
+    if not 0 < high - low < math.inf:
+        return 3
+    first = math.floor(math.log10(max(abs(low), abs(high))))
+    return min(max(3, 1 + first - math.floor(math.log10((high - low) / 3))), 15)
 
 
 def shown_table(table: Coefficients, rows: range | list[int]) -> tuple[list[str], list[list[str]]]:
     """The titles and the cells of these rows, without the columns that are empty."""
-    lines = [{"term": table.terms[row], **shown_cells(table, row)} for row in rows]
+    lines = [{"term": brief(table.terms[row], 100), **shown_cells(table, row)} for row in rows]
     order = ("term", "coefficient", "std. error", "p", "odds ratio", "95% interval")
     titles = [name for name in order if any(line.get(name) for line in lines)]
     return titles, [[line.get(name, "") for name in titles] for line in lines]

@@ -11,6 +11,7 @@ from torchdec.optim.internal import Decentralized
 from torchdec.training.config.settings import Config
 from torchdec.training.config.targets import build, takes, target
 from torchdec.training.tasks.convex import ConvexTask
+from torchdec.training.tasks.linear import MOST_NEWTON_PARAMETERS
 from torchdec.training.tasks.nets import NetTask
 from torchdec.training.tasks.newton import NewtonTask
 from torchdec.training.tasks.schema import check_classes
@@ -20,7 +21,6 @@ from torchdec.training.tasks.task import Task
 #: Rows that an earlier run has loaded, by the settings that they follow from.
 Loaded = dict[str, Shards]
 _MOST_LOADED = 4
-_MOST_NEWTON_PARAMETERS = 2000
 
 
 def classifies(config: Config) -> bool:
@@ -49,7 +49,7 @@ def obstacle_to_hessians(model: object) -> str | None:
     if not isinstance(model, LinearModel):
         return "a model that is not linear"
     size = sum(p.numel() for p in model.parameters())
-    return f"{size:,} parameters, over its {_MOST_NEWTON_PARAMETERS:,}" if size > _MOST_NEWTON_PARAMETERS else None
+    return f"{size:,} parameters, over its {MOST_NEWTON_PARAMETERS:,}" if size > MOST_NEWTON_PARAMETERS else None
 
 
 def task_on(

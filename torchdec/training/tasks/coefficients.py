@@ -21,11 +21,13 @@ class Uncertainty(NamedTuple):
         note: How the standard errors are computed; or why there are none, and how to get them.
         covariance: Of the model's flat parameters.
         freedom: The degrees of freedom of Student's t, where that takes the place of the normal distribution.
+        unbounded: The directions, as rows, along which no finite point is best. Each is about a standard error long.
     """
 
     note: str
     covariance: np.ndarray | None = None
     freedom: int | None = None
+    unbounded: np.ndarray | None = None
 
 
 class Coefficients(NamedTuple):
@@ -35,6 +37,7 @@ class Coefficients(NamedTuple):
         classes: Of each row of a multinomial model, the class that it compares with the first.
         numbers: By name, the other columns of coefficients.csv. NaN is an empty cell.
         references: The terms that are a reference level.
+        unbounded: The rows that have no finite value.
         note: As of `Uncertainty`.
     """
 
@@ -42,6 +45,7 @@ class Coefficients(NamedTuple):
     classes: list[str] | None
     numbers: dict[str, np.ndarray]
     references: list[str]
+    unbounded: set[int]
     note: str
 
 
@@ -62,6 +66,11 @@ def coefficients(
     has_intercept = model.bias is not None or values[:, 0].any()
     blank = [1 + feature for feature in (*left_out, *terms.absent)]
     values[:, blank] = errors[:, [*blank, *(1 + feature for feature in terms.references)]] = np.nan
+    is_unbounded = np.zeros(values.shape, bool)
+    if uncertainty.unbounded is not None:
+        is_unbounded = np.linalg.norm(reported(uncertainty.unbounded), axis=0) > 1e-4 * np.nan_to_num(errors)
+        is_unbounded[:, blank] = False
+        values[is_unbounded] = errors[is_unbounded] = np.nan
     first = 0 if has_intercept else 1
     names, values, errors = ["intercept", *terms.names][first:], values[:, first:].ravel(), errors[:, first:].ravel()
 
@@ -70,12 +79,15 @@ def coefficients(
     with np.errstate(all="ignore"):
         z, odds = values / errors, np.exp(values) if model.has_odds else np.full_like(values, np.nan)
     p = 2 * (special.ndtr(-abs(z)) if freedom is None else special.stdtr(freedom, -abs(z)))
+    if has_intercept:  # the odds of a row of zeros are no ratio
+        odds[:: len(names)] = np.nan
     numbers = {"coefficient": values, "std_error": errors, "z": z, "p": p}
     numbers |= {"ci_low": values - reach, "ci_high": values + reach, "odds_ratio": odds}
     compared = [as_text(label) for label in (shards.classes or ())[1:]] if model.out_features > 1 else []
     classes = [label for label in compared for _ in names] or None
     references = [terms.names[feature] for feature in terms.references]
-    return Coefficients(names * max(1, len(compared)), classes, numbers, references, uncertainty.note)
+    unbounded = set(np.flatnonzero(is_unbounded[:, first:]).tolist())
+    return Coefficients(names * max(1, len(compared)), classes, numbers, references, unbounded, uncertainty.note)
 
 
 def _on_own_scale(flat: np.ndarray, model: LinearModel, shards: Shards, terms: Terms) -> np.ndarray:

@@ -15,8 +15,11 @@ from torchdec.models.internal import LinearModel, predicted
 from torchdec.optim.internal import Decentralized
 from torchdec.training.config.settings import Config
 from torchdec.training.tasks.coefficients import Coefficients, Uncertainty, coefficients
+from torchdec.training.tasks.scores import mean_and_variance
 from torchdec.training.tasks.task import Task
 from torchdec.training.tasks.terms import Terms
+
+MOST_NEWTON_PARAMETERS = 2000
 
 
 class LinearTask(Task):
@@ -30,26 +33,21 @@ class LinearTask(Task):
     def terms(self) -> Terms:
         return Terms.of(self.shards)
 
+    @property
+    def is_study(self) -> bool:
+        return bool(self.config.data.get("encode"))
+
     def follow_members(self) -> None:
         super().follow_members()
         if not self.single.has_odds:
-            self.loss_unit = self._spread_of_labels() / 2
+            mean, variance = mean_and_variance(self.single.targets(self.shards.labels).double(), self.members.sum)
+            self.loss_unit = (variance or mean**2) / 2 or 1.0
         absent = []
         if levels := [level for each in self.terms.categories.values() for level in each]:
             largest, scaling = torch.as_tensor(self.shards.features).amax(0), self.shards.scaling
             values = (largest * scaling["scale"] + scaling["mean"] if scaling else largest).tolist()
             absent = [level for level in levels if values[level] < 0.5]
         self.terms = self.terms._replace(absent=set(absent).intersection(*self.members.gather(absent)))
-
-    def _spread_of_labels(self) -> float:
-        """Their variance; for constant labels their square, and 2 for zeros. A collective."""
-        labels, rows = self.single.targets(self.shards.labels).double(), self.shards.rows
-        mean = float(self.members.sum(labels.sum())) / rows
-        centred = labels - mean
-        drift, square = (self.members.sum(torch.stack([centred.sum(), centred.square().sum()])) / rows).tolist()
-        variance = square - drift**2  # which takes out the rounding of the mean
-        is_constant = variance <= (torch.finfo(torch.float64).eps * mean) ** 2
-        return (mean**2 or 2.0) if is_constant else variance
 
     @torch.no_grad()
     def margins(self, *, of_tests: bool) -> Tensor:
@@ -60,7 +58,10 @@ class LinearTask(Task):
         return margins if self.single.bias is None else margins + self.single.bias.cpu()
 
     def coefficients(self) -> Coefficients:
-        needs = self._needs_for_errors()
+        needs, size = self._needs_for_errors(), sum(p.numel() for p in self.single.parameters())
+        if size > MOST_NEWTON_PARAMETERS:  # then no other cure would help
+            limit = f"the Hessian of at most {MOST_NEWTON_PARAMETERS:,} parameters, and this model has {size:,}"
+            needs = [f"they need {limit}: leave some columns out with data.ignore"]
         uncertainty = Uncertainty(f"no standard errors, as {'; and as '.join(needs)}") if needs else self._uncertainty()
         return coefficients(self.single, self.shards, self.terms, uncertainty, self.left_out)
 
@@ -93,11 +94,11 @@ class LinearTask(Task):
         return x, mean
 
     def _test_counts(self) -> tuple[int, int]:
-        """How many of this process's test rows `single` gets right, and how many there are."""
-        labels = self.shards.test_labels
-        if self.shards.classes is None or not len(labels) or not self.tests_average:
-            return 0, 0
-        return int((predicted(self._test_margins()).cpu() == labels).sum()), len(labels)
+        """How many of this process's test rows `single` gets right, and how many there are. A collective."""
+        labels, right, tested = self.shards.test_labels, 0, 0
+        if self.shards.classes is not None and len(labels) and self.tests_average:
+            right, tested = int((predicted(self._test_margins()).cpu() == labels).sum()), len(labels)
+        return (right, tested) if self.may_tell(right, tested - right) else (0, 0)
 
     def _test_margins(self) -> Tensor:
         return self.margins(of_tests=True)

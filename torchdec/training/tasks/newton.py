@@ -18,19 +18,24 @@ from torchdec.optim.internal import Decentralized, Newton, expansion_size, solve
 from torchdec.training.config.settings import Config
 from torchdec.training.tasks.coefficients import Uncertainty
 from torchdec.training.tasks.linear import LinearTask, as_matrix, usual_l2
+from torchdec.training.tasks.rescaling import Rescaling
 from torchdec.training.tasks.shards import Shards
 from torchdec.training.tasks.task import Metrics
 
 _MOST_STEPS = 200
+_FEWEST_GROUPS = 30
 _COLLINEAR = 1e-10  # the share of a feature's square that others leave unexplained
-# As shares of the loss at 0:
-_TOL, _NEARLY_LEVEL = 1e-20, 1e-7
+_TOL, _NEARLY_LEVEL = 1e-20, 1e-7  # in units of the loss
 _MOVING = 0.01  # the sum of squares by which a step still changes the rows' log odds
 _AGAINST = 1e-14  # the share of that which may go against the rows' own classes, in a separation
 _SETTLED = 1e-4  # the square of the next step's length, in standard errors
+_FAR = 40  # steps further out, at which separated rows have no weight
+_FLAT = 1e-10  # the share of its curvature at 0 that a direction keeps there, if no finite point is best along it
 
 
 class NewtonTask(LinearTask):
+    encodes_anew = True
+
     def __init__(
         self, config: Config, network: Network, shards: Shards, single: LinearModel, device: torch.device
     ) -> None:
@@ -38,6 +43,7 @@ class NewtonTask(LinearTask):
         features = as_matrix(shards.features)
         self._objective = SecondOrder(self.single, features, shards.labels, shards.counts, self.class_weights)
         self._has_free_bias = single.bias is not None and bool(config.data.get("bias"))
+        self._rescaling = Rescaling(shards, network.agents)
         # At the last evaluation:
         self._gain, self._moves, self._moves_against = math.inf, 0.0, 0.0
         self._direction = torch.zeros_like(self._objective.l2)
@@ -51,13 +57,16 @@ class NewtonTask(LinearTask):
             config.steps, config.tol = _MOST_STEPS, _TOL if config.tol is None else config.tol
 
     @property
+    def is_study(self) -> bool:
+        return True
+
+    @property
     def second_order(self) -> SecondOrder:
         return self._objective
 
     def follow_members(self) -> None:
         super().follow_members()
         objective, (outputs, width) = self._objective, self.single.weight.shape
-        self._loss_at_zero = self._value(torch.zeros_like(objective.l2))
         is_free = torch.ones(outputs, width + 1, dtype=torch.bool)
         if not self.mean_l2:
             is_free[:, self._redundant_features()] = False
@@ -74,6 +83,10 @@ class NewtonTask(LinearTask):
         objective, (x, mean) = self._objective, self._take_mean(optimizer)
         newton = cast(Newton, optimizer)
         outlook = newton.outlook()
+        if outlook is None and final and optimizer.steps:  # it has just started again, and may take no further step
+            expansion = unpacked(objective, mean, self._mean_expansion(mean))
+            direction, decrement = expansion.newton_step(objective.is_free)
+            outlook = expansion.value, direction, decrement / 2
         value, self._direction, gain = outlook or (self._value(mean), torch.zeros_like(mean), math.inf)
         gains = objective.gains(self._direction) if self._may_separate else mean[:0]
         moves = gains.square().sum(), gains.clamp(max=0).square().sum()
@@ -82,7 +95,7 @@ class NewtonTask(LinearTask):
         self._gain = float(self.members.broadcast(mean.new_tensor(gain)))
         metrics |= {"objective": value, "test_accuracy": right / tested if tested else None}
         if outlook is not None:
-            metrics["suboptimality"] = 0.0 if self._gain < _TOL * self._loss_at_zero else self._gain
+            metrics["suboptimality"] = 0.0 if self._gain < _TOL * self.loss_unit else self._gain
             metrics["distance"] = float(self._direction.norm()) / (float((mean + self._direction).norm()) or 1.0)
         newton.hold(self.lack_of_optimum() is not None)  # further out, rounding would hide that
         return metrics
@@ -91,14 +104,14 @@ class NewtonTask(LinearTask):
         return step + 1 if self._may_separate else super().next_evaluation(step)
 
     def agents_are_within(self, tol: float, row: Metrics) -> bool:
-        is_near = row.get("suboptimality", math.inf) <= tol * min(1, self._loss_at_zero)
+        is_near = row.get("suboptimality", math.inf) <= tol * self.loss_unit
         return is_near and self._moves < _MOVING
 
     def lack_of_optimum(self) -> str | None:
         """A direction that helps some rows and harms none proves it, and so does a level loss far from any rest."""
-        if self._moves < _MOVING or self._gain > _NEARLY_LEVEL * self._loss_at_zero:
+        if self._moves < _MOVING or self._gain > _NEARLY_LEVEL:
             return None
-        if self._moves_against > _AGAINST * self._moves and self._gain > _TOL * self._loss_at_zero:
+        if self._moves_against > _AGAINST * self._moves and self._gain > _TOL:
             return None
         weight = self.single.weight
         sizes = (self._direction[: weight.numel()].view_as(weight).abs().amax(0) * self._spreads).cpu()
@@ -121,6 +134,7 @@ class NewtonTask(LinearTask):
         return self.shards.rows - int(self._objective.is_free.sum())
 
     def _reweigh(self) -> None:
+        self._rescaling.follow(self.members)
         objective = self._objective
         objective.scale = self.members.agents / self.shards.rows
         objective.l2.fill_(self.mean_l2)
@@ -135,7 +149,8 @@ class NewtonTask(LinearTask):
         terms, gram = self.terms, self.members.sum(self._objective.gram()) / self.shards.rows
         width, last = len(terms.names), [*terms.marks, *terms.references]
         self._spreads = (gram.diagonal() - gram[-1] ** 2)[:-1].clamp(min=0).sqrt()
-        order = [*[width] * (self.single.bias is not None), *sorted(set(range(width)).difference(last)), *last]
+        intercept = [] if self.single.bias is None else [width]
+        order = [*intercept, *sorted(set(range(width)).difference(last)), *last]
         # Hosts may round differently, so one decides.
         found = self.members.gather(_dependencies(gram.cpu().numpy(), order))[0]
         self.left_out = [feature for feature, _ in found if feature not in terms.references]
@@ -154,21 +169,33 @@ class NewtonTask(LinearTask):
         return self._causes if self.left_out else []
 
     def _needs_for_errors(self) -> list[str]:
-        if needs := [*super()._needs_for_errors(), *filter(None, [self.lack_of_optimum()])]:
+        if needs := super()._needs_for_errors():
             return needs
+        if self.lack_of_optimum():
+            return []
         if self._freedom <= 0:
             return ["there are no more rows than coefficients: leave some columns out with data.ignore"]
-        unit = 1.0 if self.single.has_odds else max(self._variance(), _TOL * self._loss_at_zero)
-        if self._moves >= _MOVING or not 2 * self._gain * self.shards.rows <= _SETTLED * unit:
+        dispersion = 1.0 if self.single.has_odds else self._variance()
+        is_settled = self._gain <= max(_TOL * self.loss_unit, _SETTLED * dispersion / (2 * self.shards.rows))
+        if self._moves >= _MOVING or not is_settled:
             return ["the fit has not converged: leave steps and tol unset"]
         return []
 
     def _uncertainty(self) -> Uncertainty:
-        objective, rows, freedom, x = self._objective, self.shards.rows, self._freedom, self._point()
-        own = x.new_empty(len(self.members.local), expansion_size(len(x)))
-        objective.expansions(x, out=own)
-        information = unpacked(self.members.mean(own), len(x))[2] * rows
-        inverse = solve(information, torch.eye(len(x)).to(x), objective.is_free)
+        x, is_free = self._point(), self._objective.is_free
+        information = self._information(x)
+        if not (cause := self.lack_of_optimum()):
+            return self._from_inverse(solve(information, torch.eye(len(x)).to(x), is_free), x)
+        # In the limit the separated rows have no weight, and what the other rows determine has its usual errors.
+        finite, unbounded = _split(self._information(x + _FAR * self._direction), self._information(0 * x), is_free)
+        if not finite.shape[1] or self._freedom <= 0:
+            return Uncertainty(f"no standard errors, as {cause}", unbounded=unbounded.T.cpu().numpy())
+        found = self._from_inverse(finite @ torch.linalg.solve(finite.T @ information @ finite, finite.T), x)
+        note = f"{found.note}; the terms without a finite value are empty, and the rest are those of the other rows"
+        return found._replace(note=note, unbounded=unbounded.T.cpu().numpy())
+
+    def _from_inverse(self, inverse: Tensor, x: Tensor) -> Uncertainty:
+        rows, freedom = self.shards.rows, self._freedom
         are_grouped = self.members.gather(self.shards.details.groups is not None)
         if not any(are_grouped):
             if self.single.has_odds:
@@ -179,10 +206,21 @@ class NewtonTask(LinearTask):
         if groups < 2:
             return Uncertainty("no standard errors, as all rows are in one group: check data.group")
         sandwich = inverse @ meat @ inverse * (groups / (groups - 1) * (rows - 1) / freedom)
-        doubt = ", which are too few to trust them" * (groups < 30)
+        note = f"standard errors clustered in {counted(groups, 'group')}"
+        if groups < _FEWEST_GROUPS:
+            note += ", which are too few to trust them"
         if not all(are_grouped):
-            doubt += f"; {self.members.name_of(are_grouped.index(False))} has no data.group, so each of its rows is one"
-        return Uncertainty(f"standard errors clustered in {counted(groups, 'group')}{doubt}", sandwich.cpu().numpy())
+            note += f"; {self.members.name_of(are_grouped.index(False))} has no data.group, so each of its rows is one"
+        return Uncertainty(note, sandwich.cpu().numpy())
+
+    def _information(self, x: Tensor) -> Tensor:
+        """The Hessian of the sum of all rows' losses. A collective."""
+        return unpacked(self._objective, x, self._mean_expansion(x)).hessian * self.shards.rows
+
+    def _mean_expansion(self, x: Tensor) -> Tensor:
+        own = x.new_empty(len(self.members.local), expansion_size(len(x)))
+        self._objective.expansions(x, out=own)
+        return self.members.mean(own)
 
     def _clustered(self, x: Tensor) -> tuple[Tensor, int]:
         """The sum of the squares of the groups' scores, and their number. No group spans two files."""
@@ -207,6 +245,21 @@ class NewtonTask(LinearTask):
 
     def _point(self) -> Tensor:
         return parameters_to_vector(self.single.parameters()).detach()
+
+
+def _split(far: Tensor, at_zero: Tensor, is_free: Tensor) -> tuple[Tensor, Tensor]:
+    """The directions, as columns, along which the Hessian keeps some curvature far out, and those where it keeps none.
+
+    They are the generalized eigenvectors of the two Hessians, and so do not depend on the features' units.
+    """
+    free = is_free.nonzero()[:, 0]
+    scale = at_zero.diagonal()[free].rsqrt()
+    values, vectors = torch.linalg.eigh(at_zero[free][:, free] * scale * scale[:, None])
+    whitening = far.new_zeros(len(far), len(free))
+    whitening[free] = scale[:, None] * vectors * values.clamp(min=1e-16).rsqrt()
+    shares, vectors = torch.linalg.eigh(whitening.T @ far @ whitening)
+    directions, is_flat = whitening @ vectors, shares < _FLAT + 1e-15 / values[0].clamp(min=1e-16)
+    return directions[:, ~is_flat], directions[:, is_flat]
 
 
 def _dependencies(gram: np.ndarray, order: list[int]) -> list[tuple[int, list[int]]]:

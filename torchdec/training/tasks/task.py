@@ -19,6 +19,7 @@ from torchdec.optim.internal import Curvature, Decentralized
 from torchdec.training.config.settings import Config
 from torchdec.training.config.targets import build
 from torchdec.training.tasks.coefficients import Coefficients
+from torchdec.training.tasks.scores import are_large
 from torchdec.training.tasks.shards import Shards
 
 Metrics = dict[str, Any]
@@ -31,6 +32,7 @@ class Task:
         model: All local agents' models.
         single: One model, which holds the averaged solution after `evaluate`.
         class_weights: Of each class's rows, if they differ. The tensor stays, as the members change.
+        encodes_anew: Whether fillings and scaling follow the live sites' rows.
         loss_unit: A run has converged when its suboptimality is at most `tol` times this.
         rows_per_step: The gradients of single rows that a `backward` computes, over all agents.
         rows_spared: Of those, the ones that this process's smaller batches have left out lately.
@@ -38,6 +40,7 @@ class Task:
     """
 
     is_convex = False
+    encodes_anew = False
     loss_unit = 1.0
     rows_spared = 0
 
@@ -77,6 +80,17 @@ class Task:
     def tests_average(self) -> bool:
         """Whether this process tests the mean model. Where all have the same test rows, one does."""
         return self.shards.has_own_tests or self.members.rank == 0
+
+    @property
+    def is_study(self) -> bool:
+        """Whether the run is for its coefficients, which are those of a stated set of rows."""
+        return False
+
+    def may_tell(self, *counts: float) -> bool:
+        """Whether all processes may send these counts of their own rows. A collective."""
+        if not self.shards.is_site:
+            return True
+        return not self.members.max(torch.tensor(int(not are_large(counts, self.shards.min_count))))
 
     def follow_members(self) -> None:
         """Make the objective that of the live agents' rows. All call this together."""
