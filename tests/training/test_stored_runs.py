@@ -1,7 +1,8 @@
 """Folders that earlier releases wrote go on as they would have there.
 
 Each fixture has the stored `run`, without its events and figures, and under `expected` what the same release
-made of the longer run. b3634ad wrote `runs-b3634ad`, 1122454 `tuning-format-1` and `deaths-format-1`, and 93c2f6b `earlier-presets`.
+made of the longer run. b3634ad wrote `runs-b3634ad`, 1122454 `tuning-format-1` and `deaths-format-1`,
+and 93c2f6b `earlier-presets`.
 """
 
 import json

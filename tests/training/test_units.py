@@ -54,6 +54,9 @@ def test_labels_far_from_0_are_fitted_as_closely_as_their_spread_asks():
     result = fit(f"{TABLE} algorithm=nids", x, y + 1e6, "run")
     assert result["status"] == "converged"
     assert result["train_r2"] == pytest.approx(best_r2(np.c_[x, np.ones(len(x))], y), abs=1e-8)
+    penalised = "data=table data.path=rows.csv data.holdout=0 model=least_squares agents=4 prox=l1 prox.weight=1e-4"
+    near, far = (fit(penalised, x, y + offset, offset)["train_r2"] for offset in (0, 1e6))
+    assert far == pytest.approx(near, abs=1e-8) and near > result["train_r2"] - 1e-3
     assert fit(f"{FILE} algorithm=nids", x, y + 1e6, "no intercept")["status"] == "converged"
 
 

@@ -23,8 +23,6 @@ _SECONDS_BETWEEN_PAUSES = 1.0
 _SECONDS_BETWEEN_CHECKPOINTS = 60.0
 
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
-_Word = Annotated[str, msgspec.Meta(pattern=r"\A\w{1,64}\Z")]  # so neither a path nor an interpolation
-_Choice = bool | int | float | _Word | None
 
 
 class _UsualRow(TypedDict):
@@ -54,7 +52,7 @@ class _Change(TypedDict):
 class _Fields(TypedDict, total=False):
     """The types of a `Progress`. Earlier checkpoints lack some of the fields."""
 
-    chosen: dict[_Word, _Choice | list[_Choice]]
+    chosen: dict[str, Any]
     history: list[_Row]
     seconds: float
     changes: list[_Change]

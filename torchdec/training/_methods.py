@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdec._utils.errors import InputError, number
+from torchdec._utils.limits import MAX_RATE, MIN_RATE
 from torchdec._utils.stored import is_plain
 from torchdec.optim import Estimator
 from torchdec.optim.internal import Arguments, Decentralized, PlainSGD, auto, method_class, refusal
@@ -111,6 +112,8 @@ def choose(config: Config, task: Task) -> dict[str, Any]:
         if keys.get("lr", AUTO) not in (AUTO, local_rate):
             raise InputError("algorithm.lr and optimizer.lr are the same step size; set only one")
         keys["lr"] = local_rate
+    if keys.get("lr", AUTO) != AUTO:
+        number("algorithm.lr", keys["lr"], least=MIN_RATE, most=MAX_RATE)
     momentum = number("optimizer.momentum", config.optimizer.get("momentum", 0), least=0, most=0.9999)
     wanted = [name for name, value in keys.items() if value == AUTO]
     found = _suggestions(config, task, keys) if wanted else {}

@@ -29,6 +29,7 @@ from torchdec.training.tasks.shards import Shards
 from torchdec.training.tasks.task import Metrics, Task
 
 _SIMULATED_AGENTS = 8
+_MANY_AGENTS = 500
 _MOST_BATCH_NUMBERS = 2e8
 
 
@@ -92,6 +93,9 @@ def _task(
     loaded: Loaded | None = None,
     stored_method: str | None = None,
 ) -> Task:
+    loaded = {} if loaded is None else loaded
+    if (config.agents or 0) > max(_MANY_AGENTS, launch.size):  # too few rows are then refused before a graph takes gigabytes
+        shards_for(config, Members(launch.process_group, config.agents, config.timeout), loaded)
     with launch.refusing_together():
         topology, device = topology or topology_of(config), _device(config.device)
     network = Network(
@@ -104,7 +108,7 @@ def _task(
     )
     network.check_device(device)
     _methods.method_of(config.algorithm)  # refuses a wrong one before the data are read
-    shards = shards_for(config, network, {} if loaded is None else loaded)
+    shards = shards_for(config, network.session.setup, loaded)
     with launch.refusing_together():
         _check_batches(config, shards)
     pick_method(config, network.whole, shards, stored_method)

@@ -16,6 +16,7 @@ import torch
 from torchdec._utils.errors import listed, parsing
 from torchdec._utils.torch_private import map_tensors
 from torchdec.optim.internal import Decentralized
+from torchdec.prox.internal import check_hooks, hooked
 from torchdec.training import _methods
 from torchdec.training._ending import Ending, Referee
 from torchdec.training._fault_schedule import FaultSchedule
@@ -75,6 +76,9 @@ class Training:
         self._optimizer = self._build_optimizer(first_choice)
         if saved:
             self._load(saved)
+        if self._optimizer.takes_optimizer and self._optimizer.steps < (config.steps or 0):
+            local = self._optimizer.optimizer
+            check_hooks(local, hooked(local))  # now, so that a refusal leaves the folder as it is
 
     def run(self) -> Metrics:
         """Train, fill the folder, and return what result.json holds."""
@@ -126,7 +130,9 @@ class Training:
         self._task.follow_members()
         self._task.curvature  # noqa: B018  (a collective, so not left to whoever first wants it)
         _methods.check_pairing(self._config, self._task)
-        return self._progress.chosen if keep else _methods.choose(self._config, self._task)
+        if keep:
+            return _methods.checked_choices(self._config, self._progress.chosen)
+        return _methods.choose(self._config, self._task)
 
     def _build_optimizer(self, chosen: Mapping[str, object]) -> Decentralized:
         self._network.choices.clear()  # the trainer chooses again itself, from the live agents' data

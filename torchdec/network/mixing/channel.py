@@ -8,21 +8,18 @@ import weakref
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchdec.network.mixing.codec import open_codec
 from torchdec.network.mixing.polynomial import Polynomial
-from torchdec.network.mixing.route import Route, accumulate, gathered
+from torchdec.network.mixing.route import Route, accumulate, gathered, single_product
 from torchdec.network.mixing.scratch import Scratch
 from torchdec.network.transport.errors import ContactLost
 from torchdec.network.transport.members import Members
 from torchdec.network.transport.point_to_point import Transport, open_transport
 from torchdec.topology import Topology
-from torchdec.topology.internal import links_of
 
-_DENSE_AGENTS = 600
 _open: weakref.WeakSet[Channel] = weakref.WeakSet()
 #: The rounds that were under way when their channels were collected. A peer may still need them.
 _orphans: list[tuple[Transport, _Round]] = []
@@ -329,11 +326,7 @@ class Channel:
         if not (is_local and topology.fixed and self._codec.lossless):
             return None
         if self._product[0] is not polynomial and self._product[0] != polynomial:
-            w = topology.matrix()
-            most_entries = np.inf if topology.agents <= _DENSE_AGENTS else 2 * rounds * w.nnz
-            matrix = polynomial.of(w, most_entries)
-            route = None if matrix is None else Route(links_of(matrix), self._members, self._like)
-            self._product = polynomial, route
+            self._product = polynomial, single_product(polynomial, topology.matrix(), self._members, self._like)
         if self._product[1] is not None:
             self._count(rounds, self._route(0).links)
         return self._product[1]

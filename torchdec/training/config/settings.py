@@ -12,7 +12,7 @@ from typing import Any, cast
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 from torchdec._utils.errors import InputError, integer, number, one_of
-from torchdec._utils.limits import MAX_AGENTS, MAX_COUNT
+from torchdec._utils.limits import MAX_AGENTS, MAX_COUNT, MAX_ROUNDS
 from torchdec.network.internal import Rules
 from torchdec.training.config.targets import target
 
@@ -97,6 +97,8 @@ def checked(composed: DictConfig, choices: Mapping[str, str], overrides: Sequenc
             integer(name, values[name], least=least, most=MAX_COUNT)
     if config.batch_size is not None:
         integer("batch_size", config.batch_size, most=_MOST_BATCH_ROWS)
+    if isinstance(rounds := config.algorithm.get("rounds"), int):
+        integer("algorithm.rounds", rounds, most=MAX_ROUNDS)
     if config.agents is not None:
         integer("agents", config.agents, most=MAX_AGENTS)
     for name in ("l2", "l2_last"):

@@ -69,8 +69,8 @@ class Curve:
 
     @classmethod
     def of(cls, runs: Sequence[Run]) -> Curve:
-        known = map(runs[0].config.get, ("algorithm.name", "algorithm.lr", "tol"))
-        return cls([run.table for run in runs], *known, loss_units=[run.loss_unit for run in runs])
+        method, lr, tol = map(runs[0].config.get, ("algorithm.name", "algorithm.lr", "tol"))
+        return cls([run.table for run in runs], method, lr, tol, [run.loss_unit for run in runs])
 
     def goals(self) -> list[float]:
         """For each seed, the suboptimality that `tol` stands for."""

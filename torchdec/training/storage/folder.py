@@ -127,17 +127,16 @@ class Folder:
         except InputError as error:
             refusal = error
         # As things were at the start of the run, also for an agent that joins it later.
-        everyone = members.gather((bool(refusal), config.resume, is_noted, holds_run(path), self.holds("result.json")))
-        is_refused, self.resume, is_noted, is_taken, has_ended = map(any, zip(*everyone, strict=True))
+        own = config.resume, is_noted, holds_run(path), self.holds("result.json")
+        everyone = members.gather((members.name_of(members.rank) if refusal else None, *own))
+        refusing, *flags = zip(*everyone, strict=True)
+        self.resume, is_noted, is_taken, has_ended = map(any, flags)
         self.restarted = is_noted or session.is_restart(is_taken and not has_ended)
         with members.refusing_together():
             if refusal:
                 raise refusal
-        if is_refused:
-            whose = members.name_of(next(rank for rank, each in enumerate(everyone) if each[0]))
-            raise InputError(
-                f"{whose}: its out already holds a run or other files; add resume=true, or set another out"
-            )
+        if whose := next(filter(None, refusing), None):
+            raise InputError(f"{whose}: its out already holds a run or other files; its own output says what to do")
 
     @contextlib.contextmanager
     def claimed(self, settings: Mapping[str, object]) -> Iterator[None]:

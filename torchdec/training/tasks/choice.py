@@ -7,6 +7,7 @@ import torch
 from torchdec._utils.errors import InputError, switch
 from torchdec.models.internal import LinearModel
 from torchdec.network import Network
+from torchdec.network.internal import Members
 from torchdec.optim.internal import Decentralized
 from torchdec.training.config.settings import Config
 from torchdec.training.config.targets import build, takes, target
@@ -27,12 +28,12 @@ def classifies(config: Config) -> bool:
     return takes(target("model", config.model), "classes")
 
 
-def shards_for(config: Config, network: Network, loaded: Loaded) -> Shards:
+def shards_for(config: Config, members: Members, loaded: Loaded) -> Shards:
     rows = repr((config.data, config.partition, config.seed, config.agents, classifies(config)))
     if rows not in loaded:
         if len(loaded) == _MOST_LOADED:
             del loaded[next(iter(loaded))]
-        loaded[rows] = load_shards(config, network.session.setup, classification=classifies(config))
+        loaded[rows] = load_shards(config, members, classification=classifies(config))
     check_classes(loaded[rows].classes, loaded[rows].source)
     return loaded[rows]
 

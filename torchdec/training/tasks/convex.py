@@ -40,6 +40,7 @@ class ConvexTask(LinearTask):
         self, config: Config, network: Network, shards: Shards, single: LinearModel, device: torch.device
     ) -> None:
         super().__init__(config, network, shards, single, device)
+        self._centre = 0.0 if single.bias is None else shards.label_centre  # the iterates' intercept counts from it
         self._precise = self._objective = self._local_losses(torch.float64)
         if self.dtype != torch.float64:  # evaluation stays in float64
             self._objective = self._local_losses(self.dtype)
@@ -97,6 +98,8 @@ class ConvexTask(LinearTask):
         assert self.optimum is not None
         best, least = self.optimum
         x, mean = self._evaluated = self._take_mean(optimizer)
+        if self._centre:
+            self.single.bias += self._centre
         loss_sum, squares = self._precise.loss_sum(mean.expand_as(x)), (x - best).square().sum()
         sums, metrics = self._summary([loss_sum, *self._test_counts(), squares], x, mean)
         loss, right, tested, apart = sums
@@ -183,7 +186,7 @@ class ConvexTask(LinearTask):
         config, shards, members = self.config, self.shards, self.members
         rows = shards.fingerprint, members.gather(shards.local_checksum), list(members.live)
         objective = config.model, config.prox, config.dtype, self.mean_l2, config.class_weight, not shards.scaling
-        problem = repr((rows, objective))
+        problem = repr((rows, objective, self._centre))
         # The runs of an experiment or a multirun mostly share their problem, and members come back.
         known = members.gather(problem in _last_solved)
         if any(known):
@@ -259,7 +262,8 @@ class ConvexTask(LinearTask):
     def _local_losses(self, dtype: torch.dtype) -> LinearObjective:
         shards, l2 = self.shards, self.l2.to(dtype)
         features, scale = as_matrix(shards.features), self.members.agents / shards.rows
-        return LinearObjective(self.single, features, shards.labels, shards.counts, scale, l2, self.class_weights)
+        labels = shards.labels - self._centre if self._centre else shards.labels
+        return LinearObjective(self.single, features, labels, shards.counts, scale, l2, self.class_weights)
 
     def _gram(self, v: Tensor) -> Tensor:
         """Each agent's scaled XᵀX times its vectors [agents, count, features]."""

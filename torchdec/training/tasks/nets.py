@@ -111,6 +111,8 @@ class NetTask(Task):
                     right += int((predicted(self._fed(self.single, features)) == labels).sum())
                     tested += len(labels)
                 self.show_evaluation((seen + asked + tested) / due)
+        if not self.may_tell(right, tested - right, own, asked - own):
+            right = tested = own = asked = 0
         sums, metrics = self._summary([loss, seen, right, tested, own, asked], x, mean)
         loss, seen, right, tested, own, asked = sums
         return {

@@ -59,6 +59,7 @@ class Shards:
     fingerprint: str = ""  # a checksum of every agent's rows, unless some were absent at the start
     local_checksum: int = 0  # of this process's rows
     scaling: dict[str, torch.Tensor] | None = None  # `mean` and `scale`, if standardized
+    label_centre: float = 0.0  # the labels' mean, where a regression's intercept is not to be drawn to 0
 
     def only(self, agents: Sequence[int]) -> Shards:
         """The shards of some agents, where this process holds all."""
@@ -76,6 +77,8 @@ def load_shards(config: Config, members: Members, *, classification: bool) -> Sh
     _take_fingerprint(shards, members)
     if switch("data.standardize", config.data.get("standardize", False)):
         _standardize(shards, members)
+        if shards.classes is None and config.data.get("bias") and rules_of(config, members.size).version > 2:
+            shards.label_centre = float(members.sum(shards.labels.sum())) / shards.rows
     return shards
 
 
