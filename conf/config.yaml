@@ -25,7 +25,7 @@ adapt_batches: false    # give slow agents smaller batches of a net's data, so t
 seed: 0
 dtype: null             # float64 for convex models, float32 for nets
 device: cpu
-timeout: 300            # seconds to wait for another agent
+timeout: 300            # seconds to wait for another agent that is silent
 min_agents: null        # with peers or sites, fewer live agents than this wait; by default more than half
 patience: 2.0           # with peers or sites, seconds of silence after which an agent counts as lost
 bridge: false           # add links where lost agents leave your own graph in parts

@@ -19,7 +19,7 @@ from torchdec import cli
 from torchdec.training._methods import built_in_methods
 from torchdec.training.config.settings import CONF, flattened
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 PARTS = ("optim", "prox", "topology", "data", "models", "schedules", "lightning", "huggingface")
 MODULES = ["torchdec", *(f"torchdec.{name}" for name in PARTS)]
 COMMANDS = {

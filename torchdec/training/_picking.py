@@ -38,7 +38,7 @@ def pick_method(config: Config, topology: Topology, shards: Shards, stored: str 
 
 
 def _suits_newton(config: Config, model: LinearModel, agents: int, is_penalised: bool) -> bool:
-    """Without a penalty no other method is quick, and with one they shrink the intercept of a regression."""
+    """Without a penalty no other method is quick, and least squares takes it a single step."""
     size = sum(p.numel() for p in model.parameters())
     fits = not obstacle_to_hessians(model) and agents * size**2 <= _MOST_HESSIAN_ENTRIES
     is_plain = config.dtype != "float32" and has_constant_rate(config)

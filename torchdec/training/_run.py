@@ -94,7 +94,8 @@ def _task(
     stored_method: str | None = None,
 ) -> Task:
     loaded = {} if loaded is None else loaded
-    if (config.agents or 0) > max(_MANY_AGENTS, launch.size):  # too few rows are then refused before a graph takes gigabytes
+    if (config.agents or 0) > max(_MANY_AGENTS, launch.size):
+        # The data first, so that too few rows are refused before a graph takes gigabytes.
         shards_for(config, Members(launch.process_group, config.agents, config.timeout), loaded)
     with launch.refusing_together():
         topology, device = topology or topology_of(config), _device(config.device)
