@@ -99,7 +99,7 @@ class ConvexTask(LinearTask):
         best, least = self.optimum
         x, mean = self._evaluated = self._take_mean(optimizer)
         if self._centre:
-            self.single.bias += self._centre
+            self.single.bias.add_(self._centre)
         loss_sum, squares = self._precise.loss_sum(mean.expand_as(x)), (x - best).square().sum()
         sums, metrics = self._summary([loss_sum, *self._test_counts(), squares], x, mean)
         loss, right, tested, apart = sums
