@@ -9,9 +9,10 @@ import time
 from collections import Counter, deque
 from typing import Protocol, cast
 
-from torchdec._links.frames import Frame, Hello, Kind, Refusal, message, printable, take_frames
+from torchdec._links.frames import Frame, Hello, Kind, Refusal, message, take_frames
 from torchdec._links.sites import as_ip
 from torchdec._links.tls import Failure, Malformed, Tls, Trust
+from torchdec._utils.foreign import printable
 
 # The kernel holds this much that is unsent: enough to keep a link busy, and no more, since a
 # heartbeat cannot overtake it.

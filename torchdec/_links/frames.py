@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 import msgspec
 
 from torchdec._links.tls import Malformed
+from torchdec._utils.foreign import printable
 
 #: Raise it with any change to the frames, to the membership's messages, or to what a group gathers.
 VERSION = 3
@@ -60,7 +61,7 @@ class Frame(NamedTuple):
         try:
             return msgspec.msgpack.decode(self.payload, type=kind)
         except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-            raise Malformed(f"it sent a malformed message ({printable(str(error))})") from None
+            raise Malformed(f"it sent a malformed message ({printable(error)})") from None
 
 
 class Hello(msgspec.Struct):
@@ -117,11 +118,6 @@ class Heartbeat(msgspec.Struct):
 
 def message(kind: Kind, body: object, flow: int = 0) -> Frame:
     return Frame(kind, flow, 0, msgspec.msgpack.encode(body))
-
-
-def printable(text: str, most: int = 200) -> str:
-    """As much of another site's words as may be shown."""
-    return "".join(filter(str.isprintable, text[:most]))
 
 
 def take_frames(buffer: bytearray) -> Iterator[Frame]:

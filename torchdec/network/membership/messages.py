@@ -8,6 +8,7 @@ from typing import Annotated, Literal, NamedTuple, TypeVar
 import msgspec
 
 from torchdec._links import frames
+from torchdec._utils.foreign import printable
 
 M = TypeVar("M")
 State = Literal["absent", "pending", "seeking", "working", "finished"]
@@ -141,5 +142,5 @@ def decode(text: bytes, kind: type[M]) -> M | Mismatch:
             return msgspec.json.decode(body, type=kind)
         difference = f"protocol {frames.VERSION} here, {version} there"
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-        difference = frames.printable(str(error))
+        difference = printable(error)
     return Mismatch(f"version of torchdec ({difference})", is_working=False)

@@ -8,9 +8,9 @@ import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 
 from torchdec._links.control import Contact
-from torchdec._links.frames import printable
 from torchdec._links.identity import Identity
 from torchdec._utils.errors import NetworkError, named
+from torchdec._utils.foreign import printable
 from torchdec.network.membership.mailbox import Mailbox
 from torchdec.network.membership.messages import LogTransfer, Mismatch, PeerStatus, Position, decode, encode
 from torchdec.network.membership.setup_log import SetupLog

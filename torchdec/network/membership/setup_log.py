@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchdec._links.frames import printable
 from torchdec._utils.errors import InputError
+from torchdec._utils.foreign import printable
 from torchdec.network.membership.messages import LogEntry
 from torchdec.network.membership.session import Session
 from torchdec.network.transport import received

@@ -6,6 +6,7 @@ import json
 import os
 from typing import Any
 
+from torchdec._utils import foreign
 from torchdec._utils.errors import NetworkError
 
 MOST_JSON_BYTES = 2**28
@@ -13,8 +14,7 @@ _MOST_DEPTH = 100
 
 
 def malformed(sender: str, fault: object) -> NetworkError:
-    shown = "".join(filter(str.isprintable, str(fault)[:200]))
-    return NetworkError(f"{sender} sent a malformed message ({shown})")
+    return NetworkError(f"{sender} sent a malformed message ({foreign.printable(fault)})")
 
 
 def checked_length(length: int, most: int, sender: str) -> int:
@@ -46,9 +46,4 @@ def parsed(text: str | bytes, sender: str) -> Any:
 
 def typed(value: object, kind: Any, sender: str) -> Any:
     """What `parsed` gave, as that type."""
-    import msgspec
-
-    try:
-        return msgspec.convert(value, kind)
-    except msgspec.ValidationError as error:
-        raise malformed(sender, error) from None
+    return foreign.typed(value, kind, f"{sender} sent a malformed message", NetworkError)
