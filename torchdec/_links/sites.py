@@ -180,8 +180,8 @@ def _lines_of(path: Path) -> Iterator[tuple[int, list[str]]]:
     """The number and the words of each that has any. A byte-order mark begins a file that was joined on."""
     text = _INVISIBLE.sub("", _DASHES.sub("-", _text_of(path)))
     for number, line in enumerate(text.splitlines(), start=1):
-        for part in line.split("\ufeff"):
-            if words := part.partition("#")[0].split():
+        for part in line.partition("#")[0].split("\ufeff"):
+            if words := part.split():
                 yield number, words
 
 
