@@ -196,8 +196,8 @@ class ElasticSession(Session):
         waits = self._group.waits if self._group else 0
         with self._stepping():
             result = take()
-        if self._group and self._group.waits > waits and self._is_connected:
-            self._membership.stalls.clear()
+        has_exchanged = self._group is not None and self._group.waits > waits
+        self._membership.stalls.note_step(is_whole=self._is_connected, has_exchanged=has_exchanged)
         if not self._is_connected and self._driver:
             raise ContactLost("the group has ended")
         if not (self._is_connected or self._regroup()):

@@ -12,10 +12,15 @@ _MOST_IN_A_ROW = 3
 
 
 class Stalls:
-    """Counts those among the same processes, until an exchange is completed."""
+    """Counts those among the same processes, until they are made up for.
+
+    Only a whole exchange makes up for one that broke a step. Any step does for one between steps,
+    as a method may go for a long time without an exchange.
+    """
 
     def __init__(self, agent: int) -> None:
         self._agent, self._count, self._cause = agent, 0, ""
+        self._in_steps = 0  # of that count
         self._incarnations: list[int] = []
 
     def note(self, cause: str) -> None:
@@ -23,13 +28,22 @@ class Stalls:
         _log.warning("%s gives up an exchange: %s", named(self._agent), cause)
 
     def clear(self) -> None:
-        self._count = 0
+        self._count = self._in_steps = 0
+
+    def note_step(self, *, is_whole: bool, has_exchanged: bool) -> None:
+        if not is_whole:
+            self._in_steps = self._count
+        elif has_exchanged:
+            self.clear()
+        else:
+            self._count = self._in_steps
 
     def check(self, members: Sequence[Member]) -> None:
         """Refuse to enter a group that has stalled too often."""
         incarnations = [member.incarnation for member in members]
         if incarnations != self._incarnations:
-            self._incarnations, self._count = incarnations, 0
+            self._incarnations = incarnations
+            self.clear()
         if self._count >= _MOST_IN_A_ROW:
             raise NetworkError(
                 f"{named(self._agent)} stops, as {self._count} exchanges in a row were given up, the last because "
