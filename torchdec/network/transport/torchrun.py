@@ -13,8 +13,9 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from torchdec._utils.errors import NetworkError
+from torchdec._utils.errors import InputError, NetworkError
 from torchdec._utils.exit_status import has_failed
+from torchdec.network.transport.members import Members
 
 _log = logging.getLogger("torchdec.network")
 
@@ -29,6 +30,7 @@ def default_group(timeout: float) -> dist.ProcessGroup | None:
         if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
             return None
         _start(timeout)
+        _refuse_other_versions(Members(dist.group.WORLD, None, max(timeout, _LEAST_JOIN_SECONDS)))
     return dist.group.WORLD
 
 
@@ -56,6 +58,17 @@ def _start(seconds: float) -> None:
     dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
     atexit.register(_stop)
     _log.info("process %d of %d has joined the group, over %s", rank, size, backend)
+
+
+def _refuse_other_versions(members: Members) -> None:
+    """Before anything else is gathered. In words, which a version that expects a refusal here shows."""
+    from torchdec._links.frames import VERSION  # one process need not load TLS
+
+    own = f"its version of torchdec speaks protocol {VERSION}"
+    for rank, theirs in enumerate(members.gather(own)):
+        if theirs != own:
+            other = members.name_of(rank)
+            raise InputError(f"{other} runs another version of torchdec (protocol {VERSION} here); upgrade all hosts")
 
 
 def _stop() -> None:
