@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torchdec._utils.errors import InputError, NetworkError, named
 from torchdec._utils.exit_status import note_failure
+from torchdec._utils.foreign import printable
 from torchdec.network.transport import received
 from torchdec.network.transport.errors import loss_of_contact
 from torchdec.network.transport.waiting import waiting
@@ -34,6 +35,7 @@ Record = TypeVar("Record", bound="DataclassInstance")
 Reduction = Literal["SUM", "MAX"]
 
 _BROADCAST_BYTES = 2**22  # gloo's timeout bounds a whole broadcast, so a larger one is several
+_LONGEST_REFUSAL, _LONGEST_SETTING = 10_000, 1000  # in letters, as they are shown
 _FIRST_TAG = 0x7D000  # clear of the small tags that a user's own messages have
 _tags: WeakKeyDictionary[dist.ProcessGroup, Iterator[int]] = WeakKeyDictionary()
 
@@ -271,7 +273,8 @@ class Members:
         for rank, message in enumerate(faults):
             if message is not None:
                 is_common = len(set(faults)) == 1
-                raise InputError(message if is_common else f"{self.name_of(rank)}: {message}")
+                shown = "\n".join(printable(line, _LONGEST_REFUSAL) for line in message[:_LONGEST_REFUSAL].split("\n"))
+                raise InputError(shown if is_common else f"{self.name_of(rank)}: {shown}")
 
     def _reduce(self, tensor: Tensor, reduction: Reduction) -> Tensor:
         if self.size > 1:
@@ -304,5 +307,6 @@ def difference(first: Mapping[str, object], whose: str, second: Mapping[str, obj
     for name in {**first, **second}:
         one, other = first.get(name, "absent"), second.get(name, "absent")
         if one != other:
+            name, one, other = (printable(each, _LONGEST_SETTING) for each in (name, one, other))
             return f"the agents differ in {name}: {one} on {whose}, {other} on {others}"
     return None
