@@ -8,7 +8,7 @@ from torch.optim import SGD
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.support import spawn
-from torchdec import Gossip, LocalSteps, LowRank, Network
+from torchdec import Gossip, InputError, LocalSteps, LowRank, Network
 
 ROWS, BATCH, NOISE, CLIP = 256, 64, 1.5, 2.0
 
@@ -55,3 +55,75 @@ def test_no_two_agents_runs_or_steps_have_the_same_noise_or_batch_and_both_have_
     assert stats.kstest(noise.flatten() / (NOISE * CLIP), "norm").pvalue > 1e-11
     assert len(set(batches)) == len(batches) == 48
     assert sum(map(len, batches)) == pytest.approx(48 * BATCH, abs=7 * (48 * BATCH * 0.75) ** 0.5)
+
+
+class Copying(torch.optim.Optimizer):
+    """A wrapper that keeps its own reference to the groups, as Lookahead does."""
+
+    def __init__(self, inner):
+        self.inner, self.param_groups = inner, inner.param_groups
+
+    def step(self):
+        self.inner.step()
+
+    def zero_grad(self, set_to_none=True):
+        self.inner.zero_grad()
+
+
+def seeded_script():
+    torch.manual_seed(0)
+    model, data = nn.Linear(500, 2), TensorDataset(torch.randn(ROWS, 500), torch.arange(ROWS) % 2)
+    return model, Gossip(SGD(model.parameters(), 0.1), Network("pairs"), model=model), data
+
+
+def noise_of(inner, weight, optimizer, losses):
+    noise = []
+    with inner.register_step_pre_hook(lambda *_: noise.append(weight.grad * BATCH - weight.summed_grad)):
+        for loss in losses:
+            loss.backward()
+            optimizer.step()
+            optimizer.zero_grad()
+    return torch.stack(noise).flatten(1)
+
+
+def other_modes(rank):
+    import opacus
+    from opacus.optimizers import DPOptimizer
+    from opacus.optimizers.ddp_perlayeroptimizer import DistributedPerLayerOptimizer
+    from opacus.utils.adaptive_clipping.adaptive_clipping_utils import PrivacyEngineAdaptiveClipping
+    from opacus.utils.batch_memory_manager import BatchMemoryManager
+
+    scale, criterion = {"noise_multiplier": NOISE, "max_grad_norm": CLIP}, nn.CrossEntropyLoss()
+
+    def ghost(engine):
+        model, inner, data = seeded_script()
+        module, optimizer, loss, loader = engine(accountant="rdp").make_private(
+            module=model, optimizer=inner, data_loader=DataLoader(data, BATCH), grad_sample_mode="ghost", **scale
+        )
+        with BatchMemoryManager(data_loader=loader, max_physical_batch_size=50, optimizer=optimizer) as parts:
+            return noise_of(inner, model.weight, optimizer, (loss(module(x), y) for x, y in parts))
+
+    def by_hand(kind, between=lambda inner: inner, **options):
+        model, inner, data = seeded_script()
+        module = opacus.GradSampleModule(model)
+        optimizer = kind(between(inner), expected_batch_size=BATCH, **scale | options)
+        loader = opacus.data_loader.DPDataLoader(data, sample_rate=BATCH / ROWS)
+        first = next(iter(loader.batch_sampler))
+        return first, noise_of(inner, model.weight, optimizer, (criterion(module(x), y) for x, y in loader))
+
+    batch, secure = by_hand(DPOptimizer, secure_mode=True, generator=torch.Generator().manual_seed(0))
+    with pytest.raises(InputError, match=r"seed.*directly"):
+        by_hand(DPOptimizer, Copying)
+    with pytest.raises(InputError, match=r"DistributedPerLayerOptimizer.*seed"):
+        by_hand(DistributedPerLayerOptimizer, max_grad_norm=[1.0, 1.0])
+    with pytest.raises(InputError, match=r"PrivacyEngineAdaptiveClipping.*seed"):
+        ghost(PrivacyEngineAdaptiveClipping)
+    return batch, torch.cat([secure, ghost(opacus.PrivacyEngine)])
+
+
+def test_each_other_mode_has_fresh_noise_or_is_refused():
+    batches, noises = zip(*spawn(2, other_modes), strict=True)
+    noise = torch.cat(noises)
+    assert len(noise) == 16 and batches[0] != batches[1]
+    assert (noise.corrcoef() - torch.eye(len(noise))).abs().max() < 8 / 1000**0.5
+    assert stats.kstest(noise.flatten() / (NOISE * CLIP), "norm").pvalue > 1e-11

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchdec._utils.errors import InputError
-from torchdec._utils.introspection import caller_in, instances_of
+from torchdec._utils.introspection import caller_in
 
 _SAMPLERS = ("UniformWithReplacementSampler", "DistributedUniformWithReplacementSampler")
 
@@ -51,35 +51,48 @@ def _uniform(shape: Sequence[int]) -> Tensor:
 class OpacusWatch:
     """Gives a `SecretGenerator` to each DPOptimizer that is put around a method, and to the Poisson samplers."""
 
-    def __init__(self) -> None:
-        self._is_new = False
+    def __init__(self, agents: int) -> None:
+        self._has_partners, self._is_new = agents > 1, False
 
     def on_groups_read(self) -> None:
         """Reading `param_groups` is all that a DPOptimizer does to the optimizer inside before it draws."""
-        private: Any = caller_in("opacus.optimizers", depth=4) if "opacus" in sys.modules else None
-        if not hasattr(private, "generator") or isinstance(private.generator, SecretGenerator):
-            return
-        has_cryptographic_generator = private.secure_mode and private.generator is not None
-        if not has_cryptographic_generator:
+        private = self._caller(depth=5)
+        if hasattr(private, "generator") and not isinstance(private.generator, SecretGenerator):
             private.generator, self._is_new = SecretGenerator(), True
             _secure_poisson_sampling()
 
     def before_step(self, earlier_steps: int) -> None:
-        if not self._is_new:
-            return
-        self._is_new = False
-        _secure_poisson_sampling()  # a loader may have been built after the DPOptimizer
-        if earlier_steps:
+        """Refuses a gradient whose noise is not secret, before anything is sent."""
+        private = self._caller(depth=16)
+        if hasattr(private, "generator") and (fault := _seeded_draws(private)):
+            raise InputError(fault)
+        is_new, self._is_new = self._is_new, False
+        if is_new and earlier_steps:
             warnings.warn(
                 f"the model had {earlier_steps} steps before this DPOptimizer's first, and Opacus' epsilon leaves "
                 "them out unless its accountant was kept or loaded",
                 stacklevel=1,
             )
 
+    def _caller(self, depth: int) -> Any:
+        is_needed = self._has_partners and "opacus" in sys.modules
+        return caller_in("opacus.optimizers", depth) if is_needed else None
+
+
+def _seeded_draws(private: Any) -> str | None:
+    """What is wrong with a DPOptimizer that draws past the `SecretGenerator`."""
+    fault = "draws noise from torch's seed, which the other agents may know, so its epsilon would not hold"
+    if any(kind.__name__ == "DistributedPerLayerOptimizer" for kind in type(private).__mro__):
+        return f"DistributedPerLayerOptimizer {fault}; use SimpleDistributedPerLayerOptimizer"
+    if hasattr(private, "_adjusted_noise_multiplier"):
+        return f'PrivacyEngineAdaptiveClipping {fault}; use PrivacyEngine, which has clipping="adaptive"'
+    if not isinstance(private.generator, SecretGenerator):
+        return f"{type(private).__name__} {fault}; put it directly around torchdec's wrapper"
+    return None
+
 
 def _secure_poisson_sampling() -> None:
-    """For all of Opacus' loaders in this process, since an optimizer does not know its own."""
+    """For all of Opacus' loaders in this process, later ones too, since an optimizer does not know its own."""
     module = sys.modules["opacus.utils.uniform_sampler"]
     for kind in _SAMPLERS:
-        for sampler in instances_of(getattr(module, kind)):
-            sampler.generator = SecretGenerator()
+        getattr(module, kind).generator = property(lambda _: SecretGenerator(), lambda *_: None)
