@@ -44,8 +44,6 @@ def count_rows(loader: object, network: Network, is_for_training: bool) -> None:
     shares = vars(sampler).get("_sizes") if isinstance(sampler, Sampler) else network.weighting.add(sizes, all(sizes))
     if shares is not None and is_for_training:
         network.weighting.train_on(shares)
-    elif shares is not None:
-        network.weighting.watch(shares)
 
 
 def warn_if_not_common(dataset: object, network: Network, remedy: str) -> None:

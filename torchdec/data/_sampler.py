@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 
 class _Shares(Protocol):
+    has_epochs: bool
+
     def reading(self, items: Iterable[T]) -> Iterator[T]: ...
 
 
@@ -51,7 +53,7 @@ class Sampler(data.Sampler[int]):
     """This process's share of a map-style Dataset, equally long on every agent.
 
     Agents with fewer rows than the largest share repeat some, so all take the same number of steps
-    and no row is dropped. The optimizers on the same network weigh each agent by its rows, so take
+    and no row is dropped. The optimizers that train on it weigh each agent by its rows, so take
     the plain mean of a batch's losses. With n local agents, index k of the stream belongs to local
     agent k % n: load batches of `b * n` and pass them through `stack`.
 
@@ -134,6 +136,8 @@ class Sampler(data.Sampler[int]):
     def set_epoch(self, epoch: int) -> None:
         """Choose the order for this epoch. The rows that an agent holds never change."""
         self._epoch = integer("epoch", epoch, least=0)
+        if self._sizes is not None:
+            self._sizes.has_epochs = self._shuffle
 
     def _reading(self, items: Iterable[T]) -> Iterator[T]:
         """The network sees the pass, and so knows which of several samplers it trains on."""

@@ -134,7 +134,8 @@ class Network:
         settings = {"agents": agents, "the topology": fingerprint, "bridge": self._bridge}
         self.session.admit(settings | {"min_agents": rules.min_agents, "patience": rules.patience})
         self._participant = Participant(self._regroup, self._counts, self.obstacle)
-        self.weighting = Weighting(self.members, announce=partial(self.session.join, self._participant))
+        announce = partial(self.session.join, self._participant)
+        self.weighting = Weighting(self.members, (self.agents, self.local_agents), announce)
         self._participant.note = partial(_note, self._counts, self.traffic, self.weighting.note)
         self.session.join(self._participant)
 

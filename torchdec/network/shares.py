@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
+from weakref import WeakSet
 
 import torch
 
@@ -11,30 +12,37 @@ from torchdec.network.transport.members import Members
 
 T = TypeVar("T")
 
+_weightings: WeakSet[Weighting] = WeakSet()  # of all networks in this process
+
 
 class Shares:
     """The agents' shares of one data set.
 
     Attributes:
+        owner: The weighting of the network that it was divided on.
         rows: By agent; 0 for one that has not told its number.
         counts_rows: Whether rows count equally. Else agents do.
-        number: Its place among the data sets of which each agent has its own.
+        number: Its place among the owner's data sets of which each agent has its own.
         open_passes: How many passes over it have begun and not ended.
+        has_epochs: Whether it is shuffled anew for each epoch, as training data are.
+        awaits_step: Whether it has been read since any network last stepped on it.
     """
 
-    def __init__(self, rows: Sequence[int], counts_rows: bool = True) -> None:
-        self.rows, self.counts_rows = list(rows), counts_rows
+    def __init__(self, owner: Weighting, rows: Sequence[int], counts_rows: bool = True) -> None:
+        self.owner, self.rows, self.counts_rows = owner, list(rows), counts_rows
         self.number: int | None = None
         self.open_passes = 0
-        self.weightings: list[Weighting] = []
+        self.has_epochs = self.awaits_step = False
 
     def reading(self, items: Iterable[T]) -> Iterator[T]:
-        """A pass over its rows or batches. What is read without gradients is no training data."""
+        """A pass, which all networks of the same agents see. What is read without gradients is no training data."""
+        watchers = [each for each in _weightings if each.agents == self.owner.agents]
         self.open_passes += 1
         try:
             for item in items:
                 if torch.is_grad_enabled():
-                    for weighting in self.weightings:
+                    self.awaits_step = True
+                    for weighting in watchers:
                         weighting.recent[self] = True
                 yield item
         finally:
@@ -45,26 +53,29 @@ class Weighting:
     """Finds the data set that a network trains on, and its agents' weights.
 
     Args:
+        agents: The number of all agents, and the range of this process's.
         announce: Has the members regroup, whereupon each learns the others' `note`.
 
     Attributes:
         training: The shares that the steps' batches come from.
         recent: Those that were added or read since the last step, and whether they were read.
         note: Pairs of a data set's number and this agent's rows, where the set-up has other rows or none.
+        noted_rows: What all agents have noted, by the data set's number and the agent.
     """
 
-    def __init__(self, members: Members, announce: Callable[[], None]) -> None:
-        self._announce = announce
+    def __init__(self, members: Members, agents: tuple[int, range], announce: Callable[[], None]) -> None:
+        self.agents, self._announce = agents, announce
         self.training: Shares | None = None
         self.recent: dict[Shares, bool] = {}
         self.note: list[int] = []
         self._own_data_sets, self._is_told = 0, False
         self.begin(members, [])
+        _weightings.add(self)
 
     def begin(self, members: Members, notes: Sequence[list[int]]) -> None:
         """Go on with these members, and what each has noted."""
         self._members = members
-        self._told = {
+        self.noted_rows = {
             (number, members.live[rank]): rows
             for rank, note in enumerate(notes)
             for number, rows in zip(note[::2], note[1::2], strict=True)
@@ -73,7 +84,8 @@ class Weighting:
 
     def add(self, rows: Sequence[int], counts_rows: bool = True, own_rows: int | None = None) -> Shares:
         """A new data set. `own_rows` is given where each agent has its own, and may have come late with it."""
-        self.watch(shares := Shares(rows, counts_rows))
+        shares = Shares(self, rows, counts_rows)
+        self.recent[shares] = False
         if own_rows is not None:
             shares.number, agent = self._own_data_sets, self._members.numbers[0]
             self._own_data_sets += 1
@@ -84,41 +96,43 @@ class Weighting:
         return shares
 
     def resume(self, rows: Sequence[int]) -> None:
-        """Go by the rows of a saved state, until a step falls within a pass over a data set."""
-        self.training = Shares(rows)
+        """Go by the rows of a saved state, until a data set takes over."""
+        self.training = Shares(self, rows)
 
     def train_on(self, shares: Shares) -> None:
         """For a tool that knows which loader it trains on. No other data set takes over."""
         self.training, self._is_told = shares, True
-
-    def watch(self, shares: Shares) -> None:
-        if self not in shares.weightings:
-            shares.weightings.append(self)
-            self.recent[shares] = False
 
     def likeliest(self) -> Shares | None:
         """What a first step would train on. A validation pass has ended by then, or is the smaller one."""
         if self._is_told:
             return self.training
 
-        def likelihood(shares: Shares) -> tuple[bool, bool, int]:
+        def likelihood(shares: Shares) -> tuple[bool, bool, bool, int]:
             was_read = self.recent[shares]
-            return was_read and shares.open_passes > 0, was_read, sum(shares.rows)
+            return was_read and shares.open_passes > 0, was_read and shares.has_epochs, was_read, sum(shares.rows)
 
-        return max(self.recent, key=likelihood, default=self.training)
+        # Another network's data set may be that of a run which has ended.
+        in_use = (each for each in self.recent if each.owner is self or each.open_passes or each.awaits_step)
+        return max(in_use, key=likelihood, default=self.training)
 
     def before_step(self, is_first: bool) -> None:
-        """After the first step, another data set takes over only if a step falls within a pass over it."""
+        """After the first step, another data set takes over only within a pass over it, or if it has epochs.
+
+        A pass ends before its first step if it is one batch, or if a loader's workers fetch all of it ahead.
+        """
         if not self.recent:
             return
         if not is_first:
             self.recent = {
                 shares: True
                 for shares, was_read in self.recent.items()
-                if was_read and (shares.open_passes or shares is self.training)
+                if was_read and (shares.open_passes or shares.has_epochs or shares is self.training)
             }
         self.training = self.likeliest()
         self.recent.clear()
+        if self.training is not None:
+            self.training.awaits_step = False
 
     def weights(self, shares: Shares | None) -> list[float] | None:
         """Each local agent's rows over the mean of the live agents'; None if all count the same."""
@@ -131,7 +145,7 @@ class Weighting:
         if shares is None or not shares.counts_rows:
             return None
         rows = shares.rows.copy()
-        for (number, agent), told in self._told.items():
+        for (number, agent), told in shares.owner.noted_rows.items():
             if number == shares.number:
                 rows[agent] = told
         return rows
