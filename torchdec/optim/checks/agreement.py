@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from torchdec._utils.devices import check_device
 from torchdec._utils.errors import InputError
 from torchdec._utils.tensors import is_sharded, local, memory_order
 from torchdec.network import Network
+from torchdec.optim.checks.other_tools import modules_of
 from torchdec.prox.internal import hook_of
 
 if TYPE_CHECKING:
@@ -62,14 +63,20 @@ def unwrapped(named: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:
 
 
 def _names_of(params: Sequence[Tensor], module: nn.Module | None) -> list[str]:
-    """If the module has them all. What they all begin with is left out, as that depends on the module found."""
-    names: dict[Tensor, str] = {} if module is None else {p: name for name, p in module.named_parameters()}
-    if not params or not all(p in names for p in params):
-        return []
-    paths = [plain_name(names[p]).split(".") for p in params]
-    while all(len(path) > 1 and path[0] == paths[0][0] for path in paths):
-        paths = [path[1:] for path in paths]
-    return [".".join(path) for path in paths]
+    """In this module, or else in the largest that holds them."""
+    trained = set(params)
+    names = {} if module is None else _names_in(module, trained)
+    for other in modules_of(list(trained - names.keys())):
+        names |= _names_in(other, trained - names.keys())
+    return [names.get(p, "one of no module") for p in params]
+
+
+def _names_in(module: nn.Module, params: Collection[Tensor]) -> dict[Tensor, str]:
+    """What they all begin with is left out, as that depends on the module found."""
+    paths = {p: plain_name(name).split(".") for name, p in module.named_parameters() if p in params}
+    while len({path[0] for path in paths.values()}) == 1 and min(map(len, paths.values())) > 1:
+        paths = {p: path[1:] for p, path in paths.items()}
+    return {p: ".".join(path) for p, path in paths.items()}
 
 
 def _check_trained(param: Tensor, name: str, network: Network) -> None:

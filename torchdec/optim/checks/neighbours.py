@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import time
+import zlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -19,6 +20,7 @@ from torchdec._utils.tensors import local
 from torchdec.network import Network
 from torchdec.network.internal import WINDOW_STEPS, Channel, Traffic, waiting
 from torchdec.optim.checks.rates import Leaps, readable_rates
+from torchdec.topology import Topology
 
 STEPS_BETWEEN_CHECKS = 32
 _STEPS_BETWEEN_PACES = 16
@@ -26,11 +28,11 @@ _FAR_HIGHER = 10  # than a neighbour's rate, for a leap to be refused
 
 
 class _Comparison:
-    def __init__(self, network: Network, device: torch.device, width: int = 1) -> None:
+    def __init__(self, network: Network, device: torch.device, width: int = 1, graph: Topology | None = None) -> None:
         host, members = torch.device("cpu"), network.members
         device = host if members.backend(host) else device
         self._message = torch.zeros(len(members.local), width, dtype=torch.float64, device=device)
-        self._channel = Channel(network.topology, members, Traffic(), self._message, ahead=False)
+        self._channel = Channel(graph or network.topology, members, Traffic(), self._message, ahead=False)
         self.turns = 0
 
     def send(self, values: Sequence[float]) -> None:
@@ -68,28 +70,29 @@ class _Paces:
 
 
 class NeighbourChecks:
-    """Compares the rates every 32 steps, and the norm of the first `gradients`.
-
-    Attributes:
-        refusal: Why this agent cannot go on, if the last step has shown that.
-    """
+    """Compares the rates every 32 steps, and a digest of the first `gradients`."""
 
     def __init__(
         self, network: Network, device: torch.device, leaps: Leaps, needs_equal_rates: bool, gradients: bool
     ) -> None:
         self._members, self._leaps, self._needs_equal_rates = network.members, leaps, needs_equal_rates
-        self._rates = _Comparison(network, device, width=2)
-        self.refusal: str | None = None
+        self._rates = _Comparison(network, device, width=2, graph=_whole_cycle(network.topology))
+        self._refusal: str | None = None
         self._gradients = _Comparison(network, device) if gradients else None
         self._paces = _Paces(network, device)
         self._total, self._unchecked_steps = 0.0, 0
         self._sent_total, self._sent_rate, self._has_sent_leap = 0.0, 0.0, False
-        self._norm: float | None = None
+        self._digest: int | None = None
 
     def before_step(self, params: Sequence[Tensor]) -> None:
-        if self._gradients and self._norm is None:
+        if self._gradients and self._digest is None:
             dense = [local(p.grad) for p in params if p.grad is not None and not p.grad.is_sparse]
-            self._norm = float(sum(torch.linalg.vector_norm(g, dtype=torch.float64) for g in dense[-8:]))
+            self._digest = _digest_of(dense[-8:])
+
+    def take_refusal(self) -> str | None:
+        """Why this agent cannot go on, if a step has shown that. It is told once, so that a script can still save."""
+        reason, self._refusal = self._refusal, None
+        return reason
 
     def after_step(self, method: Optimizer, exchanged: bool, under_ddp: bool) -> Iterator[str]:
         """What there is to warn of."""
@@ -118,7 +121,6 @@ class NeighbourChecks:
         rate = sum(k * each for k, each in enumerate(readable_rates(method.param_groups), start=1))
         self._total += rate
         self._unchecked_steps += 1
-        self.refusal = None
         if not exchanged:
             return []
         theirs = self._rates.receive()
@@ -140,16 +142,30 @@ class NeighbourChecks:
             self._leaps.accept(method.param_groups)
             return
         asked, used = self._leaps.held
-        self.refusal = (
+        self._refusal = (
             f"{members.name_of(members.rank)} has raised its learning rate from {used:g} to {asked:g}, and "
             f"{members.name_of(lowest)} has not; no step was taken at that rate. Give all agents one schedule"
         )
 
     def _has_same_gradient(self, gradients: _Comparison) -> bool:
-        """The norm is sent at the first exchange, and the neighbours' are read at the second."""
-        norm = self._norm or 0.0
+        """The digest is sent at the first exchange, and the neighbours' are read at the second."""
+        digest = self._digest or 0
         if not gradients.turns:
-            gradients.send([norm])
+            gradients.send([digest])
             return False
         self._gradients = None
-        return {theirs for (theirs,) in gradients.receive().values()} == {norm} and 0 < norm < math.inf
+        return {theirs for (theirs,) in gradients.receive().values()} == {digest} and digest != 0
+
+
+def _whole_cycle(topology: Topology) -> Topology:
+    """The links of all its rounds at once. An agent without a partner would else hold a leap longer than the others."""
+    is_cycle = not topology.fixed and topology.period is not None
+    return Topology(topology.mean_matrix) if is_cycle else topology
+
+
+def _digest_of(gradients: Sequence[Tensor]) -> int:
+    """Of their norms and first entries; 0 if they are zero or not finite, which says nothing of the batch."""
+    norm = float(sum(torch.linalg.vector_norm(g, dtype=torch.float64) for g in gradients))
+    if not 0 < norm < math.inf:
+        return 0
+    return zlib.crc32(repr([norm, *(g.flatten()[:64].tolist() for g in gradients)]).encode())

@@ -50,11 +50,15 @@ def agents_under_ddp(params: Sequence[Tensor], members: Members) -> int:
     return max(map(members.count_among, groups), default=1)
 
 
-def module_of(params: Sequence[Tensor]) -> nn.Module | None:
-    """The largest module that holds some of these parameters."""
+def modules_of(params: Sequence[Tensor]) -> list[nn.Module]:
+    """Those that hold some of these parameters, the largest first, and in the same order on all agents."""
     if not any(isinstance(p, nn.Parameter) for p in params):
-        return None
-    return max(_holders_of(params, nn.Module), key=lambda each: len(list(each.modules())), default=None)
+        return []
+
+    def size_and_names(module: nn.Module) -> tuple[int, list[str]]:
+        return len(list(module.modules())), [name for name, _ in module.named_parameters()]
+
+    return sorted(_holders_of(params, nn.Module), key=size_and_names, reverse=True)
 
 
 def copy_of_a_parameter(optimizer: Optimizer, params: Sequence[Tensor]) -> str | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import Any
 
 from torch import Tensor
@@ -11,12 +12,11 @@ from torch import Tensor
 Groups = Sequence[dict[str, Any]]
 
 _LEAP = 50  # times the highest rate so far
+_OPENING_STEPS = 2  # in which a schedule may leap from next to nothing, to any rate below 1
 
 
 def readable_rates(groups: Groups) -> list[float]:
-    """With 0 for one on a GPU, which reading would stall."""
-    rates = (group.get("lr", 0.0) for group in groups)
-    return [0.0 if isinstance(rate, Tensor) and not rate.is_cpu else float(rate) for rate in rates]
+    return [_readable(group.get("lr")) for group in groups]
 
 
 class Leaps:
@@ -27,23 +27,32 @@ class Leaps:
     """
 
     def __init__(self, groups: Groups) -> None:
+        self._peaks: list[float] = []
+        self._steps = 0
+        self.accept(groups)
+
+    def resume(self, groups: Groups, steps: int) -> None:
+        """After a state has been loaded."""
+        self._steps = steps
         self.accept(groups)
 
     def accept(self, groups: Groups) -> None:
         """Take the present rates for those of all agents."""
-        self._peaks, self._used = readable_rates(groups), readable_rates(groups)
+        self._used = readable_rates(groups)
+        self._peaks = [max(pair) for pair in zip_longest(self._peaks, self._used, fillvalue=0.0)]
         self.held: tuple[float, float] | None = None
 
     @contextlib.contextmanager
     def holding_back(self, groups: Groups) -> Iterator[None]:
         """Inside the block, a group whose rate has leapt has the one that it last used."""
         self.held, asked = None, {}
+        self._steps += 1
         for k, (group, rate) in enumerate(zip(groups, readable_rates(groups), strict=True)):
             if k == len(self._peaks):
                 self._peaks.append(rate)
                 self._used.append(rate)
-            peak = self._peaks[k]
-            if peak and rate > _LEAP * peak and rate > _LEAP * _planned_peak(group):
+            peak, is_warm_up = self._peaks[k], self._steps <= _OPENING_STEPS and rate < 1
+            if peak and rate > _LEAP * peak and rate > _LEAP * _planned_peak(group) and not is_warm_up:
                 self.held, asked[k], group["lr"] = (rate, self._used[k]), group["lr"], self._used[k]
             else:
                 self._peaks[k], self._used[k] = max(peak, rate), rate
@@ -56,4 +65,11 @@ class Leaps:
 
 def _planned_peak(group: dict[str, Any]) -> float:
     """What a scheduler warms up to."""
-    return max(float(group.get(name, 0.0)) for name in ("initial_lr", "max_lr"))
+    return max(_readable(group.get(name)) for name in ("initial_lr", "max_lr"))
+
+
+def _readable(rate: float | Tensor | None) -> float:
+    """0 if the optimizer finds its own, or if it is on a GPU, which reading would stall."""
+    if rate is None or (isinstance(rate, Tensor) and not rate.is_cpu):
+        return 0.0
+    return float(rate)

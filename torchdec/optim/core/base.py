@@ -110,7 +110,7 @@ class Decentralized(Optimizer):
         if not isinstance(model, nn.Module | None):
             raise InputError(f"model must be the nn.Module that holds the parameters, got a {type(model).__name__}")
         check_packing(network.whole, mixing.message_dtype, mixing.bits)
-        self.optimizer, self.network, self._opacus = optimizer, network, OpacusWatch()
+        self.optimizer, self.network, self._opacus = optimizer, network, OpacusWatch(network.agents)
         super().__setstate__({})  # Optimizer's hook tables, without groups of its own
         vars(self).update({name: getattr(optimizer, name) for name in HOOK_TABLES if hasattr(optimizer, name)})
         self._settings: dict[str, Any] = dict(settings)
@@ -154,8 +154,7 @@ class Decentralized(Optimizer):
     @property
     def param_groups(self) -> list[State]:
         """Those of the optimizer inside."""
-        if self.network.agents > 1:
-            self._opacus.on_groups_read()
+        self._opacus.on_groups_read()
         return self.optimizer.param_groups
 
     @param_groups.setter
@@ -236,7 +235,7 @@ class Decentralized(Optimizer):
         self._refresh()
         self._saving.load(ours)
         self._load_extra_state(ours["extra"])
-        self._leaps.accept(self.param_groups)
+        self._leaps.resume(self.param_groups, self.steps)
 
     def __getstate__(self) -> State:
         raise InputError(f"{type(self).__name__} is tied to its network and cannot be copied; use state_dict()")
@@ -348,7 +347,7 @@ class Decentralized(Optimizer):
 
     def _refusal(self) -> str | None:
         """Why a script must not go on, if the last step has shown that."""
-        return self._neighbour_checks.refusal if self._neighbour_checks else None
+        return self._neighbour_checks.take_refusal() if self._neighbour_checks else None
 
     def _output(self, x: Tensor) -> Tensor:
         return x

@@ -89,7 +89,8 @@ def _buffers(model: nn.Module, network: Network, statistics_only: bool) -> dict[
     """Views of those that can be merged, each with an axis of local agents."""
     found: dict[str, Tensor] = {}
     for name, buffer in unwrapped(model.named_buffers()).items():
-        is_wanted = not statistics_only or name.endswith(_STATISTICS)
+        is_each_agents = not network.stacked or buffer.shape[:1] == (len(network.members.local),)
+        is_wanted = not statistics_only or (name.endswith(_STATISTICS) and is_each_agents)
         if is_wanted and is_dense(buffer) and buffer.numel() and not buffer.is_complex():
             network.check_axis(buffer, "each buffer")
             found[name] = buffer if network.stacked else buffer[None]

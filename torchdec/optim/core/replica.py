@@ -15,7 +15,7 @@ from torchdec._utils.errors import InputError
 from torchdec._utils.tensors import checksum, checksums, is_dense, is_sharded, local
 from torchdec.network.internal import Members, share_tree
 from torchdec.optim.checks.agreement import unwrapped
-from torchdec.optim.checks.other_tools import module_of
+from torchdec.optim.checks.other_tools import modules_of
 from torchdec.optim.core.flat import Flat
 
 
@@ -43,7 +43,7 @@ class Replica:
 
     @functools.cached_property
     def _found_module(self) -> nn.Module | None:
-        return module_of(self.parameters())
+        return next(iter(modules_of(self.parameters())), None)
 
     def any_module(self) -> nn.Module | None:
         """The one that was given, or else one that is found to hold the parameters."""
