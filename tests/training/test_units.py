@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import train
+from tests.support import train, weights
 from torchdec import InputError, cli
 
 FILE = "data=file data.path=rows.csv model=least_squares agents=4"
@@ -60,6 +60,29 @@ def test_labels_far_from_0_are_fitted_as_closely_as_their_spread_asks():
     assert fit(f"{FILE} algorithm=nids", x, y + 1e6, "no intercept")["status"] == "converged"
 
 
+@pytest.mark.parametrize("offset", [1e5, 1e6])
+def test_slopes_are_fitted_where_the_model_cannot_reach_the_labels_mean(offset):
+    _, x, y = problem(0)
+    result = fit(f"{FILE} data.standardize=true", x, y + offset, "run")
+    slopes = np.linalg.lstsq((x - x.mean(0)) / x.std(0), y)[0]
+    assert result["status"] == "converged" and weights()["weight"][0].numpy() == pytest.approx(slopes, abs=1e-2)
+
+
+@pytest.mark.parametrize("prox", ["l2_ball prox.radius=100", "l1_ball prox.radius=100", "group_lasso prox.weight=1e-9"])
+def test_a_huge_column_hides_no_other_from_the_optimum_under_a_prox(prox):
+    _, x, y = problem(1)
+    result = fit(f"{FILE} steps=100 tol=1e-8 prox={prox}", x * [1e8, 1, 1], y, "run")
+    assert result["status"] == "finished"
+    assert result["suboptimality"] / result["loss_unit"] == pytest.approx(best_r2(x, y) - result["train_r2"], abs=1e-6)
+
+
+def test_or_else_no_verdict_is_given():
+    _, x, y = problem(1)
+    with pytest.raises(InputError, match=r"scales differ too much .* set data\.standardize=true"):
+        fit(f"{FILE} prox=nuclear_norm", x * [1e8, 1, 1], y, "run")
+    assert fit(f"{FILE} prox=nuclear_norm", x * [1e-8, 1e-8, 0], y * 1e8, "run")["status"] == "converged"
+
+
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
 def test_a_column_that_is_too_small_to_be_learnt_in_time_is_not_called_converged(scale):
     _, x, y = problem(1)
@@ -73,9 +96,11 @@ def test_too_long_a_step_diverges_as_early_in_any_unit():
     assert {(each["status"], each["steps"]) for each in results} == {("diverged", results[0]["steps"])}
 
 
-def test_the_usual_l2_is_refused_where_it_would_swamp_the_features():
+@pytest.mark.filterwarnings("ignore:.* has no checkpoint yet")
+@pytest.mark.parametrize("more", ["", "model.bias=true", "out=run resume=true"])
+def test_the_usual_l2_is_refused_where_it_would_swamp_the_features(more):
     _, x, y = problem(3)
-    settings = "data=file data.path=rows.csv agents=4"
+    settings = f"data=file data.path=rows.csv agents=4 {more}"
     with pytest.raises(InputError, match=r"hold every coefficient near 0; set data\.standardize=true"):
         fit(settings, x * 1e-5, y > 0, "run")
     assert fit(f"{settings} data.standardize=true", x * 1e-5, y > 0, "run")["train_accuracy"] > 0.8

@@ -31,6 +31,8 @@ _MOST_GRAM_ENTRIES = 5e7
 _MOST_MODELS_CHECKED = 128  # at one evaluation; each costs a pass over the data
 _STRIKES = 8  # evaluations in a row that show a run to oscillate
 _LEAST_OF_PENALTY = 0.1  # the data's curvature, as a share of l2
+_LEAST_OF_MINIMUM = 1e-6  # loss_unit, as a share of the minimum: the default tol is then 45 times its rounding
+_WIDEST_CURVATURES = 1e10  # the ratio between two columns at which a solve with one step size still moves both
 _MOST_SOLVED = 16
 _last_solved: dict[str, tuple[Tensor, float]] = {}
 
@@ -94,7 +96,7 @@ class ConvexTask(LinearTask):
     @torch.no_grad()
     def evaluate(self, optimizer: Decentralized, final: bool) -> Metrics:
         if self.optimum is None:
-            self.prepare(None)
+            self._take_optimum(*self._shared_minimum())
         assert self.optimum is not None
         best, least = self.optimum
         x, mean = self._evaluated = self._take_mean(optimizer)
@@ -106,7 +108,7 @@ class ConvexTask(LinearTask):
         objective = loss / self.shards.rows + self._penalties(mean)
         excess = objective - least
         # Rounding can put a model just outside a constraint, or its objective below the minimum.
-        rounding = 100 * torch.finfo(self.dtype).eps * self.loss_unit
+        rounding = 100 * torch.finfo(self.dtype).eps * max(least, self.loss_unit)
         return {
             "objective": objective,
             "suboptimality": 0.0 if -rounding < excess < 0 else excess,
@@ -156,7 +158,6 @@ class ConvexTask(LinearTask):
         whole, local = smoothness(lambda v: high * self._gram(v[:, None])[:, 0] + objective.l2 * v, like, members)
         if not whole:
             raise InputError("every feature is 0 in every row, so there is nothing to learn")
-        self._check_penalty(whole)
         counts, width = self.shards.counts, like.shape[1]
         squares = np.asarray((objective.features**2).sum(axis=1)).ravel()
         norms = squares * np.repeat(counts, counts) * objective.scale
@@ -175,12 +176,15 @@ class ConvexTask(LinearTask):
 
     def prepare(self, saved: Mapping[str, Any] | None) -> None:
         """Find `optimum`."""
-        if saved is not None and saved["optimum"] is not None:
-            self.optimum = saved["optimum"][0].to(self.device), saved["optimum"][1]
-        else:
-            self.optimum = self._shared_minimum()
+        if saved is None:
+            self._check_scales()
+        stored = None if saved is None else saved["optimum"]
+        self._take_optimum(*(stored or self._shared_minimum()))
+
+    def _take_optimum(self, best: Tensor, least: float) -> None:
+        self.optimum = best.to(self.device), least
         # Without an intercept the minimum can be so far above the labels' spread that its rounding exceeds tol.
-        self.loss_unit = max(self.loss_unit, self.optimum[1])
+        self.loss_unit = max(self.loss_unit, _LEAST_OF_MINIMUM * least)
 
     def _shared_minimum(self) -> tuple[Tensor, float]:
         config, shards, members = self.config, self.shards, self.members
@@ -200,14 +204,20 @@ class ConvexTask(LinearTask):
             del _last_solved[next(iter(_last_solved))]
         return _last_solved[problem]
 
-    def _check_penalty(self, smoothness: float) -> None:
-        """The usual l2 suits features of unit scale. Against far smaller ones it would hold every coefficient at 0."""
-        config = self.config
+    def _check_scales(self) -> None:
+        """Refuse features on which a run would be called converged with coefficients that have not left 0."""
+        config, curvatures = self.config, self._column_curvatures()
         is_usual = config.l2 == usual_l2(dataclasses.replace(config, l2=None), self.single.has_odds)
-        if is_usual and not config.resume and smoothness < (1 + _LEAST_OF_PENALTY) * self.mean_l2:
+        if is_usual and curvatures[: self.single.in_features].sum() < _LEAST_OF_PENALTY * self.mean_l2:
             raise InputError(
                 f"the features are so small that the usual l2={config.l2:g} would hold every coefficient near 0; "
                 "set data.standardize=true, or another l2"
+            )
+        is_too_flat = (curvatures > 0) & (_WIDEST_CURVATURES * (curvatures + self.mean_l2) < curvatures.max())
+        if config.tol and self._needs_one_step and is_too_flat.any():
+            raise InputError(
+                "the features' scales differ too much to find the minimum under this prox, which takes "
+                "one step size for all; set data.standardize=true"
             )
 
     def _needs_for_errors(self) -> list[str]:
@@ -234,10 +244,14 @@ class ConvexTask(LinearTask):
             total += self._penalties(model) - self.optimum[1]
         return float(self.members.sum(total))
 
+    @property
+    def _needs_one_step(self) -> bool:
+        hook = hook_of(self.single.weight)
+        return hook is not None and not hook.takes_steps_per_entry
+
     def _minimum(self) -> tuple[Tensor, float]:
         hook, size = hook_of(self.single.weight), self.single.weight.numel()
-        is_separable = hook is None or hook.operator.separable
-        steps = self._scaled_steps() if is_separable else 1 / self.curvature.L
+        steps = 1 / self.curvature.L if self._needs_one_step else self._scaled_steps()
 
         def prox(x: Tensor) -> Tensor:
             assert hook is not None
@@ -270,11 +284,15 @@ class ConvexTask(LinearTask):
         rows = self._precise.design
         return rows.backward(self._precise.weighted(rows.forward(v)).contiguous()) * self._precise.scale
 
+    def _column_curvatures(self) -> Tensor:
+        """A bound on the diagonal of the Hessian, without l2. The intercept's is last. A collective."""
+        squares = self._start.new_tensor((self._precise.features**2).sum(axis=0)).flatten()
+        return self.single.curvature[1] * self.members.sum(squares) / self.shards.rows
+
     def _scaled_steps(self) -> Tensor:
         """A safe step for each entry: a diagonal preconditioner for the centralised solve."""
         objective, members, high = self._precise, self.members, self.single.curvature[1]
-        squares = self._start.new_tensor((objective.features**2).sum(axis=0)).flatten()
-        diagonal = high * members.sum(squares) / self.shards.rows + self.mean_l2
+        diagonal = self._column_curvatures() + self.mean_l2
         root = torch.where(diagonal > 0, diagonal, 1.0).rsqrt()[None]
 
         def scaled(v: Tensor) -> Tensor:
