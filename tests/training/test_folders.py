@@ -7,6 +7,7 @@ import signal
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
@@ -15,7 +16,9 @@ from PIL import Image
 from tests.support import CONTEXT, spawn, train
 from tests.survival.crew import PATIENCE, Crew
 from torchdec import InputError, cli
+from torchdec.network.internal import LAUNCH_VARIABLE, Members
 from torchdec.training._loop import Loop
+from torchdec.training.storage.folder import claimed
 
 TABLE = "a,b,y\n" + "".join(f"{k % 7},{k % 11},{int(k % 7 + k % 3 > 3)}\n" for k in range(60))
 FIT = "data=table data.path=rows.csv agents=2"
@@ -63,6 +66,24 @@ def test_the_training_table_stays_also_within_a_runs_folder():
     with pytest.raises(InputError, match=r"sites\.csv is an input"):
         train(f"{FIT} data.path=link.csv", resume=True)
     assert Path("run/sites.csv").read_text() == TABLE
+
+
+def test_a_users_copy_of_a_checkpoint_stays_and_a_draft_goes():
+    train("steps=2")
+    (first,) = Path("run/checkpoints").iterdir()
+    copies = [first.with_name(first.name + suffix) for suffix in (".bak", ".best.pt")]
+    for file in (*copies, first.with_name(f"{first.name}.0123abcd.partial")):
+        file.write_bytes(first.read_bytes())
+    train("steps=8 checkpoint_every=2", resume=True)
+    assert set(first.parent.glob(f"{first.name}*")) == set(copies)
+
+
+def test_a_later_releases_run_is_not_called_damaged():
+    train(FIT)
+    config = Path("run/config.yaml")
+    config.write_text(config.read_text().replace("reader_version: 3", "reader_version: 4"))
+    with pytest.raises(InputError, match="upgrade it"):
+        train(FIT, resume=True)
 
 
 @pytest.mark.parametrize("out", ["out=", "out=''", "out=' '"])
@@ -125,6 +146,31 @@ def test_of_runs_that_start_together_exactly_one_gets_the_folder():
         assert f'"steps": {10 + seed},' in Path(f"runs/{attempt}/result.json").read_text()
     refusals = [text for *_, text in outcomes if isinstance(text, str)]
     assert all("still going" in text or "already holds a run" in text for text in refusals)
+
+
+def entering(launch, agent, results, leave):
+    """As one of three agents that torchdec-run has started."""
+    os.environ[LAUNCH_VARIABLE] = launch
+    session = SimpleNamespace(cohort=Members(None, 1, 60), setup=SimpleNamespace(size=3, rank=agent))
+    try:
+        with claimed(Path("run"), session, {"seed": 0}):
+            results.put("entered")
+            leave.wait(120)
+    except InputError as error:
+        results.put(str(error))
+
+
+def test_a_second_launch_with_the_same_settings_cannot_take_an_absent_agents_place():
+    results, leave, said = CONTEXT.Queue(), CONTEXT.Event(), []
+    starts = ("first", 0), ("second", 1), ("first", 1)
+    workers = [CONTEXT.Process(target=entering, args=(*start, results, leave)) for start in starts]
+    for worker in workers:
+        worker.start()
+        said.append(results.get(timeout=120))
+    leave.set()
+    for worker in workers:
+        worker.join()
+    assert said[0] == said[2] == "entered" and "still going" in said[1]
 
 
 def resuming_at_0(agent):

@@ -36,6 +36,7 @@ Checkpoint = dict[str, Any]
 
 FORMAT = 1
 _NAME = re.compile(r"step-(\d+)\.agents-(\d+)-(\d+)\.pt")
+_NAME_OR_DRAFT = re.compile(rf"{_NAME.pattern}(\.[0-9a-f]{{8}}\.partial)?")
 _SHARED = ("run", "shared", "param_groups")  # branches whose tensors have no axis of agents
 
 
@@ -76,7 +77,7 @@ class Checkpoints:
             path = self._folder / f"step-{step:09d}.agents-{local[0]}-{local[-1]}.pt"
             save_tensors(path, {"format": FORMAT, "step": step, "agents": [local.start, local.stop], **state})
         for path in self._folder.iterdir():  # only now that every process has written
-            match = _NAME.match(path.name)
+            match = _NAME_OR_DRAFT.fullmatch(path.name)
             # A frozen agent outside the cohort may yet finish its draft.
             is_done = match and (path.suffix == ".pt" or int(match[2]) in self._cohort)
             if match and is_done and int(match[1]) < (self.newest or 0):

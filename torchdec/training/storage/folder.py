@@ -18,12 +18,12 @@ from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
 
-from torchdec._utils.errors import InputError, integer, parsing
+from torchdec._utils.errors import InputError, integer
 from torchdec._utils.limits import MAX_AGENTS
 from torchdec._utils.stored import load_config, save_tensors
 from torchdec._utils.writing import check_not_read, write_atomically, writing
 from torchdec.data.internal import Recipe, format_of
-from torchdec.network.internal import Members, Session
+from torchdec.network.internal import Members, Session, launch_folder
 from torchdec.training.config.settings import Config, input_files
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.checkpoints import checkpoint_names
@@ -76,30 +76,33 @@ def stored_result(path: Path) -> dict[str, Any]:
 def holds_run(path: Path) -> bool:
     """Whether a run has begun in this folder, so that files with a run's names are its own."""
     try:
-        _beginning(path)
+        _settings(path)
     except InputError:
         return bool(checkpoint_names(path))
     return True
 
 
-def _beginning(path: Path) -> Beginning:
-    with parsing(lambda _: f"{path / 'config.yaml'} is damaged"):
+def _settings(path: Path) -> dict[str, Any]:
+    try:
         stored = load_config(path / "config.yaml")
-        agents = integer("agents", stored["agents"], most=MAX_AGENTS)
-        return Beginning(agents, stored["algorithm"]["name"], reader_version_of(stored))
+        integer("agents", stored["agents"], most=MAX_AGENTS)
+        stored["algorithm"]["name"] = str(stored["algorithm"]["name"])
+    except (InputError, KeyError) as error:
+        raise InputError(f"{path / 'config.yaml'} is damaged; remove it, and set agents") from error
+    return stored
 
 
 @contextlib.contextmanager
 def claimed(path: Path, session: Session, settings: Mapping[str, object]) -> Iterator[None]:
     """Keep other runs out of the folder. A collective of the cohort.
 
-    Agents that start singly know each other by their `settings`, which they have in common.
+    Agents that start singly know each other by their `settings`, and by the torchdec-run that started them.
     """
     cohort = session.cohort
     if cohort.size == session.setup.size:
         run = cohort.decide(lambda: secrets.randbits(63))
     else:
-        run = zlib.crc32(json.dumps(settings, sort_keys=True).encode())
+        run = zlib.crc32(json.dumps([settings, str(launch_folder())], sort_keys=True).encode())
     with contextlib.ExitStack() as stack:
         with cohort.refusing_together():
             stack.enter_context(owning(path, run, session.setup.rank))
@@ -127,7 +130,7 @@ class Folder:
         except InputError as error:
             refusal = error
         # As things were at the start of the run, also for an agent that joins it later.
-        own = config.resume, is_noted, holds_run(path), self.holds("result.json")
+        own = config.resume, is_noted, not refusal and holds_run(path), self.holds("result.json")
         everyone = members.gather((members.name_of(members.rank) if refusal else None, *own))
         refusing, *flags = zip(*everyone, strict=True)
         self.resume, is_noted, is_taken, has_ended = map(any, flags)
@@ -153,8 +156,9 @@ class Folder:
 
     def _check(self, is_noted: bool) -> None:
         path = self.path
-        if path.exists() and not path.is_dir():
-            raise InputError(f"out={path} is a file, not a folder")
+        with writing(path):
+            if path.exists() and not path.is_dir():
+                raise InputError(f"out={path} is a file, not a folder")
         present = [path / name for name in _FILES if os.path.lexists(path / name)]
         for file in present:
             check_not_read(file, self._inputs)
@@ -165,7 +169,7 @@ class Folder:
             raise InputError(f"{present[0]} is not of a run, and would be overwritten; move it, or set another out")
 
     def holds(self, name: str) -> bool:
-        return (self.path / name).exists()
+        return os.path.exists(self.path / name)
 
     def beginning(self) -> Beginning | None:
         """Of the run that is here, on any host, if it is to go on."""
@@ -173,17 +177,14 @@ class Folder:
             return None
         own = None
         with self._members.refusing_together():
-            if self.holds("config.yaml"):
-                try:
-                    own = _beginning(self.path)
-                except InputError as error:
-                    raise InputError(f"{self.path / 'config.yaml'} is damaged; remove it, and set agents") from error
+            if stored := self.own_settings():
+                own = Beginning(stored["agents"], stored["algorithm"]["name"], reader_version_of(stored))
         return next((Beginning(*each) for each in self._members.gather(own) if each), None)
 
     def own_settings(self) -> dict[str, Any] | None:
         """What this host has stored of the run, if it is to go on."""
         goes_on = (self.resume or self.restarted) and self.holds("config.yaml")
-        return load_config(self.path / "config.yaml") if goes_on else None
+        return _settings(self.path) if goes_on else None
 
     def begin(self, config: Config, chosen: Mapping[str, object]) -> None:
         """Store the settings with the values chosen for `auto`."""
