@@ -29,7 +29,10 @@ from torchdec.training.tasks.convex import ConvexTask
         ("timeout=1e30", "timeout must be"),
         (f"seed={2**64}", "seed must be"),
         ("algorithm=mudga", "options are acc_dngd"),
-        *((f"{group}=null", "names no option") for group in ("algorithm", "data", "model", "topology")),
+        *((f"{group}=null", "names no option") for group in ("algorithm", "data", "model", "topology", "experiment")),
+        ("algorithm=pmgt_saga algorithm.estimator=3", "needs a _target_"),
+        ("algorithm=pmgt_saga +algorithm.estimator.batch_size=10000000", "over the limit of 2e+08"),
+        pytest.param(f"out={300 * 'a'}", "cannot write", id="a long out"),
         ("algorithm._target_=3", "needs a _target_"),
         ("model._target_=os", "neither a class nor a function"),
         ("topology=complete agents=5000", "455 rows"),
@@ -55,6 +58,12 @@ def test_a_mistake_gets_one_line(command, arguments, cause):
 @pytest.mark.parametrize("path", [r"\\srv\share\x.csv", r"\\srv\share$\my data.csv", r"C:\Users\José\(2)\.x.csv"])
 def test_a_windows_path_arrives_as_it_was_typed(path):
     assert cli.compose(as_meant(["data=table", f"data.path={path}"])).data["path"] == path
+
+
+@pytest.mark.parametrize("key", ["group", "columns", "confirmed"])
+def test_a_list_of_columns_arrives_as_a_list(key):
+    for typed, meant in (("[centre,patient]", ["centre", "patient"]), ("[Größe (cm),1.5,2]", ["Größe (cm)", "1.5", 2])):
+        assert cli.compose(as_meant(["data=table", "data.path=x", f"data.{key}={typed}"])).data[key] == meant
 
 
 def test_help_lists_the_groups_and_three_examples(command):

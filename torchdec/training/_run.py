@@ -118,11 +118,14 @@ def _task(
 
 def _check_batches(config: Config, shards: Shards) -> None:
     """Batches that hold more rows than the data must not take the memory that the data never would."""
-    rows, features = len(shards.counts) * (config.batch_size or 0), shards.features
+    size = (config.algorithm.get("estimator") or {}).get("batch_size", config.batch_size)
+    if not isinstance(size, int):
+        return
+    rows, features = len(shards.counts) * size, shards.features
     numbers_a_row = 1 + features.size / features.shape[0]  # of a sparse array, the stored ones
     if rows > features.shape[0] and rows * numbers_a_row > _MOST_BATCH_NUMBERS:
         raise InputError(
-            f"batch_size={config.batch_size:,} makes a step's batches hold {rows * numbers_a_row:.2g} numbers in one "
+            f"batch_size={size:,} makes a step's batches hold {rows * numbers_a_row:.2g} numbers in one "
             f"process, over the limit of {_MOST_BATCH_NUMBERS:.0e}; lower it"
         )
 

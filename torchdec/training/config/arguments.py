@@ -14,7 +14,7 @@ from torchdec._utils.errors import InputError
 from torchdec.training.config.settings import CONF, GROUPS, flattened, read_yaml
 
 _PATHS = re.compile(r"out|.*\.(path|test_path|root|sheet)")
-_COLUMNS = re.compile(r"data\.(label|group|ignore|categorical|names|positive|missing_values)")
+_COLUMNS = re.compile(r"data\.(label|group|columns|confirmed|ignore|categorical|names|positive|missing_values)")
 _COUNTS = re.compile(r"steps|agents|min_agents|batch_size|eval_every|checkpoint_every|seed|.*\.(rows|rounds|features)")
 _OTHER_NAMES = {"method": "algorithm", "graph": "topology", "learning_rate": "algorithm.lr", "epochs": "steps"}
 _VALUED_FLAG = re.compile(r"--(cfg|package|config-\w+|out|info|experimental-rerun)|-([cpi]|c[pnd])")
@@ -31,7 +31,9 @@ def as_meant(arguments: Sequence[str]) -> list[str]:
             result.append(argument)
         elif not equals:
             raise InputError(f"{argument!r} is not key=value; put a value with spaces in quotes, as in 'key=a b'")
-        elif key.lstrip("+") in GROUPS and re.fullmatch(r"(?i)null|true|false|nan|inf|[-+.\d]*", value):
+        elif key.lstrip("+") in (*GROUPS, "experiment") and re.fullmatch(
+            r"(?i)null|true|false|nan|inf|[-+.\d]*", value
+        ):
             options = ", ".join(sorted(path.stem for path in CONF.glob(f"{key.lstrip('+')}/*.yaml")))
             raise InputError(f"{argument} names no option; the options are {options} (--config-dir adds your own)")
         else:
@@ -54,7 +56,7 @@ def _value(key: str, value: str, sweeps: bool) -> str:
     if _PATHS.fullmatch(key):
         return _quoted(value)
     if _COLUMNS.fullmatch(key) and not (key == "data.missing_values" and value.startswith("{")):
-        is_list = key not in ("data.label", "data.group") and value.startswith("[") and value.endswith("]")
+        is_list = key != "data.label" and value.startswith("[") and value.endswith("]")
         if is_list and re.search("""['"]""", value) and _parses(value):
             return value
         names = filter(None, map(str.strip, value[1:-1].split(","))) if is_list else [value]

@@ -84,6 +84,8 @@ def checked(composed: DictConfig, choices: Mapping[str, str], overrides: Sequenc
     for group in GROUPS:
         if not isinstance(values[group], dict):
             raise InputError(f"{group} must be an option of its group, as in --help, got {values[group]!r}")
+    if not isinstance(estimator := values["algorithm"].get("estimator") or {}, dict):
+        raise InputError(f"algorithm.estimator needs a _target_ that names a class, got {estimator!r}")
     config = Config(**values)
     config.algorithm = {"name": choices["algorithm"], **config.algorithm}
     typed = {override.lstrip("+~").partition("=")[0] for override in overrides}
