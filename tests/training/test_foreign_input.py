@@ -172,3 +172,18 @@ def test_a_stored_run_takes_no_more_memory_than_its_files_bear_out(damage, cause
     damage()
     with pytest.raises(InputError, match=cause):
         torchdec.load("run")
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "cause"),
+    [
+        ("scaling.pt", lambda state: {key: value[:15] for key, value in state.items()}, "scaling.pt does not fit"),
+        ("scaling.pt", lambda state: {}, "damaged"),
+        ("model.pt", lambda state: {key: value * np.nan for key, value in state.items()}, "gives NaN"),
+    ],
+)
+def test_files_that_do_not_fit_together_give_no_predictions(name, change, cause):
+    train(f"{JOB} data.standardize=true", steps=1)
+    torch.save(change(torch.load(f"run/{name}")), f"run/{name}")
+    with pytest.raises(InputError, match=cause):
+        torchdec.load("run").predict(ROW)

@@ -72,6 +72,10 @@ class Predictor:
             step = features.shape[0]
         starts = range(0, features.shape[0], step)
         margins = torch.cat([self._margins(features[k : k + step]) for k in starts]).double()
+        if margins.isnan().any():
+            raise InputError(
+                f"{self._stored.folder}: the model gives NaN; it is damaged, or a feature is far too large"
+            )
         if self.classes is None:
             return margins[:, 0].numpy(), None
         if margins.shape[1] > 1:

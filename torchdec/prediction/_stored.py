@@ -52,6 +52,9 @@ class Stored:
         first = next(iter(self.weights.values()))
         if first.ndim == 2 and self.config["model"]["_target_"].startswith("torchdec."):
             self.shape = self.shape or first.shape[1:]
+        sizes = [] if self.scaling is None else [self.scaling[name].numel() for name in ("mean", "scale")]
+        if self.shape and any(size != math.prod(self.shape) for size in sizes):
+            raise InputError(f"{self.folder / 'scaling.pt'} does not fit rows of shape {tuple(self.shape)}")
         self.recipe = recipe if "plan" in recipe else recipe | self._plain_recipe(recipe.get("label"))
         if recipe.get("index_base") is None and keys.get("zero_based") is not None:
             self.recipe["index_base"] = int(not keys["zero_based"])
