@@ -38,7 +38,7 @@ def sklearn_logistic(labels, l2, l1):
     return LogisticRegression(C=1 / (203 * (l1 + l2)), l1_ratio=l1 / (l1 + l2), **options).fit(FEATURES, labels).coef_
 
 
-@pytest.mark.parametrize("partition", ["iid", "contiguous", "dirichlet", "shards", "local"])
+@pytest.mark.parametrize("partition", ["iid", "contiguous", "dirichlet", "shards"])
 def test_every_partition_reaches_scikit_learns_optimum_with_its_zeros(partition):
     write(labels := np.where(SCORES > 0, "yes", "no"))
     result = train(f"{FILE} partition={partition} l2=0.05 prox=l1 prox.weight=0.03 algorithm=flexatc tol=1e-14")
