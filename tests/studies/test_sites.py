@@ -98,14 +98,14 @@ def test_a_site_that_dies_in_the_fit_is_left_out_of_the_table_and_named_in_the_r
     assert pd.read_csv("leeds/sites.csv")["status"].tolist() == ["took part", "took part", "missing"]
 
 
-def crawls_until_all_are_back(agent):
+def crawls_until_all_are_back(agent, extra=""):
     def crawl(loop):
         if not Path("back").exists():
             Path(f"{len(loop._task.network.live_agents)} live").touch()
             time.sleep(0.3)
 
     with from_step_three(crawl):
-        return site(agent, "ill", "patience=1 data.group=patient tol=0 steps=150")
+        return site(agent, "ill", f"patience=1 data.group=patient tol=0 steps=150 {extra}")
 
 
 def test_a_site_that_comes_back_counts_again():

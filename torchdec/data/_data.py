@@ -19,6 +19,8 @@ from torchdec.data._recipe import Recipe
 Gather = Callable[[object], list[Any]]
 #: Gives a block whose refusal at one agent is raised at all.
 Refusing = Callable[[], AbstractContextManager[None]]
+#: Refuses a site's training rows, as it would encode them by itself, or gives the classes that it may tell.
+Check = Callable[["Data"], list[str]]
 
 
 @dataclass(eq=False)
@@ -116,10 +118,12 @@ class Opened:
     def __init__(self, data: Data, recipe: Recipe | None = None) -> None:
         self._data, self._recipe = data, recipe or Recipe()
 
-    def agree(self, gather: Gather, site: str | None = None, refusing: Refusing = nullcontext) -> None:
+    def agree(
+        self, gather: Gather, site: str | None = None, refusing: Refusing = nullcontext, check: Check | None = None
+    ) -> None:
         """Settle the features with the other agents. What it refuses, it refuses on all.
 
-        `site` is this one's name, if what it tells leaves it.
+        `site` is this one's name, if what it tells leaves it. `check` comes before any sum is told.
         """
 
     def data(self) -> Data:

@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from torchdec._utils.errors import InputError, Refusal, counted, doubt, warn
 from torchdec._utils.files import File, within_memory
 from torchdec._utils.text import Text, shown
-from torchdec.data._data import Data, Details, Gather, Opened, Refusing, TableData
-from torchdec.data._recipe import Recipe, feature_names, used
+from torchdec.data._data import Check, Data, Details, Gather, Opened, Refusing, TableData
+from torchdec.data._recipe import Column, Recipe, feature_names, used
 from torchdec.data.readers.formats import kind_of, sheet_of, wrong_format
 from torchdec.data.readers.labels import outcomes, question_positive, spelled_as
 from torchdec.data.readers.libsvm import read_libsvm
@@ -77,7 +78,9 @@ class _Tables(Opened):
         self._not_common: dict[str, str] = {}  # what is done to those columns, in words
         self._notes: list[str] = []
 
-    def agree(self, gather: Gather, site: str | None = None, refusing: Refusing = nullcontext) -> None:
+    def agree(
+        self, gather: Gather, site: str | None = None, refusing: Refusing = nullcontext, check: Check | None = None
+    ) -> None:
         options, sheet = self._options, self._sheets[0]
         self._is_guarded = site is not None and options.reader_version > 2
         widths = gather({"width_without_header": None if sheet.names else sheet.width})
@@ -94,7 +97,14 @@ class _Tables(Opened):
             if self._is_guarded:
                 self._check_counts(told)
         self._everyone = overview(self._train, told, self._ids, options, gather, site)
-        self._plan = plan_for(self._train.table, self._everyone, gather, site, refusing)
+        self._plan = plan_for(self._train.table, self._everyone, gather, site, refusing, partial(self._try_plan, check))
+
+    def _try_plan(self, check: Check | None, plan: list[Column]) -> list[str]:
+        if not (check and plan):
+            return []
+        train = self._train
+        features = encoded(train.table, plan, self._everyone.own).features
+        return check(TableData(features, train.labels, source=train.source, columns=feature_names(plan)))
 
     def _keep_common_columns(self, gather: Gather, site: str) -> bool:
         """Returns whether all sites have a column with the label's name."""

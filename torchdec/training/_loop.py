@@ -13,11 +13,11 @@ import msgspec
 import torch
 
 from torchdec._utils.errors import InputError
+from torchdec._utils.foreign import typed
 from torchdec.optim.internal import Decentralized
 from torchdec.training._ending import Ending, Referee
 from torchdec.training._signals import Signals
 from torchdec.training.tasks.task import Metrics, Task
-from torchdec.training.tasks.typed import typed
 
 _SECONDS_BETWEEN_PAUSES = 1.0
 _SECONDS_BETWEEN_CHECKPOINTS = 60.0
@@ -82,7 +82,7 @@ class Progress:
     @classmethod
     def of(cls, given: object, agents: int, source: str) -> Progress:
         """From what a checkpoint or another agent has, which may be anything."""
-        fields: dict[str, Any] = dict(typed(given, _Fields, source))
+        fields: dict[str, Any] = dict(typed(given, _Fields, f"{source} is damaged"))
         progress = cls(**fields)
         progress.history = [{**row, "live_agents": row.get("live_agents", agents)} for row in progress.history]
         for live in (change["live_agents"] for change in progress.changes):

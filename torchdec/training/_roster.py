@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import zlib
+import hashlib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from torchdec._utils.errors import InputError, named
+from torchdec._utils.foreign import printable
 from torchdec.network.internal import Members
-from torchdec.training.reports.tables import brief
 from torchdec.training.tasks.shards import Shards
 from torchdec.training.tasks.task import Metrics, Task
-from torchdec.training.tasks.typed import typed
 
 _Checksums = list[tuple[int, int]]  # with their agents
 
@@ -22,21 +21,21 @@ class Roster:
 
     def __init__(self, task: Task) -> None:
         self._session = task.network.session
-        self._agent, self._own = self._session.cohort.live[0], _checksum(task.shards)
-        self._is_study = task.is_study
+        self._agent, self._is_study = self._session.cohort.live[0], task.is_study
+        self._own = _checksum(task.shards) if self._is_study and self._session.listed_agents else 0
         self._known: dict[int, int] = {}
         if self._session.listed_agents:  # else nobody can come back
-            self._learn(self._session.setup.gather([(self._agent, self._own)]))
+            self._learn(self._session.setup.gather_as([(self._agent, self._own)], _Checksums))
             self._check()
 
     def call(self, members: Members) -> None:
         """In each new group, before any sum. A collective."""
-        self._learn(members.gather(list(self._known.items())))
+        self._learn(members.gather_as(list(self._known.items()), _Checksums))
         self._check()
-        self._learn(members.gather([(self._agent, self._own)]))
+        self._learn(members.gather_as([(self._agent, self._own)], _Checksums))
 
-    def _learn(self, lists: object) -> None:
-        for theirs in typed(lists, list[_Checksums], "what a site has sent"):
+    def _learn(self, lists: list[_Checksums]) -> None:
+        for theirs in lists:
             self._known = dict(theirs) | self._known
 
     def _check(self) -> None:
@@ -58,7 +57,7 @@ def absences(missing: Sequence[int], changes: Sequence[Metrics], refusals: Mappi
                 break
             lost_at = change["step"]
         if agent in refusals:
-            causes.append(f"{named(agent)} refused to take part ({brief(refusals[agent], 400)})")
+            causes.append(f"{named(agent)} refused to take part ({printable(refusals[agent], 400)})")
         elif lost_at:
             causes.append(f"{named(agent)} was lost at step {lost_at:,}, and did not come back")
         else:
@@ -67,6 +66,8 @@ def absences(missing: Sequence[int], changes: Sequence[Metrics], refusals: Mappi
 
 
 def _checksum(shards: Shards) -> int:
-    tests = shards.test_features if isinstance(shards.test_features, np.ndarray) else shards.test_features.data
-    checksum = zlib.crc32(np.ascontiguousarray(tests).data, shards.local_checksum % 2**32)
-    return zlib.crc32(shards.test_labels.numpy().tobytes(), checksum)
+    """Of all rows at once, by a hash that cannot be taken apart. That of a few test rows would let them be guessed."""
+    digest = hashlib.blake2b(str(shards.local_checksum).encode(), digest_size=7)
+    for rows in (shards.features, shards.test_features, shards.test_labels.numpy()):
+        digest.update(np.ascontiguousarray(rows if isinstance(rows, np.ndarray) else rows.data).data)
+    return int.from_bytes(digest.digest(), "big")

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 
 from torchdec._utils.errors import listed, parsing
+from torchdec._utils.foreign import printable
 from torchdec._utils.torch_private import map_tensors
 from torchdec.optim.internal import Decentralized
 from torchdec.prox.internal import check_hooks, hooked
@@ -29,13 +30,11 @@ from torchdec.training.config.settings import Config, settings
 from torchdec.training.config.targets import build, target
 from torchdec.training.reports.console import Display, listing
 from torchdec.training.reports.records import Records
-from torchdec.training.reports.tables import brief
 from torchdec.training.storage.checkpoints import Checkpoint, Checkpoints
 from torchdec.training.storage.folder import Folder
 from torchdec.training.tasks.choice import task_on
 from torchdec.training.tasks.findings import Findings, findings
 from torchdec.training.tasks.task import Metrics, Task
-from torchdec.training.tasks.typed import typed
 
 _log = logging.getLogger("torchdec.training")
 
@@ -158,7 +157,7 @@ class Training:
             f"{task.shards.rows:,} rows, {size:,} parameters, l2={config.l2:g}"
         )
         for line in task.shards.report:
-            say(brief(line, 1000))
+            say(printable(line, 1000))
         if chosen:
             origin = f" (from {listing(dataclasses.asdict(task.curvature))})" if task.curvature else ""
             say(f"chosen: {listing(chosen)}{origin}")
@@ -216,8 +215,8 @@ class Training:
         self._roster.call(members)
         own = self._progress.up_to(step)
         text = json.dumps(vars(own) | {"seconds": 0}, sort_keys=True).encode()
-        told = members.gather((len(own.history), len(own.changes), zlib.crc32(text), own.seconds))
-        marks = typed(told, list[tuple[int, int, int, float]], "what an agent has sent")
+        mark = len(own.history), len(own.changes), zlib.crc32(text), own.seconds
+        marks = members.gather_as(mark, tuple[int, int, int, float])
         donor = max(range(members.size), key=lambda rank: marks[rank][:2])
         is_news = marks[members.rank][:3] != marks[donor][:3]
         if any(mark[:3] != marks[donor][:3] for mark in marks):

@@ -1,6 +1,7 @@
 """What is to be done to each column, agreed from the sites' summaries so that no row is pooled."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -32,9 +33,18 @@ class _Values(NamedTuple):
     sums: dict[str, float]
     counts_of_categories: dict[str, dict[str, int]]
     scales: dict[str, dict[str, Any]]  # the fields of a `Scale`
+    classes: list[str]  # of the label
 
 
-def plan_for(table: Table, everyone: Overview, gather: Gather, site: str | None, refusing: Refusing) -> Plan:
+def plan_for(
+    table: Table,
+    everyone: Overview,
+    gather: Gather,
+    site: str | None,
+    refusing: Refusing,
+    check: Callable[[list[Column]], list[str]],
+) -> Plan:
+    """`check` is a `Check` of this site's own plan. Sums that left before it would give away rows that it removes."""
     path, found, options = table.sheet.path, everyone.columns, everyone.options
     reasons = {name: reason_to_skip(found[name], options, is_shared=site is not None) for name in found}
     kinds = {name: _kind(f"{path}: ", name, found[name], options) for name in found if not reasons[name]}
@@ -42,7 +52,13 @@ def plan_for(table: Table, everyone: Overview, gather: Gather, site: str | None,
         with refusing():
             _keep_ids_at_home(everyone, kinds)
     own = _own_values(table, everyone, kinds, is_shared=site is not None)
+    if site is not None and options.reader_version > 2:
+        with refusing():
+            own = own._replace(classes=check(_own_plan(table, everyone, kinds, own)))
     told = [_Values(**theirs) for theirs in gather(own._asdict())]
+    if _are_sorted_by_class([*told, own]):
+        doubt("two sites have no class in common, so their numbers may differ widely, and their units are not compared")
+        own, *told = (each._replace(scales={}) for each in (own, *told))
 
     columns = {name: Column(name=name, kind="unused") for name in found}
     for name, kind in kinds.items():
@@ -138,7 +154,7 @@ def _keep_ids_at_home(everyone: Overview, kinds: dict[str, str]) -> None:
 
 def _own_values(table: Table, everyone: Overview, kinds: dict[str, str], is_shared: bool) -> _Values:
     """What this site would leave out by itself stays here, though its rows count in the others' categories."""
-    options, values = everyone.options, _Values({}, {}, {})
+    options, values = everyone.options, _Values({}, {}, {}, [])
     for name, kind in ((name, kind) for name, kind in kinds.items() if name in everyone.own):
         if everyone.own_summaries[name].is_withheld:  # by a site that joins late
             continue
@@ -152,6 +168,26 @@ def _own_values(table: Table, everyone: Overview, kinds: dict[str, str], is_shar
         else:
             values.counts_of_categories[name] = shareable(table, everyone.own[name], options)
     return values
+
+
+def _own_plan(table: Table, everyone: Overview, kinds: dict[str, str], own: _Values) -> list[Column]:
+    """The columns of which this site would tell a value, with only its own means and categories."""
+    plan = []
+    for name, kind in kinds.items():
+        filled = everyone.own_summaries[name].filled if name in everyone.own else 0
+        column = Column(name=name, kind=kind, marks=filled < len(table))
+        if categories := list(own.counts_of_categories.get(name, ())):
+            has_other = bool(other_words(table, everyone.own[name], categories))
+            plan.append(column | Column(categories=categories, has_other=has_other))
+        elif filled and name in own.sums:
+            plan.append(column | Column(fill=own.sums[name] / filled))
+    return plan
+
+
+def _are_sorted_by_class(told: list[_Values]) -> bool:
+    classes = {frozenset(each.classes) for each in told if each.classes and each.scales}
+    are_of_one_kind = len({all(map(is_number, each)) for each in classes}) == 1  # unlike no, yes and 0, 1
+    return are_of_one_kind and any(one.isdisjoint(other) for one, other in itertools.combinations(classes, 2))
 
 
 def _by_site(name: str, summaries: list[Summary], told: Iterable[Mapping[str, T]]) -> dict[str, T]:

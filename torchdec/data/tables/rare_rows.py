@@ -57,7 +57,7 @@ def check_outcomes(labels: np.ndarray, are_classes: bool, source: str, min_count
     if are_classes:
         for label, rows in zip(*np.unique(labels, return_counts=True), strict=True):
             if rows < min_count:
-                fix = "merge classes with data.positive, or remove those rows"
+                fix = "add rows of that class, or merge classes with data.positive"
                 faults.append(f"the label is {shown(as_text(label.item()))} in only {counted(rows, 'row')}; {fix}")
     elif 0 < (rows := int(_rows_apart(labels[:, None], min_count)[0])) < min_count:
         faults.append(f"the label is the same in all but {counted(rows, 'row')}; remove those rows")
@@ -86,7 +86,8 @@ def check_design(
 
     apart = _rows_apart(features, min_count)
     few = np.flatnonzero((apart > 0) & (apart < min_count)).tolist()
-    _refuse(source, (f"{title(k)} sets {counted(apart[k], 'row')} apart; {_MERGE}" for k in few), min_count)
+    fix = _MERGE if names else "take it out of all sites' files"  # data.ignore is only for tables
+    _refuse(source, (f"{title(k)} sets {counted(apart[k], 'row')} apart; {fix}" for k in few), min_count)
     if width > _MOST_COMBINED:
         return
     ranges = np.array([(block.min(0), block.max(0)) for block in blocks()])

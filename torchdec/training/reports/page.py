@@ -77,7 +77,7 @@ def _overview(task: Task, result: Mapping[str, Any], found: Findings) -> Iterato
         yield _warning(f"The run began without {listed(late)}, whose rows count, but not for the choice of terms.")
     if result["reason"] and not is_incomplete:
         yield _warning(f"It stopped early: {result['reason']}.")
-    yield from (_warning(f"{_without_folders(doubt, task)}.") for doubt in task.shards.doubts[:20])
+    yield from (_warning(f"{_without_folders(doubt, task)}.") for doubt in found.doubts[:20])
 
 
 def _coefficients(task: Task, table: Coefficients, remarks: list[str], is_study: bool) -> Iterator[str]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchdec._utils.foreign import printable
 from torchdec._utils.text import as_csv
 from torchdec.training.tasks.coefficients import Coefficients
 from torchdec.training.tasks.findings import MISSING_IN, OUTCOME, Findings, Line
@@ -69,12 +70,6 @@ def rounded(value: object, digits: int = 3) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def brief(text: str, most: int = 60) -> str:
-    """A user's or a peer's words on one line of bounded length, with nothing that a terminal would act on."""
-    short = text if len(text) <= most else text[: most - 3] + "..."
-    return "".join(letter if letter.isprintable() else " " for letter in short)
-
-
 def shown_cells(table: Coefficients, row: int) -> dict[str, str]:
     """A term's figures by their titles. Those that the whole table lacks are empty."""
     x = {name: float(values[row]) for name, values in table.numbers.items()}
@@ -107,7 +102,7 @@ def _digits(low: float, high: float) -> int:
 
 def shown_table(table: Coefficients, rows: range | list[int]) -> tuple[list[str], list[list[str]]]:
     """The titles and the cells of these rows, without the columns that are empty."""
-    lines = [{"term": brief(table.terms[row], 100), **shown_cells(table, row)} for row in rows]
+    lines = [{"term": printable(table.terms[row], 100), **shown_cells(table, row)} for row in rows]
     order = ("term", "coefficient", "std. error", "p", "odds ratio", "95% interval")
     titles = [name for name in order if any(line.get(name) for line in lines)]
     return titles, [[line.get(name, "") for name in titles] for line in lines]

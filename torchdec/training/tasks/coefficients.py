@@ -22,12 +22,14 @@ class Uncertainty(NamedTuple):
         covariance: Of the model's flat parameters.
         freedom: The degrees of freedom of Student's t, where that takes the place of the normal distribution.
         unbounded: The directions, as rows, along which no finite point is best. Each is about a standard error long.
+        is_valid: If not, the covariance serves only to tell which terms are unbounded.
     """
 
     note: str
     covariance: np.ndarray | None = None
     freedom: int | None = None
     unbounded: np.ndarray | None = None
+    is_valid: bool = True
 
 
 class Coefficients(NamedTuple):
@@ -71,6 +73,8 @@ def coefficients(
         is_unbounded = np.linalg.norm(reported(uncertainty.unbounded), axis=0) > 1e-4 * np.nan_to_num(errors)
         is_unbounded[:, blank] = False
         values[is_unbounded] = errors[is_unbounded] = np.nan
+    if not uncertainty.is_valid:
+        errors[:] = np.nan
     first = 0 if has_intercept else 1
     names, values, errors = ["intercept", *terms.names][first:], values[:, first:].ravel(), errors[:, first:].ravel()
 

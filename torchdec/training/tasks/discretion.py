@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from torchdec._utils.errors import InputError, Refusal, doubt
+from torchdec._utils.foreign import printable
 from torchdec.data import Data
 from torchdec.data.internal import Gather, check_design, check_outcomes, check_rows, is_scattered
 from torchdec.network.internal import Members
 
 _LONGEST_CAUSE, _LONGEST_DOUBT, _MOST_DOUBTS = 10_000, 500, 20  # of another site
+_Refused = tuple[str, str] | None  # a site and its cause
 
 
 @contextlib.contextmanager
@@ -32,15 +34,19 @@ def refusing_discreetly(members: Members, is_site: bool) -> Iterator[None]:
         is_one_host = os.environ.get("LOCAL_WORLD_SIZE") == str(members.size)  # where any process may print for all
         own, cause = error, str(error) if is_one_host else _cause_of(error)
     site = members.name_of(members.rank)
-    heard = dict(each for each in members.gather((site, cause) if cause else None) if each)
+    heard = dict(each for each in members.gather_as((site, cause) if cause else None, _Refused) if each)
     if own or heard:
         with contextlib.suppress(InputError), members.refusing_together():  # the way to be heard when one is late
             if cause:
                 raise InputError(cause)
-        lines = {other: f"{other}: {said[:_LONGEST_CAUSE]}" for other, said in heard.items()}
+        lines = {other: _printable_lines(f"{other}: {said}") for other, said in heard.items()}
         if own and not is_one_host:
             lines[site] = str(own)
         raise InputError("\n".join(lines.values()))
+
+
+def _printable_lines(text: str) -> str:
+    return "\n".join(printable(line, _LONGEST_CAUSE) for line in text[:_LONGEST_CAUSE].splitlines())
 
 
 def _cause_of(error: InputError) -> str:
@@ -88,5 +94,10 @@ def share_doubts(own: list[str], members: Members) -> None:
     """Each site's report has those of all."""
     site = members.name_of(members.rank)
     for theirs in members.gather({"site": site, "doubts": own}):
-        for said in theirs["doubts"][:_MOST_DOUBTS] if theirs["site"] != site else ():
-            doubt(f"{theirs['site']} has a doubt about its table: {said[:_LONGEST_DOUBT]}")
+        for said in doubts_of(theirs["site"], theirs["doubts"]) if theirs["site"] != site else ():
+            doubt(said)
+
+
+def doubts_of(site: str, told: list[str]) -> list[str]:
+    """As the other sites show them."""
+    return [f"{site} has a doubt about its table: {printable(said, _LONGEST_DOUBT)}" for said in told[:_MOST_DOUBTS]]

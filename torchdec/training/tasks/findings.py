@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchdec._utils.text import as_text
 from torchdec.training.tasks.coefficients import Coefficients
+from torchdec.training.tasks.discretion import doubts_of
 from torchdec.training.tasks.scores import Scores, Tellable, are_large, scores
 from torchdec.training.tasks.shards import Shards
 from torchdec.training.tasks.task import Task
-from torchdec.training.tasks.typed import typed
 
 MOST_CLASSES = 20  # that are listed one by one
 MISSING_IN = "missing in "  # and a column's name, as a key of a site's line
@@ -30,6 +30,14 @@ _REVEALING = {
 Line = dict[str, int | float | str | None]
 
 
+class _LastWords(NamedTuple):
+    """What each process tells at the end."""
+
+    lines: list[tuple[int, Line]]  # by agent
+    refusals: list[tuple[int, str]]
+    doubts: list[str]  # again, as the set-up may not have heard this site
+
+
 class Findings(NamedTuple):
     """
     Attributes:
@@ -40,6 +48,7 @@ class Findings(NamedTuple):
         is_withheld: Whether some of the scores are, as they rest on a small count.
         is_study: Whether it is one at any site.
         refusals: Why agents have left, as far as they have told that.
+        doubts: About the data, for the report.
     """
 
     rows: str
@@ -51,6 +60,7 @@ class Findings(NamedTuple):
     is_withheld: bool
     is_study: bool
     refusals: dict[int, str]
+    doubts: list[str]
 
     @property
     def figures(self) -> dict[str, float | None]:
@@ -79,13 +89,18 @@ def findings(task: Task) -> Findings:
             line |= {f"{kind}_{name}": value for name, value in own.figures.items()}
         lines.append((agent, line))
     # Last of all, so that a site that has slept since its last sums finds that the others have gone on.
-    gathered = members.gather((lines, list(task.network.session.refusals().items())))
-    everyone = typed(gathered, list[tuple[list[tuple[int, Line]], list[tuple[int, str]]]], "what a site has sent")
-    sites = {agent: line for theirs, _ in everyone for agent, line in theirs}
-    refusals = {agent: cause for _, theirs in everyone for agent, cause in theirs}
+    own_doubts = shards.details.doubts_to_tell if shards.is_site else []
+    last_words = _LastWords(lines, list(task.network.session.refusals().items()), own_doubts)
+    everyone = members.gather_as(last_words, _LastWords)
+    sites = {agent: line for theirs in everyone for agent, line in theirs.lines}
+    refusals = {agent: cause for theirs in everyone for agent, cause in theirs.refusals}
+    doubts = list(shards.doubts)
+    for rank, theirs in enumerate(everyone):
+        if rank != members.rank:
+            doubts += [said for said in doubts_of(members.name_of(rank), theirs.doubts) if said not in doubts]
     _hide_second_cells(list(sites.values()))
     return Findings(
-        kind, overall, sites, coefficients, task.remarks(), min_count, not all(told), bool(is_study), refusals
+        kind, overall, sites, coefficients, task.remarks(), min_count, not all(told), bool(is_study), refusals, doubts
     )
 
 

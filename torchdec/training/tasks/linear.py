@@ -62,7 +62,9 @@ class LinearTask(Task):
         if size > MOST_NEWTON_PARAMETERS:  # then no other cure would help
             limit = f"the Hessian of at most {MOST_NEWTON_PARAMETERS:,} parameters, and this model has {size:,}"
             needs = [f"they need {limit}: leave some columns out with data.ignore"]
-        uncertainty = Uncertainty(f"no standard errors, as {'; and as '.join(needs)}") if needs else self._uncertainty()
+        uncertainty = self._uncertainty() if not needs or self.lack_of_optimum() else Uncertainty("")
+        if needs:
+            uncertainty = uncertainty._replace(note=f"no standard errors, as {'; and as '.join(needs)}", is_valid=False)
         return coefficients(self.single, self.shards, self.terms, uncertainty, self.left_out)
 
     def _needs_for_errors(self) -> list[str]:

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdec._utils.errors import InputError, collected_doubts, integer, switch, warn
+from torchdec._utils.errors import InputError, Refusal, collected_doubts, integer, switch, warn
 from torchdec._utils.files import within_memory
 from torchdec._utils.random import key
 from torchdec._utils.sparse import Matrix
 from torchdec._utils.text import as_text, shown
 from torchdec.data import Data, from_file
-from torchdec.data.internal import Details, Opened, Recipe, TableData, check_rows
+from torchdec.data.internal import Details, Opened, Recipe, TableData, check_rows, reading_of
 from torchdec.network.internal import Members
 from torchdec.training.config.settings import Config
 from torchdec.training.config.targets import build, target
@@ -91,7 +91,7 @@ def _raw_shards(config: Config, members: Members, classification: bool) -> Shard
             "TORCHDEC_SITES and TORCHDEC_KEY, or TORCHDEC_PEERS, or launch by torchrun, or leave partition out"
         )
     with members.unhurried():
-        source, is_agreed = _agreed_source(config, members, rules)
+        source, is_agreed = _agreed_source(config, members, rules, classification)
     with members.unhurried(), refusing_discreetly(members, is_site), within_memory(config.data.get("path", "the data")):
         data, details = source.data(), source.details()
         if rows is not None:
@@ -99,10 +99,7 @@ def _raw_shards(config: Config, members: Members, classification: bool) -> Shard
             data.features, data.labels = data.features[:rows], data.labels[:rows]
         check_rows(len(data.labels), "row", data.source, min_count)
         parts = _parts(config, members, data, local)
-        if is_site and isinstance(data, TableData) and config.data.get("label") is None and rules.version > 1:
-            check_label(data, classification)
-        if rules.is_guarded and min_count > 1:
-            check_sums(data, parts, classification, min_count)
+        _check_own_rows(config, rules, classification, data, parts)
     if is_site:
         share_doubts(details.doubts_to_tell, members)
     if data.test_labels is None:
@@ -152,14 +149,33 @@ def _raw_shards(config: Config, members: Members, classification: bool) -> Shard
     )
 
 
-def _agreed_source(config: Config, members: Members, rules: Rules) -> tuple[Opened, bool]:
+def _check_own_rows(config: Config, rules: Rules, classification: bool, data: Data, parts: list[np.ndarray]) -> None:
+    if rules.is_site and isinstance(data, TableData) and config.data.get("label") is None and rules.version > 1:
+        check_label(data, classification)
+    if rules.is_guarded and rules.min_count > 1:
+        check_sums(data, parts, classification, rules.min_count)
+
+
+def _agreed_source(config: Config, members: Members, rules: Rules, classification: bool) -> tuple[Opened, bool]:
     """The data with their features settled, and whether the processes have settled them together."""
+
+    def check(table: Data) -> list[str]:
+        count, rows = len(table.labels), config.data.get("rows")
+        if rows is not None and 0 < count - integer("data.rows", rows) < rules.min_count:
+            raise Refusal(
+                f"data.rows={rows} leaves out fewer than data.min_count={rules.min_count} rows of {table.source}, and "
+                "the sums with and without them would give them away; remove them from the file instead",
+                "its data.rows leaves out fewer rows than its data.min_count",
+            )
+        _check_own_rows(config, rules, classification, table, [np.arange(count)])
+        return reading_of(table.labels, (), rules.min_count).codes if classification else []
+
     refusing = partial(refusing_discreetly, members, rules.is_site)
     with refusing():
         source = _opened(config, members.agents, rules)
     site = members.name_of(members.rank) if rules.is_site else None
     if rules.is_local and _agree_on_columns(source, members, rules):
-        source.agree(among_first_sites(members), site, refusing)
+        source.agree(among_first_sites(members), site, refusing, check)
         return source, True
     with refusing():
         try:
