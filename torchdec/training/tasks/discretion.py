@@ -93,8 +93,8 @@ def check_sums(data: Data, parts: list[np.ndarray], classification: bool, min_co
 def share_doubts(own: list[str], members: Members) -> None:
     """Each site's report has those of all."""
     site = members.name_of(members.rank)
-    for theirs in members.gather({"site": site, "doubts": own}):
-        for said in doubts_of(theirs["site"], theirs["doubts"]) if theirs["site"] != site else ():
+    for other, theirs in members.gather_as((site, {"doubts": own}), tuple[str, dict[str, list[str]]]):
+        for said in doubts_of(other, theirs.get("doubts", [])) if other != site else ():
             doubt(said)
 
 
