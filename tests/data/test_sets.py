@@ -31,6 +31,7 @@ def test_a_config_repeats_its_loader_s_defaults(path):
     assert config.pop("standardize") == (path.stem in ("breast_cancer", "spambase"))
     config.pop("path", None)
     assert not config.pop("bias", False) and not config.pop("pick_method", False)  # the trainer's keys
+    assert config.pop("min_count", None) is None  # which the trainer settles by the launch
     assert config == {key: parameters[key].default for key in config}
 
 
