@@ -34,7 +34,11 @@ STEPS, EVERY = 240, 20
 
 
 # The same launcher with its imports done first, from which workers fork: twenty restarts then take seconds each.
-FORKING = [sys.executable, "-c", "import torch._dynamo, torchdec.cli, torch.distributed.run as r; r.main()"]
+FORKING = [
+    sys.executable,
+    "-c",
+    "import torch._dynamo, torchdec.cli, torchdec.training.internal, torch.distributed.run as r; r.main()",
+]
 FORKING += [*TORCHRUN[3:], "--start-method=fork", "--run-path"]
 
 

@@ -72,6 +72,7 @@ class Bare:
 
 
 def with_gradients() -> list[Tensor]:
+    torch.manual_seed(0)  # so that the wrapper and the bare loop can be compared
     params = list(contenders.net().parameters())
     for p in params:
         p.grad = torch.full_like(p, 1e-3 * dist.get_rank())

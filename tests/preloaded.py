@@ -22,6 +22,8 @@ SLOW_IMPORTS = [
     "torchdec.data._file",
     "torchdec.optim",
     "torchdec.prediction",
+    "torchdec.prediction.internal",
+    "torchdec.training.internal",
     "torchdec.cli",
 ]
 

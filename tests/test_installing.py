@@ -80,6 +80,13 @@ def test_importing_loads_no_integration_and_no_slow_library():
     assert finish(start([sys.executable, "-c", script])) == (0, "[]\n")
 
 
+@pytest.mark.parametrize("settings", ["batch_size=1e9", "algorithm.rounds=1e9", "algorithm=null"])
+def test_a_bad_setting_is_refused_before_torch_is_imported(settings):
+    script = "import sys; sys.modules['torch'] = None; from torchdec import cli; cli.train()"
+    code, output = finish(start([sys.executable, "-c", script, settings]))
+    assert code == 1 and output.startswith(f"error: {settings.partition('=')[0]}") and output.count("\n") == 1
+
+
 @pytest.mark.parametrize("settings", ["prox=l1", "algorithm=mudag"])
 def test_a_convex_run_loads_neither_the_compiler_nor_scikit_learn(settings):
     report = "print([name for name in ('torch._dynamo', 'sklearn', 'matplotlib') if name in sys.modules])"

@@ -1,4 +1,7 @@
-"""The commands: torchdec-train, torchdec-predict, torchdec-plot and torchdec-topology."""
+"""The commands: torchdec-train, torchdec-predict, torchdec-plot and torchdec-topology.
+
+Importing torch takes seconds, so the settings are read and checked before that.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +12,9 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import hydra
@@ -23,10 +27,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchdec import __version__
-from torchdec.network.internal import note_lasting_failure, refuse_peers
-from torchdec.prediction.internal import predict_file
-from torchdec.training import internal as training
-from torchdec.training.internal import CONF, Config, checked, processes, reported
+from torchdec._utils.launcher_notes import note_lasting_failure
+from torchdec.training.command_line import CONF, Config, as_meant, checked, input_files, reported, say_once, target
 
 __all__: list[str] = []
 
@@ -49,22 +51,8 @@ def train() -> None:
     def job(composed: DictConfig) -> None:
         with reported():  # here too, as a multirun would otherwise go on after an error
             context = HydraConfig.get()
-            typed = list(context.overrides.task)
-            config = checked(composed, context.runtime.choices, typed)
-            if config.preview:
-                print(*training.preview(config), sep="\n")
-                return
-            if context.mode == RunMode.MULTIRUN or config.comparison is not None:
-                refuse_peers("with peers (TORCHDEC_PEERS) or sites, start one run, not a multirun or an experiment")
-            if config.out is None and not default:
-                default.append(training.default_path(processes(config)))
-            out = default[0] if config.out is None else Path(config.out).expanduser()
-            path = out / _job_name(context) if context.mode == RunMode.MULTIRUN else out
-            with training.resumable(out):
-                if config.comparison is None:
-                    failed.append(not _train_one(config, path))
-                else:
-                    failed.append(not training.compare(config, path, typed, compose))
+            config = checked(composed, context.runtime.choices, list(context.overrides.task))
+            failed.append(not _run_job(config, context, default))
 
     # From Python 3.14 on, argparse refuses a help text that is no string, and Hydra 1.3 has one.
     lenient = mock.patch.object(argparse.ArgumentParser, "_check_help", create=True)
@@ -72,10 +60,10 @@ def train() -> None:
     may_ask = any(re.match(r"-c[pnd]|--config-|.*hydra\.", word) for word in sys.argv[1:])
     once = contextlib.nullcontext() if may_ask else mock.patch(_HYDRAS_MODE, return_value=None, create=True)
     # Hydra insists on writing a file about a multirun, and would do so from every rank.
-    with reported(), _modules_frozen(), lenient, once, tempfile.TemporaryDirectory() as scratch:
+    with reported(), lenient, once, tempfile.TemporaryDirectory() as scratch:
         OmegaConf.register_new_resolver("torchdec.scratch", lambda: scratch, replace=True)
         try:
-            with mock.patch.object(sys, "argv", [sys.argv[0], *training.as_meant(sys.argv[1:])]):
+            with mock.patch.object(sys, "argv", [sys.argv[0], *as_meant(sys.argv[1:])]):
                 hydra.main(str(CONF), "config", version_base="1.3")(job)()
         finally:
             for path in default:  # empty only if the run was refused
@@ -83,6 +71,31 @@ def train() -> None:
                     path.rmdir()
     if any(failed):
         sys.exit(1)
+
+
+def _run_job(config: Config, context: HydraConf, default: list[Path]) -> bool:
+    """Returns False if it has failed. `default` gets the folder of the jobs that have no `out`."""
+    from torchdec.network.internal import refuse_peers
+    from torchdec.training import internal as training
+
+    if config.preview:
+        print(*training.preview(config), sep="\n")
+        return True
+    if context.mode == RunMode.MULTIRUN or config.comparison is not None:
+        refuse_peers("with peers (TORCHDEC_PEERS) or sites, start one run, not a multirun or an experiment")
+    if config.out is None and not default:
+        default.append(training.default_path(training.processes(config)))
+    out = default[0] if config.out is None else Path(config.out).expanduser()
+    path = out / _job_name(context) if context.mode == RunMode.MULTIRUN else out
+    with _modules_frozen(), training.resumable(out):
+        if config.comparison is not None:
+            return training.compare(config, path, list(context.overrides.task), compose)
+        fault = _fault_of(training.run(config, path))
+    if fault:
+        note_lasting_failure()
+        if training.session_of(config).cohort.rank == 0:
+            say_once(f"error: {fault}")
+    return not fault
 
 
 @contextlib.contextmanager
@@ -98,22 +111,15 @@ def _modules_frozen() -> Iterator[None]:
             gc.unfreeze()
 
 
-def _train_one(config: Config, path: Path) -> bool:
-    """Returns False if the run diverged, or is a study that lacks a site."""
-    result = training.run(config, path)
+def _fault_of(result: Mapping[str, Any]) -> str | None:
     if result["status"] == "diverged":
-        fault = (
+        return (
             f"the run diverged at step {result['steps']} with lr={result['lr']:g}; lower "
             "algorithm.lr or raise algorithm.rounds, leave them at auto, or set data.standardize=true"
         )
-    elif result["status"] == "incomplete":
-        fault = f"the study is incomplete: {result['reason']}"
-    else:
-        return True
-    note_lasting_failure()
-    if training.session_of(config).cohort.rank == 0:
-        training.say_once(f"error: {fault}")
-    return False
+    if result["status"] == "incomplete":
+        return f"the study is incomplete: {result['reason']}"
+    return None
 
 
 @reported()
@@ -128,8 +134,10 @@ def predict() -> None:
     parser.add_argument("--keep", action="append", default=[], metavar="COLUMN", help=keeping)
     parser.add_argument("--model", metavar="MODULE.NAME", help="the function that builds the model, if it is your own")
     args = parser.parse_args()
+    from torchdec.prediction.internal import predict_file
+
     _allow_own_modules()
-    model = None if args.model is None else training.target("model", {"_target_": args.model})
+    model = None if args.model is None else target("model", {"_target_": args.model})
     for line in predict_file(args.run, args.file, args.out, args.keep, args.sheet, args.decimal, model):
         print(line)
 
@@ -137,6 +145,8 @@ def predict() -> None:
 @reported()
 def plot() -> None:
     """Compare runs in a PNG, PDF or SVG. Runs that differ only in their seed share a curve."""
+    from torchdec.training import internal as training
+
     parser = _parser(plot.__doc__, out="figure.png")
     parser.add_argument("folders", nargs="+", type=_path, help="run folders, or folders above them")
     parser.add_argument("--metric", choices=training.CURVES, help="default: suboptimality, or else objective")
@@ -158,8 +168,10 @@ def describe() -> None:
     args = parser.parse_intermixed_args()
     _allow_own_modules()
     own = [f"hydra.searchpath=['file://{args.config_dir.resolve()}']"] if args.config_dir else []
-    config = compose([*training.as_meant(args.settings), *own])
-    training.check_figure(args.out, training.input_files(config))
+    config = compose([*as_meant(args.settings), *own])
+    from torchdec.training import internal as training
+
+    training.check_figure(args.out, input_files(config))
     topology = training.topology_of(config)
     for name, value in training.description(topology).items():
         print(f"{name:<28}{value}")

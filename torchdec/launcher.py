@@ -18,7 +18,8 @@ from typing import Literal
 
 from torchdec import __version__
 from torchdec._utils.errors import InputError, listed
-from torchdec.network.internal import LAUNCH_VARIABLE, GroupNote, Notes, check_platform
+from torchdec._utils.launcher_notes import LAUNCH_VARIABLE, GroupNote, Notes
+from torchdec.network.internal import check_platform
 
 __all__: list[str] = []
 

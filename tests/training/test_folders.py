@@ -16,7 +16,8 @@ from PIL import Image
 from tests.support import CONTEXT, spawn, train
 from tests.survival.crew import PATIENCE, Crew
 from torchdec import InputError, cli
-from torchdec.network.internal import LAUNCH_VARIABLE, Members
+from torchdec._utils.launcher_notes import LAUNCH_VARIABLE
+from torchdec.network.internal import Members
 from torchdec.training._loop import Loop
 from torchdec.training.storage.folder import claimed
 

@@ -4,15 +4,7 @@ Of a `Network` they also use `session`, `members`, `whole`, `stacked`, `choices`
 and the methods marked "Internal".
 """
 
-from torchdec._utils.exit_status import note_failure
 from torchdec.network._network import launched
-from torchdec.network.membership.launcher_notes import (
-    LAUNCH_VARIABLE,
-    GroupNote,
-    Notes,
-    launch_folder,
-    note_lasting_failure,
-)
 from torchdec.network.membership.requirements import check_platform, refuse_peers
 from torchdec.network.membership.rules import Rules
 from torchdec.network.membership.session import Change, Participant, Session, StepCount

@@ -15,7 +15,8 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from torchdec._utils.errors import InputError, NetworkError
-from torchdec.network.internal import note_failure, note_lasting_failure
+from torchdec._utils.exit_status import note_failure
+from torchdec._utils.launcher_notes import note_lasting_failure
 from torchdec.training._signals import Interrupted
 from torchdec.training.config.arguments import near_miss
 from torchdec.training.storage import torchrun

@@ -7,7 +7,7 @@ import logging
 from typing import Any
 
 from torchdec._utils.errors import listed
-from torchdec.network.internal import launch_folder
+from torchdec._utils.launcher_notes import launch_folder
 from torchdec.training._ending import Ending
 from torchdec.training._loop import Progress
 from torchdec.training._roster import absences

@@ -1,12 +1,8 @@
-"""What the commands use. None of it is promised to users."""
+"""What the commands use once their line is read. None of it is promised to users."""
 
-from torchdec.training._failures import reported, say_once
 from torchdec.training._preview import preview
 from torchdec.training._run import processes, run, session_of, topology_of
 from torchdec.training._signals import resumable
-from torchdec.training.config.arguments import as_meant
-from torchdec.training.config.settings import CONF, Config, checked, input_files
-from torchdec.training.config.targets import target
 from torchdec.training.experiments.comparison import compare
 from torchdec.training.reports.curves import find_curves
 from torchdec.training.reports.describe import description

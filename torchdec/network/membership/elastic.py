@@ -26,9 +26,9 @@ from torch import Tensor
 from torchdec._links.identity import Identity
 from torchdec._utils.errors import InputError, NetworkError, named, use_site_names
 from torchdec._utils.exit_status import has_failed, note_failure, was_interrupted, watch_exit_code
+from torchdec._utils.launcher_notes import note_group
 from torchdec.network.membership import departure, history, setup_log
 from torchdec.network.membership.absences import Absences
-from torchdec.network.membership.launcher_notes import note_group
 from torchdec.network.membership.membership import Membership, too_late
 from torchdec.network.membership.messages import Call, LogEntry, Position
 from torchdec.network.membership.rules import Rules

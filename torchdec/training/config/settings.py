@@ -13,7 +13,6 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 
 from torchdec._utils.errors import InputError, integer, number, one_of
 from torchdec._utils.limits import MAX_AGENTS, MAX_COUNT, MAX_ROUNDS
-from torchdec.network.internal import Rules
 from torchdec.training.config.targets import target
 
 _PACKAGE = Path(__file__).resolve().parents[2]
@@ -107,7 +106,6 @@ def checked(composed: DictConfig, choices: Mapping[str, str], overrides: Sequenc
         number(name, values[name] or 0.0)
     if config.tol is not None:
         number("tol", config.tol, least=0)
-    Rules.checked(config.min_agents, config.patience, config.timeout)
     one_of("dtype", config.dtype or "float32", ("float32", "float64"))
     one_of("class_weight", config.class_weight or "balanced", ("balanced",))
     if config.out is not None and not config.out.strip():

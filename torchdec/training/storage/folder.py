@@ -19,11 +19,12 @@ from typing import Any, NamedTuple
 from omegaconf import OmegaConf
 
 from torchdec._utils.errors import InputError, integer
+from torchdec._utils.launcher_notes import launch_folder
 from torchdec._utils.limits import MAX_AGENTS
 from torchdec._utils.stored import load_config, save_tensors
 from torchdec._utils.writing import check_not_read, write_atomically, writing
 from torchdec.data.internal import Recipe, format_of
-from torchdec.network.internal import Members, Session, launch_folder
+from torchdec.network.internal import Members, Session
 from torchdec.training.config.settings import Config, input_files
 from torchdec.training.storage import torchrun
 from torchdec.training.storage.checkpoints import checkpoint_names

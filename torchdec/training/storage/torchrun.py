@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from torchdec.network.internal import launch_folder
+from torchdec._utils.launcher_notes import launch_folder
 
 
 def under_torchrun() -> bool:
