@@ -8,7 +8,7 @@ defaults:
   - override /model: least_squares
 
 agents: 50
-tol: 1.0e-8
+tol: 2.036568e-8  # 1e-8, as half the labels' variance is 0.491022
 steps: 20000
 data:
   rows: 1000
