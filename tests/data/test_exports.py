@@ -11,7 +11,7 @@ from tests.data.agreement import RAW, agreed
 from torchdec import InputError, cli
 from torchdec.data import from_file
 from torchdec.data.internal import opened
-from torchdec.training.command_line import as_meant
+from torchdec.training.internal import as_meant
 
 RNG = np.random.default_rng(0)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -14,8 +14,8 @@ from scipy import ndimage
 from benchmarks import faults
 from tests.support import ROOT, finish, metrics, spawn, start, torchrun, train, weights
 from torchdec import cli
-from torchdec.training.command_line import as_meant
 from torchdec.training.config.settings import CONF
+from torchdec.training.internal import as_meant
 from torchdec.training.tasks.convex import ConvexTask
 
 

@@ -19,7 +19,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 import torchdec
 from tests.support import ROOT, configured, spawn, train, weights
 from torchdec import cli
-from torchdec.training.command_line import as_meant
+from torchdec.training.internal import as_meant
 
 TABLE = "data=table data.path=train.csv"
 LABELS = ["=1+1", "sûr"]

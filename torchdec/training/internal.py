@@ -3,6 +3,7 @@
 from torchdec.training._preview import preview
 from torchdec.training._run import processes, run, session_of, topology_of
 from torchdec.training._signals import resumable
+from torchdec.training.config.arguments import as_meant
 from torchdec.training.experiments.comparison import compare
 from torchdec.training.reports.curves import find_curves
 from torchdec.training.reports.describe import description
