@@ -14,6 +14,11 @@ def printable(text: object, most: int = 200) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in short)
 
 
+def printable_lines(text: str, most: int) -> str:
+    """As `printable`, but the line breaks stay."""
+    return "\n".join(printable(line, most) for line in text[:most].split("\n"))
+
+
 def typed(value: object, kind: Any, fault: str, error: type[Exception] = InputError) -> Any:
     """Plain data as that type. Else it raises `error` with the words `fault`, and what does not fit."""
     import msgspec

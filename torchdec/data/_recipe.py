@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypedDict, cast
+from typing import TypedDict
 
 from torchdec._utils.errors import InputError
 from torchdec._utils.files import PathLike
+from torchdec._utils.foreign import typed
 from torchdec._utils.limits import MAX_FEATURES
 
 OTHER = "(other)"
@@ -52,12 +53,7 @@ def format_of(recipe: Recipe) -> int:
 
 def checked_recipe(values: object, path: PathLike) -> Recipe:
     """What a stored file holds, as plain data of the declared types and of a bounded size."""
-    import msgspec
-
-    try:
-        recipe = cast(Recipe, msgspec.convert(values, Recipe))
-    except msgspec.ValidationError as error:
-        raise InputError(f"{path} is damaged ({error})") from None
+    recipe: Recipe = typed(values, Recipe, f"{path} is damaged")
     shape, plan = recipe.get("shape") or (), recipe.get("plan", [])
     if len(shape) > _MOST_AXES or any(size < 1 for size in shape) or math.prod(shape) > MAX_FEATURES:
         raise InputError(f"{path} is damaged (a row must have 1 to {MAX_FEATURES:,} features)")

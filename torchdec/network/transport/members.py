@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchdec._utils.errors import InputError, NetworkError, named
 from torchdec._utils.exit_status import note_failure
-from torchdec._utils.foreign import printable
+from torchdec._utils.foreign import printable, printable_lines
 from torchdec.network.transport import received
 from torchdec.network.transport.errors import loss_of_contact
 from torchdec.network.transport.waiting import waiting
@@ -273,7 +273,7 @@ class Members:
         for rank, message in enumerate(faults):
             if message is not None:
                 is_common = len(set(faults)) == 1
-                shown = "\n".join(printable(line, _LONGEST_REFUSAL) for line in message[:_LONGEST_REFUSAL].split("\n"))
+                shown = printable_lines(message, _LONGEST_REFUSAL)
                 raise InputError(shown if is_common else f"{self.name_of(rank)}: {shown}")
 
     def _reduce(self, tensor: Tensor, reduction: Reduction) -> Tensor:

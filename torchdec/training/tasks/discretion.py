@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchdec._utils.errors import InputError, Refusal, doubt
-from torchdec._utils.foreign import printable
+from torchdec._utils.foreign import printable, printable_lines
 from torchdec.data import Data
 from torchdec.data.internal import Gather, check_design, check_outcomes, check_rows, is_scattered
 from torchdec.network.internal import Members
@@ -39,14 +39,10 @@ def refusing_discreetly(members: Members, is_site: bool) -> Iterator[None]:
         with contextlib.suppress(InputError), members.refusing_together():  # the way to be heard when one is late
             if cause:
                 raise InputError(cause)
-        lines = {other: _printable_lines(f"{other}: {said}") for other, said in heard.items()}
+        lines = {other: printable_lines(f"{other}: {said}", _LONGEST_CAUSE) for other, said in heard.items()}
         if own and not is_one_host:
             lines[site] = str(own)
         raise InputError("\n".join(lines.values()))
-
-
-def _printable_lines(text: str) -> str:
-    return "\n".join(printable(line, _LONGEST_CAUSE) for line in text[:_LONGEST_CAUSE].splitlines())
 
 
 def _cause_of(error: InputError) -> str:
